@@ -1,0 +1,40 @@
+/** Our back ends as child processes, run the way a user runs them. */
+import { fileURLToPath } from "node:url";
+import { Child } from "./child.ts";
+
+/** The command for `cli/<name>.ts`, with the least permissions that `args` need. No other code builds it. */
+export function backEndCommand(name: string, args: readonly string[]): string[] {
+  const entry = fileURLToPath(new URL(`../../../cli/${name}.ts`, import.meta.url));
+  const readsConfig = args.some((arg) => /^--config(=|$)/.test(arg));
+  return [Deno.execPath(), "run", "--allow-ffi", ...readsConfig ? ["--allow-read"] : [], entry, ...args];
+}
+
+/** Starts a back end and waits until it listens on each of `socketPaths`. */
+export function startBackEnd(name: string, args: readonly string[], socketPaths: readonly string[]): Promise<Child> {
+  return startServer(`${name} back end`, backEndCommand(name, args), socketPaths);
+}
+
+/** Starts any program and waits until it listens on each of the Unix sockets `socketPaths`. */
+export async function startServer(
+  name: string,
+  argv: readonly string[],
+  socketPaths: readonly string[],
+): Promise<Child> {
+  const child = new Child(argv, { name });
+  try {
+    await child.until(`a listener on ${socketPaths.join(" and ")}`, () => socketPaths.every(isListening));
+    return child;
+  } catch (error) {
+    await child.stop("SIGKILL");
+    throw error;
+  }
+}
+
+/**
+ * The socket file proves too little: it exists before `listen`, and a killed back end leaves it behind. A trial
+ * connection would count as a front end. So this asks the kernel's table, where flag 0x10000 marks a listener.
+ */
+function isListening(path: string): boolean {
+  return Deno.readTextFileSync("/proc/net/unix").split("\n")
+    .some((row) => row.endsWith(` ${path}`) && row.split(" ")[3] === "00010000");
+}

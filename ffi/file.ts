@@ -1,0 +1,78 @@
+/** Files through libc, so that a back end needs no permission but `--allow-ffi`. */
+import { check, Errno, SystemError } from "./errno.ts";
+import { Fd, O_CLOEXEC } from "./fd.ts";
+import { cString, errno, libc } from "./libc.ts";
+
+export const O_RDONLY = 0;
+export const O_RDWR = 2;
+
+const AT_FDCWD = -100;
+const AT_SYMLINK_NOFOLLOW = 0x100;
+const AT_EMPTY_PATH = 0x1000;
+const STATX_BASIC_STATS = 0x7ff;
+const STATX_SIZE = 256;
+const KINDS: Record<number, FileStatus["kind"]> = { 0o01: "pipe", 0o10: "file", 0o14: "socket" };
+
+export interface FileStatus {
+  kind: "file" | "pipe" | "socket" | "other";
+  size: number;
+  /** On hugetlbfs, the size of a page. */
+  blockSize: number;
+  /** Equal for two names or descriptors of one file. */
+  identity: string;
+}
+
+export function open(path: string, flags: number, mode = 0): Fd {
+  return new Fd(check(libc().open(cString(path), flags | O_CLOEXEC, mode), `open ${path}`));
+}
+
+export function statFd(fd: number): FileStatus {
+  const statx = new DataView(new ArrayBuffer(STATX_SIZE));
+  check(libc().statx(fd, cString(""), AT_EMPTY_PATH, STATX_BASIC_STATS, statx), `use fd ${fd}`);
+  return decodeStatx(statx);
+}
+
+/** Does not follow a symbolic link. Returns `undefined` if there is no such file. */
+export function statPath(path: string): FileStatus | undefined {
+  const statx = new DataView(new ArrayBuffer(STATX_SIZE));
+  if (libc().statx(AT_FDCWD, cString(path), AT_SYMLINK_NOFOLLOW, STATX_BASIC_STATS, statx) === 0) {
+    return decodeStatx(statx);
+  }
+  const code = errno();
+  if (code === Errno.ENOENT) return undefined;
+  throw new SystemError(`inspect ${path}`, code);
+}
+
+/** `struct statx`, unlike `struct stat`, has one layout on every architecture. */
+function decodeStatx(statx: DataView): FileStatus {
+  return {
+    kind: KINDS[statx.getUint16(28, true) >> 12] ?? "other",
+    size: Number(statx.getBigUint64(40, true)),
+    blockSize: statx.getUint32(4, true),
+    identity: `${statx.getBigUint64(136, true)}:${statx.getBigUint64(32, true)}`,
+  };
+}
+
+export function unlink(path: string): void {
+  check(libc().unlink(cString(path)), `remove ${path}`);
+}
+
+/** Owns a file that this process just created, and removes it unless another file has taken its name since. */
+export class OwnedPath implements Disposable {
+  readonly #path: string;
+  #identity: string | undefined;
+
+  constructor(path: string) {
+    this.#path = path;
+    this.#identity = statPath(path)?.identity;
+  }
+
+  [Symbol.dispose](): void {
+    try {
+      if (this.#identity !== undefined && statPath(this.#path)?.identity === this.#identity) unlink(this.#path);
+    } catch {
+      // The folder is out of reach by now. A leftover is replaced at the next start.
+    }
+    this.#identity = undefined;
+  }
+}

@@ -1,0 +1,59 @@
+import { check, SystemError } from "./errno.ts";
+import { Fd } from "./fd.ts";
+import { statFd } from "./file.ts";
+import { bufferAt, cString, errno, libc } from "./libc.ts";
+
+const PROT_READ_WRITE = 3;
+const MAP_SHARED = 1;
+const MAP_NORESERVE = 0x4000;
+const MADV_DONTDUMP = 16;
+const MFD_CLOEXEC = 1;
+/** A multiple of every base page size on x86-64 and arm64. */
+const LARGEST_BASE_PAGE = 0x10000;
+
+/** An anonymous file of zeros that can be shared with another process. */
+export function memfd(name: string, size: number): Fd {
+  using stack = new DisposableStack();
+  const fd = stack.use(new Fd(check(libc().memfd_create(cString(name), MFD_CLOEXEC), "create shared memory")));
+  check(libc().ftruncate(fd.raw, BigInt(size)), `create ${size} bytes of shared memory`);
+  stack.move();
+  return fd;
+}
+
+/** The one owner of a shared, writable mapping of part of a file. */
+export class Mapping implements Disposable {
+  /** Exactly the bytes asked for. It is detached on unmapping, so that a stale view cannot crash the process. */
+  readonly buffer: ArrayBuffer;
+  /** Where `buffer` starts in this process. */
+  readonly address: number;
+  readonly #start: bigint;
+  readonly #length: bigint;
+
+  /** The mapping does not need `fd` to stay open. */
+  constructor(fd: number, offset: number, size: number) {
+    const action = `map ${size} bytes at offset ${offset}`;
+    if (!(size > 0 && offset >= 0 && Number.isSafeInteger(offset + size))) {
+      throw new RangeError(`Cannot ${action}: the range is empty or too large`);
+    }
+    const file = statFd(fd);
+    // Touching a page past the end of a file raises SIGBUS. A device, such as DAX, reports no size.
+    if (file.kind === "file" && offset + size > file.size) {
+      throw new RangeError(`Cannot ${action}: the file has only ${file.size} bytes`);
+    }
+    const page = file.blockSize % LARGEST_BASE_PAGE === 0 && file.blockSize > 0 ? file.blockSize : LARGEST_BASE_PAGE;
+    const lead = offset % page;
+    this.#length = BigInt(Math.ceil((lead + size) / page) * page);
+    this.#start = libc().mmap(0n, this.#length, PROT_READ_WRITE, MAP_SHARED | MAP_NORESERVE, fd, BigInt(offset - lead));
+    if (this.#start === -1n) throw new SystemError(action, errno());
+    // Keeps guests' memory out of core dumps. Failing to is no reason to refuse the memory.
+    libc().madvise(this.#start, this.#length, MADV_DONTDUMP);
+    this.address = Number(this.#start) + lead;
+    this.buffer = bufferAt(BigInt(this.address), size);
+  }
+
+  [Symbol.dispose](): void {
+    if (this.buffer.detached) return;
+    this.buffer.transfer(0);
+    libc().munmap(this.#start, this.#length);
+  }
+}

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { Guest, STACKS, testOn } from "./harness/mod.ts";
+import { Guest, STACKS, stepUnless, testOn, whyNoPostcopy } from "./harness/mod.ts";
 
 for (const stack of STACKS) {
   await testOn(stack, "the harness drives a guest with no devices", async (t) => {
@@ -17,8 +17,14 @@ for (const stack of STACKS) {
       await assert.rejects(job.output({ timeoutMs: 1 }), /Timed out.*\n42/s);
     });
 
+    await t.step("commands that run at once each get their own answer", async () => {
+      const words = Array.from({ length: 40 }, (_, index) => `${index}-`.repeat(300));
+      assert.deepEqual(await Promise.all(words.map((word) => guest.run(`echo ${word}`))), words);
+    });
+
     for (const postcopy of [false, true]) {
-      await t.step(`a running command survives ${postcopy ? "postcopy" : "precopy"} migration`, async () => {
+      const name = `a running command survives ${postcopy ? "postcopy" : "precopy"} migration`;
+      await stepUnless(postcopy ? await whyNoPostcopy(stack) : undefined, t, name, async () => {
         const job = guest.spawn("mkfifo pipe; echo waiting; cat pipe; rm pipe");
         await job.printed("waiting");
         const { ram } = await guest.migrate({ postcopy });

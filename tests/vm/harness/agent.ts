@@ -9,18 +9,23 @@ import { Buffer } from "node:buffer";
 import { lines, received, writeAll } from "./streams.ts";
 import { awaitedLater } from "./wait.ts";
 
-/** The guest's half. Each answer is one write, which the terminal layer does not interleave with another. */
+/**
+ * The guest's half. Each answer is one write, which the terminal layer does not interleave with another.
+ *
+ * Busybox's `read` drops what it has read so far when SIGCHLD arrives. So the loop has no children while it reads:
+ * each command is started by a subshell that ends at once, and the loop is not init, which would inherit the command.
+ */
 export const AGENT_SCRIPT = `exec 3<>/dev/ttyS1
 stty raw -echo clocal 115200 <&3
+answer() {
+  echo "$script" | base64 -d >/run/$id.sh
+  sh -e -o pipefail /run/$id.sh </dev/null >/run/$id.out 2>&1 3>&-
+  status=$?
+  echo "$id $status $(base64 -w 0 /run/$id.out)" >&3
+}
 echo "#ready" >&3
-while read -r id script <&3; do
-  (
-    echo "$script" | base64 -d >/run/$id.sh
-    sh -e -o pipefail /run/$id.sh </dev/null >/run/$id.out 2>&1 3>&-
-    status=$?
-    echo "$id $status $(base64 -w 0 /run/$id.out)" >&3
-  ) &
-done
+while read -r id script <&3; do (answer &); done &
+wait
 `;
 
 export interface CommandResult {

@@ -23,7 +23,7 @@ export interface GuestOptions extends GuestContents {
 export interface MigrateOptions {
   /** Replaces the guest's `qemuArgs`: the same devices, usually on other sockets. */
   qemuArgs?: readonly string[];
-  /** Needs userfaultfd on the host. @default {false} */
+  /** Not every host allows it: see `whyNoPostcopy`. @default {false} */
   postcopy?: boolean;
 }
 
@@ -102,7 +102,7 @@ export class Guest implements AsyncDisposable {
   spawn(script: string): Job {
     const { result: answer, outputPath } = this.#agent.start(script);
     const outputSoFar = async (timeoutMs?: number) =>
-      (await within("the guest to answer", this.#agent.start(`cat ${outputPath}`).result, timeoutMs)).output;
+      (await within("the guest to answer", this.#agent.start(`cat ${outputPath} 2>&-`).result, timeoutMs)).output;
     const failure = (reason: string, output: string) =>
       new Error(
         `Guest command failed: ${reason}${logTail("command", script)}${logTail("output", output)}${this.report()}`,

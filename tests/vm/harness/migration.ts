@@ -1,4 +1,6 @@
 /** Live migration between two QEMU processes. */
+import type { Stack } from "./apt.ts";
+import { startQemu } from "./qemu.ts";
 import type { Qmp } from "./qmp.ts";
 import { TempDir } from "./temp_dir.ts";
 import { until } from "./wait.ts";
@@ -19,9 +21,7 @@ const PRECOPY_BYTES_PER_SECOND = 2 ** 34;
 export async function migrate(source: Qmp, target: Qmp, postcopy: boolean): Promise<MigrationInfo> {
   using dir = new TempDir();
   const uri = `unix:${dir.file("migration")}`;
-  for (const qmp of [source, target]) {
-    await qmp.execute("migrate-set-capabilities", { capabilities: [{ capability: "postcopy-ram", state: postcopy }] });
-  }
+  for (const qmp of [source, target]) await allowPostcopy(qmp, postcopy);
   await source.execute("migrate-set-parameters", {
     "max-bandwidth": postcopy ? PRECOPY_BYTES_PER_SECOND_BEFORE_POSTCOPY : PRECOPY_BYTES_PER_SECOND,
   });
@@ -32,6 +32,16 @@ export async function migrate(source: Qmp, target: Qmp, postcopy: boolean): Prom
   await until("the migration to complete", async () => await completed(source) && await completed(target));
   await until("the guest to run", async () => (await target.execute<{ running: boolean }>("query-status")).running);
   return await source.execute<MigrationInfo>("query-migrate");
+}
+
+/** QEMU's reason, if it cannot receive a guest by postcopy here. Most hosts grant userfaultfd only to root. */
+export async function whyNoPostcopy(stack: Stack): Promise<string | undefined> {
+  await using qemu = await startQemu(stack, 16, ["-incoming", "defer"]);
+  return await allowPostcopy(qemu.qmp, true).then(() => undefined, (error: Error) => error.message);
+}
+
+function allowPostcopy(qmp: Qmp, state: boolean): Promise<unknown> {
+  return qmp.execute("migrate-set-capabilities", { capabilities: [{ capability: "postcopy-ram", state }] });
 }
 
 async function completed(qmp: Qmp): Promise<boolean> {

@@ -17,7 +17,17 @@ export async function testOn(
   fetchMore?: () => Promise<unknown>,
 ): Promise<void> {
   const reason = stack === "sid" ? await whyUnavailable(() => fetchStack(stack).then(fetchMore)) : undefined;
-  Deno.test({ name: `${name} [${stack}]${reason ? ` (skipped: ${reason})` : ""}`, ignore: reason !== undefined, fn });
+  Deno.test({ ...skippable(`${name} [${stack}]`, reason), fn });
+}
+
+/** Runs a step, or ignores it with `reason` in its name. */
+export async function stepUnless(
+  reason: string | undefined,
+  t: Deno.TestContext,
+  name: string,
+  fn: () => Promise<void>,
+): Promise<void> {
+  await t.step({ ...skippable(name, reason), fn });
 }
 
 /** Fetches the QEMU and the kernel of `stack`, unless they are in the cache. */
@@ -34,4 +44,8 @@ export async function whyUnavailable(fetch: () => Promise<unknown>): Promise<str
     if (error instanceof FetchError) return error.message;
     throw error;
   }
+}
+
+function skippable(name: string, reason: string | undefined): { name: string; ignore: boolean } {
+  return reason === undefined ? { name, ignore: false } : { name: `${name} (skipped: ${reason})`, ignore: true };
 }

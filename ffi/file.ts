@@ -1,11 +1,13 @@
 /** Files through libc, so that a back end needs no permission but `--allow-ffi`. */
-import { check, Errno, SystemError } from "./errno.ts";
+import { check, checkReady, Errno, SystemError } from "./errno.ts";
 import { Fd, O_CLOEXEC } from "./fd.ts";
-import { cString, errno, libc } from "./libc.ts";
+import { addressOf, cString, errno, libc } from "./libc.ts";
 
 export const O_RDONLY = 0;
 export const O_RDWR = 2;
+export const O_CREAT = 0o100;
 
+const LOCK_EX_NB = 2 | 4;
 const AT_FDCWD = -100;
 const AT_SYMLINK_NOFOLLOW = 0x100;
 const AT_EMPTY_PATH = 0x1000;
@@ -24,6 +26,32 @@ export interface FileStatus {
 
 export function open(path: string, flags: number, mode = 0): Fd {
   return new Fd(check(libc().open(cString(path), flags | O_CLOEXEC, mode), `open ${path}`));
+}
+
+/** Reads to the end of a file, which must come within `limit` bytes. `name` is for messages. */
+export function readAll(fd: Fd, name: string, limit: number): Uint8Array {
+  const bytes = new Uint8Array(limit + 1);
+  for (let length = 0; length <= limit;) {
+    const rest = bytes.subarray(length);
+    const count = checkReady(libc().read(fd.raw, rest, rest.length), `read ${name}`);
+    if (count === 0) return bytes.subarray(0, length);
+    length += count ?? 0;
+  }
+  throw new RangeError(`Cannot read ${name}: it has more than ${limit} bytes`);
+}
+
+/** Replaces the contents of a file with a few bytes. */
+export function rewrite(fd: Fd, name: string, bytes: Uint8Array): void {
+  check(libc().ftruncate(fd.raw, 0n), `write ${name}`);
+  const vector = BigUint64Array.of(addressOf(bytes), BigInt(bytes.length));
+  if (check(libc().pwritev(fd.raw, vector, 1, 0n), `write ${name}`) < bytes.length) {
+    throw new SystemError(`write ${name}`, Errno.ENOSPC);
+  }
+}
+
+/** Takes an exclusive lock that lasts as long as `fd`. Returns `false` if another process has it. */
+export function tryLock(fd: Fd): boolean {
+  return checkReady(libc().flock(fd.raw, LOCK_EX_NB), "lock a file") !== undefined;
 }
 
 export function statFd(fd: number): FileStatus {

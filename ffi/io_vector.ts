@@ -10,18 +10,18 @@ export class IoVector {
   readonly #words = new Uint32Array(IOV_MAX * WORDS_PER_IOVEC);
   #count = 0;
 
-  get full(): boolean {
-    return this.#count === IOV_MAX;
+  /** More pieces were added than one call takes, so the vector must not be used. */
+  get overflowed(): boolean {
+    return this.#count > IOV_MAX;
   }
 
   clear(): void {
     this.#count = 0;
   }
 
-  /** Adds a piece, unless the vector is full. */
   push(address: number, length: number): void {
-    if (this.full) return;
     const at = this.#count++ * WORDS_PER_IOVEC;
+    if (this.overflowed) return;
     this.#words[at] = address >>> 0;
     this.#words[at + 1] = address / 2 ** 32;
     this.#words[at + 2] = length;

@@ -7,12 +7,15 @@
 const SYMBOLS = {
   __errno_location: { parameters: [], result: "pointer" },
   strerror: { parameters: ["i32"], result: "pointer" },
+  getenv: { parameters: ["buffer"], result: "pointer" },
+  syscall: { parameters: [/* number */ "i64", "u64", "u64", "u64", "u64", "u64"], result: "i32" },
 
   open: { parameters: ["buffer", /* flags */ "i32", /* mode */ "u32"], result: "i32" },
   close: { parameters: ["i32"], result: "i32" },
   fcntl: { parameters: ["i32", /* command */ "i32", /* argument */ "i32"], result: "i32" },
   ioctl: { parameters: ["i32", /* request */ "u32", /* argument */ "buffer"], result: "i32" },
   statx: { parameters: ["i32", /* path */ "buffer", /* flags */ "i32", /* mask */ "u32", "buffer"], result: "i32" },
+  flock: { parameters: ["i32", /* operation */ "i32"], result: "i32" },
   unlink: { parameters: ["buffer"], result: "i32" },
   read: { parameters: ["i32", "buffer", /* count */ "u32"], result: "i32" },
   write: { parameters: ["i32", "buffer", /* count */ "u32"], result: "i32" },
@@ -83,6 +86,12 @@ export function errno(): number {
 /** libc's own words for an error number. */
 export function strerror(code: number): string {
   return Deno.UnsafePointerView.getCString(libc().strerror(code)!);
+}
+
+/** An environment variable, with no need for `--allow-env`. */
+export function getenv(name: string): string | undefined {
+  const value = libc().getenv(cString(name));
+  return value ? Deno.UnsafePointerView.getCString(value) : undefined;
 }
 
 /** The text as UTF-8 with a terminator. */

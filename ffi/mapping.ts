@@ -26,8 +26,8 @@ export class Mapping implements Disposable {
   readonly buffer: ArrayBuffer;
   /** Where `buffer` starts in this process. */
   readonly address: number;
-  readonly #start: bigint;
-  readonly #length: bigint;
+  /** The whole pages around `buffer`. */
+  readonly pages: { readonly start: bigint; readonly length: bigint };
 
   /** The mapping does not need `fd` to stay open. */
   constructor(fd: number, offset: number, size: number) {
@@ -42,18 +42,19 @@ export class Mapping implements Disposable {
     }
     const page = file.blockSize % LARGEST_BASE_PAGE === 0 && file.blockSize > 0 ? file.blockSize : LARGEST_BASE_PAGE;
     const lead = offset % page;
-    this.#length = BigInt(Math.ceil((lead + size) / page) * page);
-    this.#start = libc().mmap(0n, this.#length, PROT_READ_WRITE, MAP_SHARED | MAP_NORESERVE, fd, BigInt(offset - lead));
-    if (this.#start === -1n) throw new SystemError(action, errno());
+    const length = BigInt(Math.ceil((lead + size) / page) * page);
+    const start = libc().mmap(0n, length, PROT_READ_WRITE, MAP_SHARED | MAP_NORESERVE, fd, BigInt(offset - lead));
+    if (start === -1n) throw new SystemError(action, errno());
     // Keeps guests' memory out of core dumps. Failing to is no reason to refuse the memory.
-    libc().madvise(this.#start, this.#length, MADV_DONTDUMP);
-    this.address = Number(this.#start) + lead;
+    libc().madvise(start, length, MADV_DONTDUMP);
+    this.pages = { start, length };
+    this.address = Number(start) + lead;
     this.buffer = bufferAt(BigInt(this.address), size);
   }
 
   [Symbol.dispose](): void {
     if (this.buffer.detached) return;
     this.buffer.transfer(0);
-    libc().munmap(this.#start, this.#length);
+    libc().munmap(this.pages.start, this.pages.length);
   }
 }

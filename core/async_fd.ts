@@ -1,0 +1,71 @@
+import type { Fd } from "../ffi/fd.ts";
+import { concat } from "./protocol/codec.ts";
+import { Readiness, type Watch, watch } from "./reactor.ts";
+
+/** Owns an fd that is used with `await`, by one reader and one writer at a time. */
+export class AsyncFd implements Disposable {
+  readonly fd: Fd;
+  readonly #watch: Watch;
+  /** By the readiness that they wait for. */
+  readonly #waiters = new Map<number, () => void>();
+
+  constructor(fd: Fd) {
+    this.fd = fd;
+    fd.setNonblocking();
+    this.#watch = watch(fd.raw, (ready) => this.#release(ready), reportError);
+  }
+
+  get closed(): boolean {
+    return this.fd.raw < 0;
+  }
+
+  /** Resolves in a later turn of the reactor, when the fd is ready, hung up or closed. */
+  until(readiness: number): Promise<void> {
+    return new Promise((resolve) => {
+      if (this.closed) return resolve();
+      this.#watch.want(this.#interest() | readiness);
+      this.#waiters.set(readiness, resolve);
+    });
+  }
+
+  async writeAll(bytes: Uint8Array): Promise<void> {
+    while (bytes.length > 0) {
+      const count = this.fd.write(bytes);
+      if (count === undefined) await this.until(Readiness.WRITABLE);
+      else bytes = bytes.subarray(count);
+    }
+  }
+
+  /** Reads to the end, which must come within `limit` bytes. */
+  async readAll(limit: number): Promise<Uint8Array> {
+    const chunks = [];
+    const scratch = new Uint8Array(0x10000);
+    for (let total = 0; total <= limit;) {
+      const count = this.fd.read(scratch);
+      if (count === 0) return concat(chunks);
+      if (count === undefined) await this.until(Readiness.READABLE);
+      else chunks.push(scratch.slice(0, count));
+      total += count ?? 0;
+    }
+    throw new RangeError(`Cannot read more than ${limit} bytes`);
+  }
+
+  #interest(): number {
+    return this.#waiters.keys().reduce((all, one) => all | one, 0);
+  }
+
+  #release(ready: number): void {
+    for (const [readiness, resolve] of this.#waiters) {
+      if (!(ready & (readiness | Readiness.HANGUP))) continue;
+      this.#waiters.delete(readiness);
+      resolve();
+    }
+    this.#watch.want(this.#interest());
+  }
+
+  [Symbol.dispose](): void {
+    this.#release(Readiness.HANGUP);
+    this.#watch[Symbol.dispose]();
+    this.fd.close();
+  }
+}

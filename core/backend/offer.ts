@@ -1,0 +1,115 @@
+/** Which features a socket offers. */
+import { userfaultfd } from "../../ffi/userfaultfd.ts";
+import {
+  type BitNames,
+  FEATURE_NAMES,
+  nameBits,
+  PROTOCOL_FEATURE_NAMES,
+  TRANSPORT_FEATURES,
+  VHOST_F_LOG_ALL,
+  VHOST_USER_F_PROTOCOL_FEATURES,
+  VHOST_USER_PROTOCOL_F_BACKEND_REQ,
+  VHOST_USER_PROTOCOL_F_CONFIG,
+  VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS,
+  VHOST_USER_PROTOCOL_F_DEVICE_STATE,
+  VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD,
+  VHOST_USER_PROTOCOL_F_LOG_SHMFD,
+  VHOST_USER_PROTOCOL_F_MQ,
+  VHOST_USER_PROTOCOL_F_PAGEFAULT,
+  VHOST_USER_PROTOCOL_F_REPLY_ACK,
+  VHOST_USER_PROTOCOL_F_RESET_DEVICE,
+  VHOST_USER_PROTOCOL_F_STATUS,
+  VIRTIO_F_ACCESS_PLATFORM,
+  VIRTIO_F_EVENT_IDX,
+  VIRTIO_F_IN_ORDER,
+  VIRTIO_F_INDIRECT_DESC,
+  VIRTIO_F_RING_PACKED,
+  VIRTIO_F_VERSION_1,
+} from "../protocol/features.ts";
+import type { Device } from "./device.ts";
+
+/** Changes to what a socket offers. Choices that cannot go together make `serve` throw a `TypeError`. */
+export interface FeatureOptions {
+  /**
+   * Features to offer as well: `VIRTIO_F_IN_ORDER`, `VIRTIO_F_ACCESS_PLATFORM` for a guest behind an IOMMU, or bits of
+   * the device's own.
+   * @default 0n
+   */
+  enableFeatures?: bigint;
+  /**
+   * Features not to offer, whether they are core's or the device's.
+   * @default 0n
+   */
+  disableFeatures?: bigint;
+  /**
+   * Protocol features to offer as well: `VHOST_USER_PROTOCOL_F_PAGEFAULT` for postcopy migration.
+   * @default 0n
+   */
+  enableProtocolFeatures?: bigint;
+  /**
+   * Protocol features not to offer.
+   * @default 0n
+   */
+  disableProtocolFeatures?: bigint;
+}
+
+export interface Offer {
+  readonly features: bigint;
+  readonly protocolFeatures: bigint;
+}
+
+const DEFAULT_FEATURES = VIRTIO_F_VERSION_1 | VIRTIO_F_INDIRECT_DESC | VIRTIO_F_EVENT_IDX | VIRTIO_F_RING_PACKED
+  | VHOST_F_LOG_ALL | VHOST_USER_F_PROTOCOL_FEATURES;
+const OPTIONAL_FEATURES = VIRTIO_F_IN_ORDER | VIRTIO_F_ACCESS_PLATFORM;
+const POSSIBLE_FEATURES = DEFAULT_FEATURES | OPTIONAL_FEATURES | BigInt.asUintN(64, ~TRANSPORT_FEATURES);
+
+const DEFAULT_PROTOCOL_FEATURES = VHOST_USER_PROTOCOL_F_MQ | VHOST_USER_PROTOCOL_F_LOG_SHMFD
+  | VHOST_USER_PROTOCOL_F_REPLY_ACK | VHOST_USER_PROTOCOL_F_BACKEND_REQ | VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD
+  | VHOST_USER_PROTOCOL_F_RESET_DEVICE | VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS | VHOST_USER_PROTOCOL_F_STATUS;
+
+/** Throws if the options cannot work with any device. */
+export function checkFeatureOptions(options: FeatureOptions): void {
+  const { enableFeatures = 0n, disableFeatures = 0n, enableProtocolFeatures = 0n, disableProtocolFeatures = 0n } =
+    options;
+  refuse(enableFeatures & disableFeatures, FEATURE_NAMES, "it is both enabled and disabled");
+  refuse(enableProtocolFeatures & disableProtocolFeatures, PROTOCOL_FEATURE_NAMES, "it is both enabled and disabled");
+  const unsupported = enableProtocolFeatures & ~(DEFAULT_PROTOCOL_FEATURES | VHOST_USER_PROTOCOL_F_PAGEFAULT);
+  refuse(unsupported, PROTOCOL_FEATURE_NAMES, "only a device that implements it can offer it");
+  if (makeOffer({ queues: [] }, options).protocolFeatures & VHOST_USER_PROTOCOL_F_PAGEFAULT) userfaultfd().close();
+}
+
+export function makeOffer(device: Device, options: FeatureOptions): Offer {
+  const wanted = DEFAULT_FEATURES | (device.features ?? 0n) | (options.enableFeatures ?? 0n);
+  const features = wanted & ~(options.disableFeatures ?? 0n);
+  refuse(features & ~POSSIBLE_FEATURES, FEATURE_NAMES, "vhostkit does not implement it");
+
+  let protocolFeatures = DEFAULT_PROTOCOL_FEATURES | (device.protocolFeatures ?? 0n)
+    | (options.enableProtocolFeatures ?? 0n);
+  if (device.config) protocolFeatures |= VHOST_USER_PROTOCOL_F_CONFIG;
+  if (device.saveState && device.loadState) protocolFeatures |= VHOST_USER_PROTOCOL_F_DEVICE_STATE;
+  protocolFeatures &= ~(options.disableProtocolFeatures ?? 0n);
+  if (!(features & VHOST_USER_F_PROTOCOL_FEATURES)) {
+    refuse(options.enableProtocolFeatures ?? 0n, PROTOCOL_FEATURE_NAMES, "it needs PROTOCOL_FEATURES");
+    protocolFeatures = 0n;
+  }
+
+  const needs = (bit: bigint, names: BitNames, needed: bigint) => {
+    const missing = nameBits(needed & ~protocolFeatures, PROTOCOL_FEATURE_NAMES);
+    if (missing.length > 0) refuse(bit, names, `it needs the protocol feature ${missing.join(" and ")}`);
+  };
+  needs(features & VHOST_F_LOG_ALL, FEATURE_NAMES, VHOST_USER_PROTOCOL_F_LOG_SHMFD);
+  needs(
+    features & VIRTIO_F_ACCESS_PLATFORM,
+    FEATURE_NAMES,
+    VHOST_USER_PROTOCOL_F_BACKEND_REQ | VHOST_USER_PROTOCOL_F_REPLY_ACK,
+  );
+  needs(protocolFeatures & VHOST_USER_PROTOCOL_F_PAGEFAULT, PROTOCOL_FEATURE_NAMES, VHOST_USER_PROTOCOL_F_REPLY_ACK);
+  if (!(features & VIRTIO_F_VERSION_1)) {
+    refuse(features & (VIRTIO_F_RING_PACKED | OPTIONAL_FEATURES), FEATURE_NAMES, "it needs VERSION_1");
+  }
+  return { features, protocolFeatures };
+}
+
+function refuse(bits: bigint, names: BitNames, reason: string): void {
+  if (bits !== 0n) throw new TypeError(`Cannot offer ${nameBits(bits, names)[0] ?? "a bit past 63"}: ${reason}`);
+}

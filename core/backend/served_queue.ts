@@ -1,0 +1,260 @@
+import { inContext } from "../errors.ts";
+import type { Chain } from "../queue/chain.ts";
+import type { ElementChain } from "../queue/element_chain.ts";
+import type { RequestPool } from "../queue/request_pool.ts";
+import type { Ring } from "../queue/ring.ts";
+import { type Poller, reactor, Task } from "../reactor.ts";
+import type { BurstHandler, Queue, RequestHandler } from "./device.ts";
+
+/** How many requests a request handler gets in one turn of the reactor. */
+const REQUESTS_PER_TURN = 64;
+
+/** What a queue needs from its surroundings. */
+export interface QueueOwner {
+  /** The ring's memory was written. `notify` says whether the driver wants to hear of it. */
+  ringWritten(notify: boolean): void;
+  /** Reading the ring threw. The owner must close the queue for taking. */
+  ringFault(thrown: unknown): void;
+  report(error: Error): void;
+  numaNode(): number | undefined;
+}
+
+/** The notification loop of one queue: calls its handler, batches its completions and suppresses its kicks. */
+export class ServedQueue implements Queue, Poller {
+  readonly index: number;
+  enabled = false;
+  readonly #handler: RequestHandler | BurstHandler;
+  readonly #owner: QueueOwner;
+  readonly #reactor = reactor();
+  readonly #serveTask = new Task(() => this.#serve());
+  readonly #flushTask = new Task(() => this.flush());
+  #ring: Ring | undefined;
+  #pool: RequestPool | undefined;
+  /** The ring's memory may be touched. */
+  #reachable = false;
+  /** Requests may be taken. */
+  #open = false;
+  #serving = false;
+  /** `take` found the ring empty, so news from the driver must wake the handler. */
+  #dry = false;
+  /** `take` found every entry in use, so a completion must wake the handler. */
+  #starved = false;
+  #polling = false;
+  #kicksWanted = true;
+  #onDrained: (() => void) | undefined;
+
+  constructor(index: number, handler: RequestHandler | BurstHandler, owner: QueueOwner) {
+    this.index = index;
+    this.#handler = handler;
+    this.#owner = owner;
+  }
+
+  get size(): number {
+    return this.#ring?.size ?? 0;
+  }
+
+  numaNode(): number | undefined {
+    return this.#owner.numaNode();
+  }
+
+  take(): Chain | undefined {
+    if (!this.#open) return undefined;
+    const pool = this.#pool!;
+    let chain;
+    try {
+      chain = pool.take();
+    } catch (thrown) {
+      this.#owner.ringFault(thrown);
+      return undefined;
+    }
+    if (chain !== undefined) {
+      // The news that the handler was waiting for has gone to another taker.
+      if (this.#dry && !this.#serving) this.wake();
+      this.#dry = false;
+    } else if (pool.full) {
+      this.#starved = true;
+    } else {
+      this.#dry = true;
+      if (!this.#polling) this.#reactor.poll(this);
+      this.#polling = true;
+    }
+    return chain;
+  }
+
+  complete(request: Chain): void {
+    if (!this.#holds(request, "complete")) return;
+    this.#pool!.complete(request);
+    this.#returned();
+  }
+
+  putBack(request: Chain): void {
+    if (!this.#holds(request, "put back")) return;
+    if (!this.#pool!.canPutBack(request)) {
+      throw new TypeError(`Cannot put back a request of queue ${this.index}: a later one has been taken`);
+    }
+    this.#pool!.putBack(request);
+    if (this.#pool!.held === 0) this.#onDrained?.();
+  }
+
+  #holds(request: Chain, action: string): boolean {
+    if (this.#pool?.holds(request)) return true;
+    if (!(request as ElementChain).isOpen) return false;
+    throw new TypeError(`Cannot ${action} a chain that queue ${this.index} did not hand out`);
+  }
+
+  #returned(): void {
+    if (!this.#serving) this.#reactor.schedule(this.#flushTask);
+    if (this.#pool!.held === 0) this.#onDrained?.();
+  }
+
+  flush(): void {
+    if (!this.#reachable || !this.#pool!.hasCompleted) return;
+    this.#owner.ringWritten(this.#pool!.publish());
+    if (this.#starved) this.wake();
+    this.#starved = false;
+  }
+
+  wake(): void {
+    if (this.#open) this.#reactor.schedule(this.#serveTask);
+  }
+
+  poll(): boolean {
+    if (this.#open && this.#dry) {
+      if (!this.#ring!.hasNews()) return true;
+      this.wake();
+    }
+    return this.#polling = false;
+  }
+
+  arm(): void {
+    this.#polling = false;
+    if (!this.#open || !this.#dry) return;
+    this.#wantKicks(true);
+    // A buffer that was added just before the driver could see that brings no kick.
+    if (this.#ring!.hasNews()) this.wake();
+  }
+
+  #wantKicks(wanted: boolean): void {
+    this.#ring!.wantKicks(this.#kicksWanted = wanted);
+    this.#owner.ringWritten(false);
+  }
+
+  #serve(): void {
+    if (!this.#open) return;
+    const pool = this.#pool!;
+    const first = pool.nextSequence;
+    if (this.#kicksWanted) this.#wantKicks(false);
+    this.#dry = false;
+    this.#serving = true;
+    try {
+      if (typeof this.#handler === "function") this.#serveRequests(this.#handler);
+      else this.#handler.onAvailable(this);
+    } catch (error) {
+      // Failing at least one request keeps the queue moving under a handler that always throws.
+      if (pool.nextSequence === first) this.take();
+      for (const chain of pool.heldChains(first).reverse()) pool.fail(chain);
+      this.#report(error);
+    }
+    this.#serving = false;
+    this.flush();
+    if (!this.#dry && pool.nextSequence !== first) this.wake();
+  }
+
+  #serveRequests(handler: RequestHandler): void {
+    for (let budget = REQUESTS_PER_TURN; budget > 0; budget--) {
+      const request = this.take();
+      if (request === undefined) return;
+      try {
+        const result = handler(request);
+        if (result instanceof Promise) this.#completeAfter(request, result);
+        else this.complete(request);
+      } catch (error) {
+        this.#fail(request, error);
+      }
+    }
+  }
+
+  async #completeAfter(request: Chain, result: Promise<unknown>): Promise<void> {
+    this.#reactor.addPendingPromises(1);
+    try {
+      await result;
+      this.complete(request);
+    } catch (error) {
+      this.#fail(request, error);
+    } finally {
+      this.#reactor.addPendingPromises(-1);
+    }
+  }
+
+  /** A handler whose request was taken away is bound to fail, which is no news. */
+  #fail(request: Chain, error: unknown): void {
+    if (!this.#pool?.holds(request)) return;
+    this.#pool.fail(request);
+    this.#returned();
+    this.#report(error);
+  }
+
+  #report(error: unknown): void {
+    this.#owner.report(inContext(`A request on queue ${this.index} failed`, error));
+  }
+
+  /** Gives the queue a ring, which {@link setAccess} then opens. */
+  begin(ring: Ring, pool: RequestPool): void {
+    this.#ring = ring;
+    this.#pool = pool;
+    this.#kicksWanted = true;
+  }
+
+  /** Buffers may be waiting with no kick to come, so every opening calls the handler. */
+  setAccess(reachable: boolean, open: boolean): void {
+    const opening = open && !this.#open;
+    this.#reachable = reachable;
+    this.#open = open;
+    if (opening) this.wake();
+    if (reachable && this.#pool!.hasCompleted) this.#reactor.schedule(this.#flushTask);
+  }
+
+  /** Resolves when the device has returned every request, or has had `timeoutMs` to. */
+  drain(timeoutMs: number): Promise<void> | undefined {
+    if (!this.#pool?.held) return undefined;
+    return new Promise((resolve) => {
+      const finish = this.#onDrained = () => {
+        clearTimeout(timer);
+        this.#onDrained = undefined;
+        resolve();
+      };
+      const timer = setTimeout(finish, timeoutMs);
+    });
+  }
+
+  /** Leaves the ring in a state that anyone can carry on from. */
+  settle(): void {
+    const pool = this.#pool!;
+    const overdue = pool.heldChains();
+    for (const chain of overdue) {
+      if (pool.canPutBack(chain)) pool.putBack(chain);
+      else pool.fail(chain);
+    }
+    if (overdue.length > 0) {
+      this.#owner.report(
+        new Error(`Queue ${this.index} stopped while the device still had ${overdue.length} requests`),
+      );
+    }
+    if (!this.#reachable) return;
+    this.flush();
+    this.#wantKicks(true);
+    this.#ring!.retire();
+  }
+
+  /** Lets go of the ring without touching it. */
+  end(): void {
+    this.#pool?.abandon();
+    this.#onDrained?.();
+    this.#ring = this.#pool = undefined;
+    this.#reachable =
+      this.#open =
+      this.#dry =
+      this.#starved =
+        false;
+  }
+}

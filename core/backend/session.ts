@@ -1,0 +1,177 @@
+import { guard, inContext, ProtocolError } from "../errors.ts";
+import { DirtyLog } from "../memory/dirty_log.ts";
+import { GuestMemory } from "../memory/guest_memory.ts";
+import { Iotlb } from "../memory/iotlb.ts";
+import type { Region } from "../memory/region.ts";
+import {
+  FEATURE_NAMES,
+  nameBits,
+  VHOST_F_LOG_ALL,
+  VHOST_USER_F_PROTOCOL_FEATURES,
+  VHOST_USER_PROTOCOL_F_REPLY_ACK,
+  VIRTIO_F_ACCESS_PLATFORM,
+  VIRTIO_F_EVENT_IDX,
+  VIRTIO_F_IN_ORDER,
+  VIRTIO_F_INDIRECT_DESC,
+  VIRTIO_F_RING_PACKED,
+  VIRTIO_F_VERSION_1,
+} from "../protocol/features.ts";
+import { MAX_QUEUES } from "../protocol/payloads.ts";
+import { MAX_RING_SIZE } from "../queue/layout.ts";
+import { BackendChannel, type ChannelOwner } from "./backend_channel.ts";
+import type { Connection, Device, Queue } from "./device.ts";
+import { InflightRegion } from "./inflight_region.ts";
+import { type FeatureOptions, makeOffer, type Offer } from "./offer.ts";
+import { Postcopy } from "./postcopy.ts";
+import type { StateTransfer } from "./state_transfer.ts";
+import { Vring } from "./vring.ts";
+
+const DEFAULT_MAX_QUEUE_SIZE = 1024;
+const DEFAULT_STOP_TIMEOUT_MS = 30_000;
+
+/** Some QEMU devices pass on the driver's features unmasked. The driver then uses these whether offered or not. */
+const ALWAYS_HONOURED = VIRTIO_F_VERSION_1 | VIRTIO_F_INDIRECT_DESC | VIRTIO_F_EVENT_IDX | VIRTIO_F_IN_ORDER;
+/** If one of these was switched off on purpose, carrying on would misread every ring. */
+const NEVER_ASSUMED = VIRTIO_F_RING_PACKED | VIRTIO_F_ACCESS_PLATFORM;
+
+export interface SessionOptions {
+  readonly createDevice: (connection: Connection) => Device;
+  readonly features: FeatureOptions;
+  readonly report: (error: Error) => void;
+  readonly trace?: (line: string) => void;
+  /** Asks the transport to hang up. It disposes of the session later, never from inside this call. */
+  readonly hangUp: () => void;
+}
+
+/** All the state of one connection. It knows nothing of the socket. */
+export class Session implements ChannelOwner, Disposable {
+  readonly report: (error: Error) => void;
+  readonly trace: ((line: string) => void) | undefined;
+  readonly memory = new GuestMemory();
+  readonly iotlb = new Iotlb(this.memory);
+  readonly log = new DirtyLog();
+  readonly inflight = new InflightRegion();
+  readonly postcopy = new Postcopy();
+  readonly backendChannel = new BackendChannel(this);
+  readonly device: Device;
+  readonly offer: Offer;
+  readonly vrings: readonly Vring[] = [];
+  readonly maxQueueSize: number;
+  readonly stopTimeoutMs: number;
+  features = 0n;
+  protocolFeatures = 0n;
+  status = 0n;
+  stateTransfer: StateTransfer | undefined;
+  closed = false;
+  #queues: readonly Queue[] = [];
+  #ready = false;
+
+  constructor({ createDevice, features, report, trace, hangUp }: SessionOptions) {
+    this.report = report;
+    this.trace = trace;
+    const [getFeatures, getQueues] = [() => this.features, () => this.#queues];
+    const device = this.device = createDevice({
+      get features() {
+        return getFeatures();
+      },
+      get queues() {
+        return getQueues();
+      },
+      notifyConfigChange: () => this.backendChannel.notifyConfigChange(),
+      close: hangUp,
+    });
+    try {
+      checkCount("queues", device.queues.length, MAX_QUEUES);
+      checkCount("entries in a ring", this.maxQueueSize = device.maxQueueSize ?? DEFAULT_MAX_QUEUE_SIZE, MAX_RING_SIZE);
+      checkCount("required queues", device.requiredQueues ?? 1, device.queues.length);
+      this.offer = makeOffer(device, features);
+    } catch (error) {
+      this.#tell("onClose");
+      throw error;
+    }
+    this.stopTimeoutMs = device.stopTimeoutMs ?? DEFAULT_STOP_TIMEOUT_MS;
+    this.vrings = device.queues.map((handler, index) => new Vring(this, index, handler));
+    this.#queues = this.vrings.map(({ queue }) => queue);
+  }
+
+  get acks(): boolean {
+    return (this.protocolFeatures & VHOST_USER_PROTOCOL_F_REPLY_ACK) !== 0n;
+  }
+
+  get suspended(): boolean {
+    return !this.vrings.some((vring) => vring.started);
+  }
+
+  vring(index: number): Vring {
+    if (index < this.vrings.length) return this.vrings[index];
+    throw new ProtocolError(`there is no queue ${index}, as the device has ${this.vrings.length}`);
+  }
+
+  setFeatures(acked: bigint): void {
+    const unwanted = acked & NEVER_ASSUMED & ~this.offer.features;
+    if (unwanted) throw new ProtocolError(`${nameBits(unwanted, FEATURE_NAMES).join(" and ")} was not offered`);
+    const features = acked & (this.offer.features | ALWAYS_HONOURED);
+    const changed = features !== this.features;
+    this.features = features;
+    this.log.active = (features & VHOST_F_LOG_ALL) !== 0n;
+    if (changed) this.#tell("onFeatures", features);
+    if (!(features & VHOST_USER_F_PROTOCOL_FEATURES)) { for (const vring of this.vrings) vring.setEnabled(true); }
+  }
+
+  /** Takes over `regions`, unless it throws. */
+  installRegions(regions: readonly Region[], replacesTable: boolean): void {
+    this.memory.replace(replacesTable ? regions : [...this.memory.regions, ...regions]);
+    this.memoryChanged();
+  }
+
+  memoryChanged(): void {
+    this.iotlb.clear();
+    // A device's callback for one queue may use another, so none may be left on the old memory by then.
+    for (const vring of this.vrings) vring.queue.setAccess(false, false);
+    for (const vring of this.vrings) vring.memoryChanged();
+  }
+
+  queueChanged(queue: Queue): void {
+    const wasReady = this.#ready;
+    this.#ready = this.#queues.slice(0, this.device.requiredQueues).every(({ enabled }) => enabled);
+    if (wasReady && !this.#ready) this.#tell("onStop");
+    this.#tell(queue.enabled ? "onQueueEnable" : "onQueueDisable", queue);
+    if (!wasReady && this.#ready) this.#tell("onReady");
+  }
+
+  /** QEMU makes a reboot look like a pause, until a ring starts at another place than it stopped. */
+  driverRestarted(): void {
+    for (const vring of this.vrings) vring.forgetEnding();
+    this.#tell("onReset");
+  }
+
+  reset(): void {
+    for (const vring of this.vrings) vring.reset();
+    this.inflight.clear();
+    this.iotlb.clear();
+    this.features = this.status = 0n;
+    this.log.active = false;
+    this.driverRestarted();
+  }
+
+  #tell<K extends keyof Device & `on${string}`>(name: K, ...args: Parameters<NonNullable<Device[K]>>): void {
+    const callback = this.device[name];
+    if (!callback) return;
+    guard(() => Reflect.apply(callback, this.device, args), (error) => this.report(inContext(`${name} failed`, error)));
+  }
+
+  [Symbol.dispose](): void {
+    this.closed = true;
+    for (const vring of this.vrings) vring[Symbol.dispose]();
+    for (const part of [this.backendChannel, this.stateTransfer, this.postcopy, this.inflight, this.log, this.memory]) {
+      part?.[Symbol.dispose]();
+    }
+    this.#tell("onClose");
+  }
+}
+
+function checkCount(what: string, count: number, limit: number): void {
+  if (!Number.isInteger(count) || count < 1 || count > limit) {
+    throw new RangeError(`Cannot serve a device with ${count} ${what}: it must be from 1 to ${limit}`);
+  }
+}

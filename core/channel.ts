@@ -1,0 +1,134 @@
+/** Whole messages, with their fds, over a Unix stream socket. */
+import { Errno, hasErrno } from "../ffi/errno.ts";
+import type { Fd } from "../ffi/fd.ts";
+import { MAX_FDS, MSG_CTRUNC, receiveMessage, sendMessage } from "../ffi/socket_message.ts";
+import { AsyncFd } from "./async_fd.ts";
+import { ProtocolError } from "./errors.ts";
+import { concat } from "./protocol/codec.ts";
+import { describe, type Envelope } from "./protocol/describe.ts";
+import {
+  header,
+  HEADER_SIZE,
+  MAX_PAYLOAD_SIZE,
+  VHOST_USER_REPLY,
+  VHOST_USER_VERSION,
+  VHOST_USER_VERSION_MASK,
+} from "./protocol/header.ts";
+import { nameOf, type RequestTable } from "./protocol/requests.ts";
+import { Readiness } from "./reactor.ts";
+
+/** A message that arrived. Disposing of it closes every fd that nobody took. */
+export class Incoming implements Envelope, Disposable {
+  request = 0;
+  flags = 0;
+  payload: Uint8Array = new Uint8Array();
+  readonly fds: Fd[] = [];
+
+  /** Throws unless exactly `count` fds are left. */
+  expectFds(count: number): void {
+    if (this.fds.length !== count) throw new ProtocolError(`it came with ${this.fds.length} fds instead of ${count}`);
+  }
+
+  /** Hands over the message's only fd. */
+  takeFd(): Fd {
+    this.expectFds(1);
+    return this.fds.pop()!;
+  }
+
+  [Symbol.dispose](): void {
+    for (const fd of this.fds.splice(0)) fd.close();
+  }
+}
+
+/** One receive and one send may be pending at a time. */
+export class Channel implements Disposable {
+  readonly table: RequestTable;
+  readonly #socket: AsyncFd;
+  readonly #onTrace: ((line: string) => void) | undefined;
+
+  /** Takes over `socket`. `table` lists the requests that travel on it. */
+  constructor(socket: Fd, table: RequestTable, onTrace?: (line: string) => void) {
+    this.table = table;
+    this.#socket = new AsyncFd(socket);
+    this.#onTrace = onTrace;
+  }
+
+  get closed(): boolean {
+    return this.#socket.closed;
+  }
+
+  /** Returns `undefined` once either side has closed the channel. */
+  async receive(): Promise<Incoming | undefined> {
+    using stack = new DisposableStack();
+    const message = stack.use(new Incoming());
+    // Going through the reactor for every message keeps a flood of them from starving everyone else.
+    await this.#socket.until(Readiness.READABLE);
+    const head = await this.#read(HEADER_SIZE, message);
+    if (head.length === 0 || this.closed) return undefined;
+    if (head.length < HEADER_SIZE) {
+      throw new ProtocolError("Cannot read a message: the socket closed inside its header");
+    }
+
+    const { request, flags, size } = header.decode(head);
+    const fault = (reason: string) => new ProtocolError(`Cannot read ${nameOf(this.table, request)}: ${reason}`);
+    const version = flags & VHOST_USER_VERSION_MASK;
+    if (version !== VHOST_USER_VERSION) throw fault(`its version is ${version} instead of ${VHOST_USER_VERSION}`);
+    if (size > MAX_PAYLOAD_SIZE) throw fault(`its payload of ${size} bytes is over the limit of ${MAX_PAYLOAD_SIZE}`);
+    Object.assign(message, { request, flags, payload: await this.#read(size, message) });
+    if (this.closed) return undefined;
+    if (message.payload.length < size) throw fault("the socket closed inside its payload");
+    this.#onTrace?.(`<- ${describe(this.table, message)}`);
+    stack.move();
+    return message;
+  }
+
+  /** Never reads past `size`, so that the next message's fds stay with it. Comes up short only at the end. */
+  async #read(size: number, message: Incoming): Promise<Uint8Array> {
+    const bytes = new Uint8Array(size);
+    let filled = 0;
+    try {
+      while (filled < size && !this.closed) {
+        const received = receiveMessage(this.#socket.fd, bytes.subarray(filled));
+        if (!received) {
+          await this.#socket.until(Readiness.READABLE);
+          continue;
+        }
+        message.fds.push(...received.fds);
+        if (received.flags & MSG_CTRUNC || message.fds.length > MAX_FDS) {
+          throw new ProtocolError(`Cannot read a message: it has over ${MAX_FDS} fds, or this process is out of fds`);
+        }
+        if (received.length === 0) break;
+        filled += received.length;
+      }
+    } catch (error) {
+      // This is how a peer's exit looks when it had not read all of our replies.
+      if (!hasErrno(error, Errno.ECONNRESET)) throw error;
+    }
+    return bytes.subarray(0, filled);
+  }
+
+  /** The fds stay the caller's. If the peer has gone, the message is dropped and the next receive tells. */
+  async send(request: number, flags: number, payload: Uint8Array, fds: readonly number[] = []): Promise<void> {
+    flags |= VHOST_USER_VERSION;
+    this.#onTrace?.(`-> ${describe(this.table, { request, flags, payload, fds })}`);
+    const bytes = concat([header.encode({ request, flags, size: payload.length }), payload]);
+    try {
+      for (let sent = 0; sent < bytes.length && !this.closed;) {
+        const count = sendMessage(this.#socket.fd, bytes.subarray(sent), sent === 0 ? fds : []);
+        if (count === undefined) await this.#socket.until(Readiness.WRITABLE);
+        else sent += count;
+      }
+    } catch (error) {
+      if (!hasErrno(error, Errno.EPIPE, Errno.ECONNRESET)) throw error;
+    }
+  }
+
+  /** QEMU accepts no other flags on a reply than these. */
+  reply(request: number, payload: Uint8Array, fds?: readonly number[]): Promise<void> {
+    return this.send(request, VHOST_USER_REPLY, payload, fds);
+  }
+
+  [Symbol.dispose](): void {
+    this.#socket[Symbol.dispose]();
+  }
+}

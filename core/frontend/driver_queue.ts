@@ -1,0 +1,162 @@
+import { ProtocolError } from "../errors.ts";
+import { VIRTIO_F_EVENT_IDX, VIRTIO_F_INDIRECT_DESC, VIRTIO_F_RING_PACKED } from "../protocol/features.ts";
+import { DESCRIPTOR_SIZE, MAX_RING_SIZE, partSizes, type RingParts, sizeFault } from "../queue/layout.ts";
+import type { Allocator, GuestBuffer, Span } from "./allocator.ts";
+import { type DriverRing, PackedDriverRing, SplitDriverRing } from "./driver_rings.ts";
+
+/** A queue as a driver sees it. */
+export interface DriverQueue {
+  /** How many entries its ring has. */
+  readonly size: number;
+  /**
+   * Sends one request and resolves with what the device wrote. It waits for room on the ring, and rejects if the queue
+   * fails or the connection closes.
+   *
+   * @param readable What the device is to read, one descriptor each.
+   * @param writable How much room the device gets, as one descriptor or several.
+   */
+  request(readable: readonly Uint8Array[], writable?: number | readonly number[]): Promise<Uint8Array>;
+  /**
+   * Puts buffers on the ring as one chain, without copying or allocating. Returns `false` if there is no room.
+   *
+   * @param onUsed Gets the length that the device reports.
+   */
+  add(readable: readonly Span[], writable: readonly Span[], onUsed: (length: number) => void): boolean;
+  /** Tells the device of what was added, if it wants to be told. Calls from `onUsed` are merged into one. */
+  kick(): void;
+}
+
+const NONE: readonly Span[] = [];
+
+export class RingQueue implements DriverQueue {
+  readonly size: number;
+  readonly parts: RingParts<GuestBuffer>;
+  /** Reaches the device while the queue is started. */
+  notify: (() => void) | undefined;
+  readonly #allocator: Allocator;
+  readonly #ring: DriverRing;
+  readonly #indirect: boolean;
+  /** By id. */
+  readonly #callbacks: (((length: number) => void) | undefined)[];
+  readonly #tables: (GuestBuffer | undefined)[];
+  /** Requests that wait for room. Each returns whether it got some. */
+  readonly #waiting: (() => boolean)[] = [];
+  readonly #pending = new Set<(error: Error) => void>();
+  #failure: Error | undefined;
+  #collecting = false;
+
+  constructor(allocator: Allocator, size: number, features: bigint) {
+    const packed = (features & VIRTIO_F_RING_PACKED) !== 0n;
+    const fault = sizeFault(size, packed, MAX_RING_SIZE);
+    if (fault) throw new RangeError(`Cannot create a queue: ${fault}`);
+    const zeroed = (length: number) => {
+      const buffer = allocator.allocate(length);
+      buffer.bytes.fill(0);
+      return buffer;
+    };
+    const sizes = partSizes(size, packed);
+    this.parts = { descriptors: zeroed(sizes.descriptors), driver: zeroed(sizes.driver), device: zeroed(sizes.device) };
+    this.#ring = new (packed ? PackedDriverRing : SplitDriverRing)(
+      this.parts,
+      size,
+      (features & VIRTIO_F_EVENT_IDX) !== 0n,
+    );
+    this.size = size;
+    this.#allocator = allocator;
+    this.#indirect = (features & VIRTIO_F_INDIRECT_DESC) !== 0n;
+    this.#callbacks = new Array(size).fill(undefined);
+    this.#tables = new Array(size).fill(undefined);
+  }
+
+  get usedBase(): number {
+    return this.#ring.usedBase;
+  }
+
+  add(readable: readonly Span[], writable: readonly Span[], onUsed: (length: number) => void): boolean {
+    const count = readable.length + writable.length;
+    // As Linux does, use a table for every chain of more than one descriptor.
+    const indirect = this.#indirect && count > 1;
+    if (count === 0 || (count > this.size && !indirect)) {
+      throw new RangeError(`Cannot add a chain of ${count} descriptors to a ring of ${this.size}`);
+    }
+    if (this.#failure || this.#ring.free < (indirect ? 1 : count)) return false;
+    const table = indirect ? this.#allocator.allocate(count * DESCRIPTOR_SIZE) : undefined;
+    if (table) this.#ring.writeTable(table.bytes, readable, writable);
+    const id = table ? this.#ring.add([table], NONE, true) : this.#ring.add(readable, writable, false);
+    this.#callbacks[id] = onUsed;
+    this.#tables[id] = table;
+    return true;
+  }
+
+  kick(): void {
+    if (!this.#collecting && !this.#failure && this.#ring.needsKick()) this.notify?.();
+  }
+
+  async request(readable: readonly Uint8Array[], writable: number | readonly number[] = []): Promise<Uint8Array> {
+    if (this.#failure) throw this.#failure;
+    const room = typeof writable !== "number" ? writable : writable > 0 ? [writable] : [];
+    const inputs = readable.map(({ length }) => this.#allocator.allocate(length));
+    const outputs = room.map((length) => this.#allocator.allocate(length));
+    inputs.forEach(({ bytes }, i) => bytes.set(readable[i]));
+    for (const { bytes } of outputs) bytes.fill(0);
+
+    const { promise, resolve, reject } = Promise.withResolvers<Uint8Array>();
+    const onUsed = (length: number) => {
+      this.#pending.delete(reject);
+      const answer = new Uint8Array(Math.min(length, room.reduce((sum, part) => sum + part, 0)));
+      let at = 0;
+      for (const { bytes } of outputs) {
+        if (at < answer.length) answer.set(bytes.subarray(0, answer.length - at), at);
+        at += bytes.length;
+      }
+      for (const buffer of [...inputs, ...outputs]) this.#allocator.free(buffer);
+      resolve(answer);
+    };
+    const tryAdd = () => this.add(inputs, outputs, onUsed);
+    if (this.#waiting.length > 0 || !tryAdd()) this.#waiting.push(tryAdd);
+    this.#pending.add(reject);
+    this.kick();
+    return await promise;
+  }
+
+  /** Runs the callbacks of the buffers that have come back. */
+  collect(): void {
+    if (this.#failure) return;
+    this.#collecting = true;
+    this.#ring.wantCalls(false);
+    let budget = this.size;
+    try {
+      for (; budget > 0 && !this.#failure; budget--) {
+        let id = this.#ring.takeUsed();
+        if (id === undefined) {
+          // A buffer that was used just before the device could see this brings no call.
+          this.#ring.wantCalls(true);
+          if ((id = this.#ring.takeUsed()) === undefined) break;
+        }
+        this.#finish(id);
+      }
+      while (this.#waiting[0]?.()) this.#waiting.shift();
+    } finally {
+      this.#collecting = false;
+    }
+    if (budget === 0) setImmediate(() => this.collect());
+    this.kick();
+  }
+
+  #finish(id: number): void {
+    const onUsed = this.#callbacks[id];
+    if (!onUsed) return this.fail(new ProtocolError(`The back end returned buffer ${id}, which it did not have`));
+    this.#callbacks[id] = undefined;
+    this.#ring.release(id);
+    if (this.#tables[id]) this.#allocator.free(this.#tables[id]);
+    onUsed(this.#ring.usedLength);
+  }
+
+  /** Rejects every request, and leaves the ring alone from now on. */
+  fail(error: Error): void {
+    this.#failure ??= error;
+    for (const reject of this.#pending) reject(error);
+    this.#pending.clear();
+    this.#waiting.length = 0;
+  }
+}

@@ -1,0 +1,437 @@
+import { Fd, pipe } from "../../ffi/fd.ts";
+import { connectUnix, socketPair } from "../../ffi/socket.ts";
+import { AsyncFd } from "../async_fd.ts";
+import { Channel } from "../channel.ts";
+import { hex, ProtocolError } from "../errors.ts";
+import { VHOST_ACCESS_RO, VHOST_ACCESS_RW } from "../memory/address_space.ts";
+import * as F from "../protocol/features.ts";
+import * as P from "../protocol/payloads.ts";
+import {
+  BACKEND_REQUESTS,
+  nameOf,
+  type PayloadOf,
+  type ReplyOf,
+  REQUESTS,
+  type RequestType,
+} from "../protocol/requests.ts";
+import { WRAP } from "../queue/layout.ts";
+import { Requester } from "../requester.ts";
+import { answerBackend, type BackendListeners } from "./backend_requests.ts";
+import { FrontendQueue, type QueueSetup, type StartedQueue } from "./frontend_queue.ts";
+import type { MemoryRegion } from "./shared_memory.ts";
+
+const DEFAULT_TIMEOUT_MS = 60_000;
+/** SET_MEM_TABLE has room for this many regions. */
+const MAX_TABLE_REGIONS = 8;
+
+const KNOWN_PROTOCOL_FEATURES = F.VHOST_USER_PROTOCOL_F_MQ | F.VHOST_USER_PROTOCOL_F_LOG_SHMFD
+  | F.VHOST_USER_PROTOCOL_F_REPLY_ACK | F.VHOST_USER_PROTOCOL_F_BACKEND_REQ | F.VHOST_USER_PROTOCOL_F_PAGEFAULT
+  | F.VHOST_USER_PROTOCOL_F_CONFIG | F.VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD | F.VHOST_USER_PROTOCOL_F_RESET_DEVICE
+  | F.VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS | F.VHOST_USER_PROTOCOL_F_STATUS | F.VHOST_USER_PROTOCOL_F_DEVICE_STATE;
+
+/** Options of {@link Frontend.connect}. */
+export interface FrontendOptions extends BackendListeners {
+  /** The protocol features to accept if they are offered. By default, all that the front end has methods for. */
+  protocolFeatures?: bigint;
+  /**
+   * How long to wait for each answer. After that the connection is closed.
+   * @default 60000
+   */
+  timeoutMs?: number;
+  /** Gets each message as a line of text, `<-` for one received and `->` for one sent. The wording may change. */
+  onTrace?(line: string): void;
+}
+
+/** The memory in which a back end records its requests in flight. Keep it, and give it to the next back end. */
+export interface InflightMemory extends Disposable {
+  /** The file behind it, which disposal closes. */
+  readonly fd: number;
+  /** Where it starts in that file. */
+  readonly offset: number;
+  /** Its size in bytes. */
+  readonly size: number;
+  /** How many queues it is for. */
+  readonly queueCount: number;
+  /** The size of each of their rings. */
+  readonly queueSize: number;
+}
+
+/** A destination's postcopy migration, from {@link Frontend.advisePostcopy}. */
+export interface PostcopySession {
+  /** The back end's userfaultfd. The caller serves its faults, and closes it after `end`. */
+  readonly faultFd: number;
+  /** From now on, `onMapped` learns where the back end has each region that it is given, before it touches any. */
+  listen(onMapped: (region: MemoryRegion, backendAddress: number) => void): Promise<void>;
+  /** All pages have arrived. */
+  end(): Promise<void>;
+}
+
+/**
+ * The virtual machine monitor's side of a vhost-user connection, for anyone's back end.
+ *
+ * A method rejects with a `ProtocolError` if the back end refuses it, lacks the protocol feature, or has gone.
+ */
+export class Frontend implements Disposable {
+  readonly #requester: Requester;
+  readonly #resources = new DisposableStack();
+  readonly #queues = new Map<number, FrontendQueue>();
+  #offeredFeatures = 0n;
+  #offeredProtocolFeatures = 0n;
+  #features = 0n;
+  #protocolFeatures = 0n;
+  #queueCount: number | undefined;
+  #regions: readonly MemoryRegion[] = [];
+  #onMapped: ((region: MemoryRegion, backendAddress: number) => void) | undefined;
+
+  private constructor(requester: Requester) {
+    this.#requester = this.#resources.use(requester);
+    requester.closed.then(() => this[Symbol.dispose]());
+  }
+
+  /** Connects to a socket's path, or takes over a connected fd, and negotiates the protocol features. */
+  static async connect(socket: string | number, options: FrontendOptions = {}): Promise<Frontend> {
+    const channel = new Channel(
+      typeof socket === "string" ? connectUnix(socket) : new Fd(socket),
+      REQUESTS,
+      options.onTrace,
+    );
+    using stack = new DisposableStack();
+    const frontend = stack.use(new Frontend(new Requester(channel, options.timeoutMs ?? DEFAULT_TIMEOUT_MS)));
+    await frontend.#negotiate(options);
+    stack.move();
+    return frontend;
+  }
+
+  async #negotiate(options: FrontendOptions): Promise<void> {
+    this.#offeredFeatures = await this.#call(REQUESTS.GET_FEATURES, undefined);
+    if (this.#offeredFeatures & F.VHOST_USER_F_PROTOCOL_FEATURES) {
+      this.#offeredProtocolFeatures = await this.#call(REQUESTS.GET_PROTOCOL_FEATURES, undefined);
+      this.#protocolFeatures = this.#offeredProtocolFeatures & (options.protocolFeatures ?? KNOWN_PROTOCOL_FEATURES);
+      await this.#call(REQUESTS.SET_PROTOCOL_FEATURES, this.#protocolFeatures);
+      this.#requester.acks = this.#has(F.VHOST_USER_PROTOCOL_F_REPLY_ACK);
+    }
+    if (this.#has(F.VHOST_USER_PROTOCOL_F_MQ)) {
+      this.#queueCount = Number(await this.#call(REQUESTS.GET_QUEUE_NUM, undefined));
+    }
+    if (this.#has(F.VHOST_USER_PROTOCOL_F_BACKEND_REQ)) {
+      const [ours, theirs] = socketPair();
+      using _ = theirs;
+      answerBackend(this.#resources.use(new Channel(ours, BACKEND_REQUESTS, options.onTrace)), options);
+      await this.#call(REQUESTS.SET_BACKEND_REQ_FD, undefined, [theirs.raw]);
+    }
+    await this.#call(REQUESTS.SET_OWNER, undefined);
+  }
+
+  /** The features that the back end offers. */
+  get offeredFeatures(): bigint {
+    return this.#offeredFeatures;
+  }
+
+  /** The protocol features that the back end offers. */
+  get offeredProtocolFeatures(): bigint {
+    return this.#offeredProtocolFeatures;
+  }
+
+  /** The features last set. */
+  get features(): bigint {
+    return this.#features;
+  }
+
+  /** The negotiated protocol features. */
+  get protocolFeatures(): bigint {
+    return this.#protocolFeatures;
+  }
+
+  /** How many queues the back end says it has, if it says. A network back end counts pairs. */
+  get queueCount(): number | undefined {
+    return this.#queueCount;
+  }
+
+  /** Resolves once either side has closed the connection. */
+  get closed(): Promise<void> {
+    return this.#requester.closed;
+  }
+
+  #has(protocolFeature: bigint): boolean {
+    return (this.#protocolFeatures & protocolFeature) !== 0n;
+  }
+
+  #require({ code, needs = 0n }: RequestType): void {
+    const [missing] = F.nameBits(needs & ~this.#protocolFeatures, F.PROTOCOL_FEATURE_NAMES);
+    if (missing) throw new ProtocolError(`Cannot send ${nameOf(REQUESTS, code)}: ${missing} was not negotiated`);
+  }
+
+  async #call<R extends RequestType>(type: R, value: PayloadOf<R>, fds?: readonly number[]): Promise<ReplyOf<R>> {
+    this.#require(type);
+    return await this.#requester.call(type, value, fds);
+  }
+
+  /** Without acks, only a request with a reply shows that the earlier ones have had their effect. */
+  async #settle(): Promise<void> {
+    if (!this.#requester.acks) await this.#call(REQUESTS.GET_FEATURES, undefined);
+  }
+
+  /** Sets the driver's features. Call it again with `VHOST_F_LOG_ALL` set or cleared to switch logging on or off. */
+  async setFeatures(features: bigint): Promise<void> {
+    features |= this.#offeredFeatures & F.VHOST_USER_F_PROTOCOL_FEATURES;
+    await this.#call(REQUESTS.SET_FEATURES, features);
+    const loggingChanged = (features ^ this.#features) & F.VHOST_F_LOG_ALL;
+    this.#features = features;
+    if (loggingChanged) { for (const [index, { setup }] of this.#queues) await this.#setAddresses(index, setup); }
+    await this.#settle();
+  }
+
+  /** Makes `regions` the guest's memory, also while queues run. With memory slots, only the difference is sent. */
+  async setMemory(regions: readonly MemoryRegion[]): Promise<void> {
+    if (this.#has(F.VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS)) {
+      for (const region of this.#regions.filter((old) => !regions.includes(old))) {
+        await this.#call(REQUESTS.REM_MEM_REG, describeRegion(region));
+        this.#regions = this.#regions.filter((other) => other !== region);
+      }
+      for (const region of regions.filter((added) => !this.#regions.includes(added))) {
+        await this.#sendRegions(REQUESTS.ADD_MEM_REG.code, P.singleRegion.encode(describeRegion(region)), [region]);
+        this.#regions = [...this.#regions, region];
+      }
+    } else {
+      if (regions.length > MAX_TABLE_REGIONS) {
+        throw new RangeError(
+          `Cannot share ${regions.length} regions: without memory slots the limit is ${MAX_TABLE_REGIONS}`,
+        );
+      }
+      await this.#sendRegions(REQUESTS.SET_MEM_TABLE.code, P.memoryTable.encode(regions.map(describeRegion)), regions);
+      this.#regions = [...regions];
+    }
+    await this.#settle();
+  }
+
+  async #sendRegions(request: number, payload: Uint8Array, regions: readonly MemoryRegion[]): Promise<void> {
+    const fds = regions.map(({ fd }) => fd);
+    if (!this.#onMapped) return await this.#requester.tell(request, payload, fds);
+    using reply = await this.#requester.ask(request, payload, fds);
+    const theirs = request === REQUESTS.ADD_MEM_REG.code
+      ? [P.singleRegion.decode(reply.payload)]
+      : P.memoryTable.decode(reply.payload);
+    if (theirs.length !== regions.length) {
+      throw new ProtocolError("Cannot share memory: the back end mapped other regions");
+    }
+    regions.forEach((region, i) => this.#onMapped!(region, Number(theirs[i].userAddress)));
+    await this.#requester.post(request, P.u64.encode(0n));
+  }
+
+  /** Starts and enables a queue. Features and memory come first. */
+  async startQueue(index: number, setup: QueueSetup): Promise<StartedQueue> {
+    if (this.#queues.has(index)) throw new TypeError(`Cannot start queue ${index}: it is started already`);
+    const queue = new FrontendQueue(setup);
+    this.#queues.set(index, queue);
+    try {
+      const newBase = this.#features & F.VIRTIO_F_RING_PACKED ? WRAP * 0x10001 : 0;
+      await this.#call(REQUESTS.SET_VRING_NUM, { index, num: setup.size });
+      await this.#call(REQUESTS.SET_VRING_BASE, { index, num: setup.base ?? newBase });
+      await this.#setAddresses(index, setup);
+      await this.#call(REQUESTS.SET_VRING_ERR, { index, hasFd: true }, [queue.errorFd]);
+      await this.#call(REQUESTS.SET_VRING_CALL, { index, hasFd: true }, [queue.callFd]);
+      await this.#call(REQUESTS.SET_VRING_KICK, { index, hasFd: true }, [queue.kickFd]);
+      if (this.#features & F.VHOST_USER_F_PROTOCOL_FEATURES) await this.enableQueue(index, true);
+    } catch (error) {
+      this.#forgetQueue(index);
+      throw error;
+    }
+    // Some back ends start a ring only at its first kick.
+    queue.kick();
+    return queue;
+  }
+
+  #setAddresses(index: number, { descriptors, driver, device }: QueueSetup): Promise<void> {
+    return this.#call(REQUESTS.SET_VRING_ADDR, {
+      index,
+      flags: this.#features & F.VHOST_F_LOG_ALL ? P.VHOST_VRING_F_LOG : 0,
+      descriptors: this.#ringAddress(descriptors),
+      used: this.#ringAddress(device),
+      available: this.#ringAddress(driver),
+      log: BigInt(device),
+    });
+  }
+
+  #ringAddress(address: number): bigint {
+    return BigInt(this.#features & F.VIRTIO_F_ACCESS_PLATFORM ? address : this.#userAddress(address));
+  }
+
+  #userAddress(address: number): number {
+    const region = this.#regions.find(({ guestAddress, size }) =>
+      address >= guestAddress && address < guestAddress + size
+    );
+    if (!region) throw new RangeError(`Cannot use guest address ${hex(address)}: it is not in shared memory`);
+    return address - region.guestAddress + region.userAddress;
+  }
+
+  /** Lets a started queue work, or holds it. */
+  async enableQueue(index: number, enabled: boolean): Promise<void> {
+    await this.#call(REQUESTS.SET_VRING_ENABLE, { index, num: enabled ? 1 : 0 });
+    await this.#settle();
+  }
+
+  /** Stops a queue once its requests in hand are finished, and returns its position for {@link QueueSetup.base}. */
+  async stopQueue(index: number): Promise<number> {
+    const { num } = await this.#call(REQUESTS.GET_VRING_BASE, { index, num: 0 });
+    this.#forgetQueue(index);
+    return num;
+  }
+
+  #forgetQueue(index: number): void {
+    this.#queues.get(index)?.[Symbol.dispose]();
+    this.#queues.delete(index);
+  }
+
+  /** Reads from the configuration space. */
+  async readConfig(offset: number, length: number): Promise<Uint8Array> {
+    const { bytes } = await this.#call(REQUESTS.GET_CONFIG, { offset, flags: 0, bytes: new Uint8Array(length) });
+    if (bytes.length === length) return bytes;
+    throw new ProtocolError(`Cannot read ${length} bytes of configuration: the back end sent ${bytes.length}`);
+  }
+
+  /** Writes to the configuration space. */
+  async writeConfig(offset: number, bytes: Uint8Array): Promise<void> {
+    await this.#call(REQUESTS.SET_CONFIG, { offset, flags: 0, bytes });
+    await this.#settle();
+  }
+
+  /** The device status. */
+  async getStatus(): Promise<number> {
+    return Number(await this.#call(REQUESTS.GET_STATUS, undefined));
+  }
+
+  /** Passes on the device status. */
+  async setStatus(status: number): Promise<void> {
+    await this.#call(REQUESTS.SET_STATUS, BigInt(status));
+  }
+
+  /** Stops all queues and resets the device, as far as the back end has a way to. Features must then be set again. */
+  async reset(): Promise<void> {
+    for (const index of this.#queues.keys()) await this.stopQueue(index);
+    if (this.#has(F.VHOST_USER_PROTOCOL_F_RESET_DEVICE)) await this.#call(REQUESTS.RESET_DEVICE, undefined);
+    else if (this.#has(F.VHOST_USER_PROTOCOL_F_STATUS)) await this.setStatus(0);
+    this.#features = 0n;
+  }
+
+  /** Has the back end make inflight memory. Features come first, since they decide its layout. */
+  async getInflight(queueCount: number, queueSize: number): Promise<InflightMemory> {
+    const type = REQUESTS.GET_INFLIGHT_FD;
+    this.#require(type);
+    using reply = await this.#requester.ask(
+      type.code,
+      type.payload.encode({ size: 0n, offset: 0n, queueCount, queueSize }),
+    );
+    const { size, offset } = type.reply.decode(reply.payload);
+    if (size === 0n) throw new ProtocolError("Cannot finish GET_INFLIGHT_FD: the other side refused it");
+    const file = reply.takeFd();
+    return {
+      fd: file.raw,
+      size: Number(size),
+      offset: Number(offset),
+      queueCount,
+      queueSize,
+      [Symbol.dispose]: () => file.close(),
+    };
+  }
+
+  /** Gives the back end inflight memory, before the queues start. It carries on with the requests recorded there. */
+  async setInflight({ fd, size, offset, queueCount, queueSize }: InflightMemory): Promise<void> {
+    await this.#call(REQUESTS.SET_INFLIGHT_FD, { size: BigInt(size), offset: BigInt(offset), queueCount, queueSize }, [
+      fd,
+    ]);
+  }
+
+  /** Gives the back end its dirty log: one bit for each 4 KiB of guest addresses, from 0. */
+  async setLog({ fd, size, offset }: Pick<MemoryRegion, "fd" | "size" | "offset">): Promise<void> {
+    await this.#call(REQUESTS.SET_LOG_BASE, { size: BigInt(size), offset: BigInt(offset) }, [fd]);
+  }
+
+  /** Tells the back end that `size` bytes at `iova` are the guest's memory at `guestAddress`. */
+  async updateIotlb(iova: number, size: number, guestAddress: number, writable: boolean): Promise<void> {
+    await this.#call(REQUESTS.IOTLB_MSG, {
+      type: P.VHOST_IOTLB_UPDATE,
+      iova: BigInt(iova),
+      size: BigInt(size),
+      userAddress: BigInt(this.#userAddress(guestAddress)),
+      access: writable ? VHOST_ACCESS_RW : VHOST_ACCESS_RO,
+    });
+  }
+
+  /** Takes translations back. */
+  async invalidateIotlb(iova: number, size: number): Promise<void> {
+    const type = P.VHOST_IOTLB_INVALIDATE;
+    await this.#call(REQUESTS.IOTLB_MSG, { type, iova: BigInt(iova), size: BigInt(size), userAddress: 0n, access: 0 });
+  }
+
+  /** Fetches the device's own state. All queues must be stopped. */
+  saveState(): Promise<Uint8Array> {
+    return this.#transferState(P.STATE_SAVE, (stream) => stream.readAll(P.MAX_STATE_BYTES));
+  }
+
+  /** Gives the device what {@link saveState} fetched. All queues must be stopped. */
+  loadState(state: Uint8Array): Promise<void> {
+    return this.#transferState(P.STATE_LOAD, (stream) => stream.writeAll(state));
+  }
+
+  async #transferState<T>(direction: number, transfer: (stream: AsyncFd) => Promise<T>): Promise<T> {
+    const type = REQUESTS.SET_DEVICE_STATE_FD;
+    this.#require(type);
+    const [reader, writer] = pipe();
+    using ours = direction === P.STATE_SAVE ? reader : writer;
+    using theirs = direction === P.STATE_SAVE ? writer : reader;
+    const payload = type.payload.encode({ direction, phase: P.STATE_PHASE_STOPPED });
+    using reply = await this.#requester.ask(type.code, payload, [theirs.raw]);
+    theirs.close();
+    const status = type.reply.decode(reply.payload);
+    if (status & 0xffn) throw new ProtocolError("Cannot finish SET_DEVICE_STATE_FD: the other side refused it");
+    // The back end may prefer a channel of its own.
+    const stream = new AsyncFd(status & P.NO_FD ? ours : reply.takeFd());
+    const result = await transfer(stream).finally(() => stream[Symbol.dispose]());
+    if (await this.#call(REQUESTS.CHECK_DEVICE_STATE, undefined) === 0n) return result;
+    throw new ProtocolError(`Cannot ${direction === P.STATE_SAVE ? "save" : "load"} the state: the back end failed to`);
+  }
+
+  /** Prepares the back end of a destination for a postcopy migration. This comes before any memory is shared. */
+  async advisePostcopy(): Promise<PostcopySession> {
+    this.#require(REQUESTS.POSTCOPY_ADVISE);
+    using reply = await this.#requester.ask(REQUESTS.POSTCOPY_ADVISE.code, new Uint8Array());
+    if (reply.fds.length === 0) throw new ProtocolError("Cannot finish POSTCOPY_ADVISE: the other side refused it");
+    return {
+      faultFd: reply.takeFd().release(),
+      listen: async (onMapped) => {
+        await this.#call(REQUESTS.POSTCOPY_LISTEN, undefined);
+        this.#onMapped = onMapped;
+      },
+      end: async () => {
+        this.#onMapped = undefined;
+        await this.#call(REQUESTS.POSTCOPY_END, undefined);
+      },
+    };
+  }
+
+  /** Sends any request that has no reply of its own, such as a device's. The fds stay the caller's. */
+  async send(request: number, payload: Uint8Array, fds?: readonly number[]): Promise<void> {
+    await this.#requester.tell(request, payload, fds);
+  }
+
+  /** Sends any request that has a reply of its own, and returns the reply's payload. */
+  async ask(request: number, payload: Uint8Array, fds?: readonly number[]): Promise<Uint8Array> {
+    using reply = await this.#requester.ask(request, payload, fds);
+    return reply.payload;
+  }
+
+  /** Hangs up. */
+  [Symbol.dispose](): void {
+    for (const index of this.#queues.keys()) this.#forgetQueue(index);
+    this.#resources.dispose();
+  }
+}
+
+function describeRegion({ guestAddress, size, userAddress, offset }: MemoryRegion): P.RegionDescription {
+  return {
+    guestAddress: BigInt(guestAddress),
+    size: BigInt(size),
+    userAddress: BigInt(userAddress),
+    offset: BigInt(offset),
+  };
+}

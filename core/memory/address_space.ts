@@ -1,0 +1,94 @@
+import { GuestError, hex } from "../errors.ts";
+import type { Region } from "./region.ts";
+
+export const VHOST_ACCESS_RO = 1;
+export const VHOST_ACCESS_WO = 2;
+export const VHOST_ACCESS_RW = 3;
+
+/** Addresses from `start` up to `end` that lie side by side in one region, at `address + delta`. */
+export interface Window {
+  readonly start: number;
+  readonly end: number;
+  readonly region: Region;
+  readonly delta: number;
+  readonly access: number;
+}
+
+/** Guest-physical addresses, the front end's own, or I/O virtual ones. */
+export interface AddressSpace {
+  /** The window around `address`. Throws a {@link GuestError} or an {@link IotlbMiss} if there is none. */
+  resolve(address: number, access: number): Window;
+}
+
+/** Thrown when the front end has to be asked for a translation. It is routine, and so has no stack trace. */
+export class IotlbMiss {
+  constructor(readonly iova: number, readonly access: number) {}
+}
+
+/** A range that is all in one piece. */
+export interface Area {
+  readonly region: Region;
+  readonly offset: number;
+  readonly length: number;
+}
+
+/** Translates a range that must be in one piece, such as part of a ring. */
+export function resolveArea(space: AddressSpace, address: number, length: number, access: number): Area {
+  const { region, delta, end } = space.resolve(address, access);
+  for (let next = end; next < address + length;) {
+    const window = space.resolve(next, access);
+    if (window.region !== region || window.delta !== delta) {
+      throw new GuestError(`the ${length} bytes at ${hex(address)} are not in one piece of memory`);
+    }
+    next = window.end;
+  }
+  return { region, offset: address + delta, length };
+}
+
+/** Windows that do not overlap, in order. */
+export class WindowMap {
+  #windows: Window[] = [];
+  /** One descriptor is usually near the last. */
+  #last: Window | undefined;
+
+  get size(): number {
+    return this.#windows.length;
+  }
+
+  find(address: number): Window | undefined {
+    const last = this.#last;
+    if (last !== undefined && address >= last.start && address < last.end) return last;
+    const window: Window | undefined = this.#windows[this.#firstEndingAfter(address)];
+    return window !== undefined && window.start <= address ? this.#last = window : undefined;
+  }
+
+  /** Replaces whatever `window` overlaps. */
+  insert(window: Window): void {
+    this.remove(window.start, window.end);
+    this.#windows.splice(this.#firstEndingAfter(window.start), 0, window);
+  }
+
+  /** Removes every window that the range touches, whole. */
+  remove(start: number, end: number): void {
+    const first = this.#firstEndingAfter(start);
+    let after = first;
+    while (after < this.#windows.length && this.#windows[after].start < end) after++;
+    this.#windows.splice(first, after - first);
+    this.#last = undefined;
+  }
+
+  clear(): void {
+    this.#windows = [];
+    this.#last = undefined;
+  }
+
+  #firstEndingAfter(address: number): number {
+    let low = 0;
+    for (let high = this.#windows.length; low < high;) {
+      const middle = (low + high) >>> 1;
+      if (this.#windows[middle].end > address) high = middle;
+      else low = middle + 1;
+    }
+    return low;
+  }
+}

@@ -1,0 +1,31 @@
+import type { Mapping } from "../../ffi/mapping.ts";
+
+const VHOST_LOG_PAGE = 0x1000;
+
+/** The bitmap in which a migration learns which pages of guest memory were written. */
+export class DirtyLog implements Disposable {
+  /** Whether LOG_ALL is set. That can happen before there is a bitmap. */
+  active = false;
+  #mapping: Mapping | undefined;
+  #bits: Uint8Array = new Uint8Array();
+
+  /** Takes over `mapping`. */
+  replace(mapping: Mapping | undefined): void {
+    this.#mapping?.[Symbol.dispose]();
+    this.#mapping = mapping;
+    this.#bits = mapping ? new Uint8Array(mapping.buffer) : new Uint8Array();
+  }
+
+  /** Call this after the write: the front end clears a bit before it copies the page. */
+  mark(guestAddress: number, length: number): void {
+    if (length === 0) return;
+    const end = Math.min(Math.ceil((guestAddress + length) / VHOST_LOG_PAGE), this.#bits.length * 8);
+    for (let page = Math.floor(guestAddress / VHOST_LOG_PAGE); page < end; page++) {
+      Atomics.or(this.#bits, Math.floor(page / 8), 1 << (page % 8));
+    }
+  }
+
+  [Symbol.dispose](): void {
+    this.replace(undefined);
+  }
+}

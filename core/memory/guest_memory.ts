@@ -1,0 +1,93 @@
+import { GuestError, hex, ProtocolError } from "../errors.ts";
+import type { RegionDescription } from "../protocol/payloads.ts";
+import { type AddressSpace, VHOST_ACCESS_RW, type Window, WindowMap } from "./address_space.ts";
+import type { Region } from "./region.ts";
+
+/** QEMU refuses a restarted back end that has fewer slots than before, so this may never shrink. */
+export const MAX_REGIONS = 509;
+/** Keeps one front end from using up the address space of the process. */
+export const MAX_MEMORY_BYTES = 2 ** 43;
+
+/** Throws if one connection may not have all of `regions` mapped. */
+export function checkMemoryLimits(regions: readonly { size: number }[]): void {
+  if (regions.length > MAX_REGIONS) throw new ProtocolError(`there would be over ${MAX_REGIONS} memory regions`);
+  if (regions.reduce((sum, { size }) => sum + size, 0) > MAX_MEMORY_BYTES) {
+    throw new ProtocolError(`there would be over ${MAX_MEMORY_BYTES / 2 ** 40} TiB of memory`);
+  }
+}
+
+/** The regions of one guest. As an address space it translates guest-physical addresses. */
+export class GuestMemory implements AddressSpace, Disposable {
+  #regions: readonly Region[] = [];
+  readonly #windows = new WindowMap();
+
+  /** The front end's own addresses. Regions may overlap here, since a guest can see the same RAM twice. */
+  readonly userSpace: AddressSpace = {
+    resolve: (address) => {
+      const window = this.findUser(address);
+      if (!window) throw new GuestError(`the front end's address ${hex(address)} is not in shared memory`);
+      return window;
+    },
+  };
+
+  get regions(): readonly Region[] {
+    return this.#regions;
+  }
+
+  find(guestAddress: number): Window | undefined {
+    return this.#windows.find(guestAddress);
+  }
+
+  /** Of the regions at a front end's address, the one that reaches furthest. */
+  findUser(userAddress: number): Window | undefined {
+    let best: Window | undefined;
+    for (const region of this.#regions) {
+      const end = region.userAddress + region.size;
+      if (userAddress >= region.userAddress && end > (best?.end ?? userAddress)) {
+        best = windowOn(region, region.userAddress);
+      }
+    }
+    return best;
+  }
+
+  resolve(guestAddress: number): Window {
+    const window = this.#windows.find(guestAddress);
+    if (window === undefined) throw new GuestError(`address ${hex(guestAddress)} is not in shared memory`);
+    return window;
+  }
+
+  /** Takes over `regions` and unmaps all others. If it throws, nothing has changed hands. */
+  replace(regions: readonly Region[]): void {
+    checkMemoryLimits(regions);
+    const sorted = regions.toSorted((a, b) => a.guestAddress - b.guestAddress);
+    sorted.forEach((region, i) => {
+      if (i > 0 && sorted[i - 1].guestAddress + sorted[i - 1].size > region.guestAddress) {
+        throw new ProtocolError(`two memory regions overlap at guest address ${hex(region.guestAddress)}`);
+      }
+    });
+    for (const region of new Set(this.#regions).difference(new Set(sorted))) region[Symbol.dispose]();
+    this.#regions = sorted;
+    this.#windows.clear();
+    for (const region of sorted) this.#windows.insert(windowOn(region, region.guestAddress));
+  }
+
+  /** The file offset plays no part in naming a region. */
+  remove({ guestAddress, userAddress, size }: RegionDescription): void {
+    const rest = this.#regions.filter((region) =>
+      BigInt(region.guestAddress) !== guestAddress || BigInt(region.userAddress) !== userAddress
+      || BigInt(region.size) !== size
+    );
+    if (rest.length === this.#regions.length) {
+      throw new ProtocolError(`no region of size ${hex(size)} is at guest address ${hex(guestAddress)}`);
+    }
+    this.replace(rest);
+  }
+
+  [Symbol.dispose](): void {
+    this.replace([]);
+  }
+}
+
+function windowOn(region: Region, start: number): Window {
+  return { start, end: start + region.size, region, delta: 0 - start, access: VHOST_ACCESS_RW };
+}

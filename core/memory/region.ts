@@ -1,0 +1,45 @@
+import { Mapping } from "../../ffi/mapping.ts";
+import { hex, ProtocolError } from "../errors.ts";
+import type { RegionDescription } from "../protocol/payloads.ts";
+
+/** The data path holds addresses in `number`s, which are exact below this. */
+export const ADDRESS_LIMIT = 2 ** 53;
+
+/** A range from a control message, as numbers. */
+export function toRange(start: bigint, size: bigint, what: string): [start: number, size: number] {
+  if (start + size >= BigInt(ADDRESS_LIMIT)) {
+    throw new ProtocolError(`${what} ${hex(start)} with size ${hex(size)} reaches past 2^53`);
+  }
+  return [Number(start), Number(size)];
+}
+
+/** Maps the part of a front end's file that a message describes. */
+export function mapShared(fd: number, { offset, size }: { offset: bigint; size: bigint }): Mapping {
+  return new Mapping(fd, ...toRange(offset, size, "file offset"));
+}
+
+/** One piece of guest memory, mapped into this process. */
+export class Region implements Disposable {
+  readonly guestAddress: number;
+  /** Where the front end has it. */
+  readonly userAddress: number;
+  readonly size: number;
+  readonly mapping: Mapping;
+  readonly bytes: Uint8Array;
+  readonly view: DataView;
+  /** Once this is false, `mapping.address` must not reach a system call. */
+  mapped = true;
+
+  constructor(description: RegionDescription, fd: number) {
+    [this.guestAddress, this.size] = toRange(description.guestAddress, description.size, "guest address");
+    [this.userAddress] = toRange(description.userAddress, description.size, "user address");
+    this.mapping = mapShared(fd, description);
+    this.bytes = new Uint8Array(this.mapping.buffer);
+    this.view = new DataView(this.mapping.buffer);
+  }
+
+  [Symbol.dispose](): void {
+    this.mapped = false;
+    this.mapping[Symbol.dispose]();
+  }
+}

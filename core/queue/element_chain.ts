@@ -1,0 +1,251 @@
+import type { IoVector } from "../../ffi/io_vector.ts";
+import { GuestError } from "../errors.ts";
+import type { Chain } from "./chain.ts";
+import { ChainBatch } from "./chain_batch.ts";
+import type { Element } from "./element.ts";
+
+/** Up to here a loop beats a bulk copy, which has to allocate a view. */
+const SMALL_COPY = 128;
+
+const scalar = new Uint8Array(8);
+const scalarView = new DataView(scalar.buffer);
+const single = new ChainBatch();
+
+/** A {@link Chain} as two ranges of an element's bytes. */
+export class ElementChain implements Chain {
+  readonly element: Element;
+  #readStart = 0;
+  #readAt = 0;
+  #readEnd = 0;
+  #writeStart = 0;
+  #writeAt = 0;
+  #writeEnd = 0;
+  #open = false;
+  #parts: ElementChain[] | undefined;
+
+  constructor(element: Element) {
+    this.element = element;
+  }
+
+  open(readStart: number, readEnd: number, writeStart: number, writeEnd: number): this {
+    this.#readStart = this.#readAt = readStart;
+    this.#readEnd = readEnd;
+    this.#writeStart = this.#writeAt = writeStart;
+    this.#writeEnd = writeEnd;
+    this.#open = true;
+    return this;
+  }
+
+  /** Cuts this chain and its parts off from guest memory. */
+  close(): void {
+    this.open(0, 0, 0, 0);
+    this.#open = false;
+    if (this.#parts === undefined) return;
+    for (const part of this.#parts) part.close();
+    this.#parts = undefined;
+  }
+
+  get isOpen(): boolean {
+    return this.#open;
+  }
+
+  get readable(): number {
+    return this.#readEnd - this.#readAt;
+  }
+
+  get writable(): number {
+    return this.#writeEnd - this.#writeAt;
+  }
+
+  get readOffset(): number {
+    return this.#readAt - this.#readStart;
+  }
+
+  set readOffset(offset: number) {
+    this.#check("read", offset, this.#readEnd - this.#readStart);
+    this.#readAt = this.#readStart + offset;
+  }
+
+  get writeOffset(): number {
+    return this.#writeAt - this.#writeStart;
+  }
+
+  set writeOffset(offset: number) {
+    this.#check("write", offset, this.#writeEnd - this.#writeStart);
+    this.#writeAt = this.#writeStart + offset;
+  }
+
+  #check(action: "read" | "write", length: number, left: number): void {
+    if (!(length >>> 0 === length && length <= left && this.#open)) throw this.#fault(action, length, left);
+  }
+
+  #fault(action: string, length: number, left: number): Error {
+    const start = `Cannot ${action} ${length} bytes`;
+    if (!this.#open) return new Deno.errors.BadResource(`${start}: the request is over`);
+    if (!Number.isInteger(length) || length < 0) return new RangeError(`${start}: that is not a length`);
+    return new GuestError(`${start}: the driver's buffer has only ${left}`);
+  }
+
+  read(length: number): Uint8Array<ArrayBuffer> {
+    this.#check("read", length, this.readable);
+    const bytes = new Uint8Array(length);
+    this.readInto(bytes);
+    return bytes;
+  }
+
+  readInto(target: Uint8Array, start = 0, end = target.length): void {
+    checkPart(target, start, end);
+    this.#check("read", end - start, this.readable);
+    const { element } = this;
+    const stop = this.#readAt + end - start;
+    for (let position = this.#readAt; position < stop;) {
+      const segment = element.segmentAt(position);
+      const span = element.spanOf(segment, position, stop);
+      copy(target, start, element.regionOf(segment).bytes, element.offsetOf(segment, position), span);
+      position += span;
+      start += span;
+    }
+    this.#readAt = stop;
+  }
+
+  write(source: Uint8Array, start = 0, end = source.length): void {
+    checkPart(source, start, end);
+    this.#check("write", end - start, this.writable);
+    const { element } = this;
+    const stop = this.#writeAt + end - start;
+    for (let position = this.#writeAt; position < stop;) {
+      const segment = element.segmentAt(position);
+      const span = element.spanOf(segment, position, stop);
+      copy(element.regionOf(segment).bytes, element.offsetOf(segment, position), source, start, span);
+      element.wroteUpTo(position += span);
+      start += span;
+    }
+    this.#writeAt = stop;
+  }
+
+  copyTo(target: Chain, length: number): void {
+    const other = target as ElementChain;
+    this.#check("read", length, this.readable);
+    other.#check("write", length, other.writable);
+    const from = this.element;
+    const to = other.element;
+    const stop = this.#readAt + length;
+    let writeAt = other.#writeAt;
+    for (let readAt = this.#readAt; readAt < stop;) {
+      const source = from.segmentAt(readAt);
+      const sink = to.segmentAt(writeAt);
+      const span = to.spanOf(sink, writeAt, writeAt + from.spanOf(source, readAt, stop));
+      const sourceBytes = from.regionOf(source).bytes;
+      copy(to.regionOf(sink).bytes, to.offsetOf(sink, writeAt), sourceBytes, from.offsetOf(source, readAt), span);
+      readAt += span;
+      to.wroteUpTo(writeAt += span);
+    }
+    this.#readAt = stop;
+    other.#writeAt = writeAt;
+  }
+
+  #readScalar(size: number): DataView {
+    this.readInto(scalar, 0, size);
+    return scalarView;
+  }
+
+  readUint8(): number {
+    return this.#readScalar(1).getUint8(0);
+  }
+
+  readUint16(): number {
+    return this.#readScalar(2).getUint16(0, true);
+  }
+
+  readUint32(): number {
+    return this.#readScalar(4).getUint32(0, true);
+  }
+
+  readBigUint64(): bigint {
+    return this.#readScalar(8).getBigUint64(0, true);
+  }
+
+  /** In little-endian order, a narrower number is the start of a wider one. */
+  #writeScalar(size: number, value: number): void {
+    scalarView.setUint32(0, value, true);
+    this.write(scalar, 0, size);
+  }
+
+  writeUint8(value: number): void {
+    this.#writeScalar(1, value);
+  }
+
+  writeUint16(value: number): void {
+    this.#writeScalar(2, value);
+  }
+
+  writeUint32(value: number): void {
+    this.#writeScalar(4, value);
+  }
+
+  writeBigUint64(value: bigint): void {
+    scalarView.setBigUint64(0, value, true);
+    this.write(scalar);
+  }
+
+  splitReadable(length: number): Chain {
+    this.#check("read", length, this.readable);
+    return this.#newPart().open(this.#readAt, this.#readAt += length, 0, 0);
+  }
+
+  splitWritable(length: number): Chain {
+    this.#check("write", length, this.writable);
+    return this.#newPart().open(0, 0, this.#writeAt, this.#writeAt += length);
+  }
+
+  #newPart(): ElementChain {
+    const part = new ElementChain(this.element);
+    (this.#parts ??= []).push(part);
+    return part;
+  }
+
+  sendTo(fd: number, position?: number): number | undefined {
+    return batchOf(this, this.readable).sendTo(fd, position);
+  }
+
+  receiveFrom(fd: number, position?: number): number | undefined {
+    return batchOf(this, this.writable).receiveFrom(fd, position);
+  }
+
+  /** Adds the next `length` bytes at one of the cursors to `vector`, as far as they fit. Moves nothing. */
+  gather(vector: IoVector, writing: boolean, length: number): void {
+    this.#check(writing ? "write" : "read", length, writing ? this.writable : this.readable);
+    const { element } = this;
+    let position = writing ? this.#writeAt : this.#readAt;
+    for (const stop = position + length; position < stop && !vector.overflowed;) {
+      const segment = element.segmentAt(position);
+      const span = element.spanOf(segment, position, stop);
+      vector.push(element.regionOf(segment).mapping.address + element.offsetOf(segment, position), span);
+      position += span;
+    }
+  }
+
+  /** Moves a cursor over gathered bytes that a system call has used. */
+  advance(writing: boolean, length: number): void {
+    if (!writing) this.#readAt += length;
+    else if (length > 0) this.element.wroteUpTo(this.#writeAt += length);
+  }
+}
+
+function batchOf(chain: Chain, length: number): ChainBatch {
+  single.clear();
+  single.add(chain, length);
+  return single;
+}
+
+function checkPart(bytes: Uint8Array, start: number, end: number): void {
+  if (!(start >>> 0 === start && end <= bytes.length)) {
+    throw new RangeError(`Cannot use bytes ${start} to ${end} of an array of ${bytes.length}`);
+  }
+}
+
+function copy(target: Uint8Array, to: number, source: Uint8Array, from: number, length: number): void {
+  if (length === source.length) target.set(source, to);
+  else if (length > SMALL_COPY) target.set(source.subarray(from, from + length), to);
+  else for (let i = 0; i < length; i++) target[to + i] = source[from + i];
+}

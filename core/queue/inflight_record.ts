@@ -1,0 +1,89 @@
+/**
+ * What the split and packed inflight records share (vhost-user, "Inflight I/O tracking").
+ *
+ * A record outlives this process, which can be killed between any two instructions. So every field that recovery trusts
+ * is written whole and in order, by `Atomics`.
+ */
+import { GuestError } from "../errors.ts";
+
+export const INFLIGHT_VERSION = 1;
+const RECORD_ALIGNMENT = 64;
+
+/** Indices of 16-bit words in a record's header. */
+const VERSION = 4;
+const DESC_NUM = 5;
+
+/** The header is as large as an entry. */
+export function entrySize(packed: boolean): number {
+  return packed ? 32 : 16;
+}
+
+/** How many bytes of the inflight region each queue takes. */
+export function recordSize(queueSize: number, packed: boolean): number {
+  return Math.ceil((queueSize + 1) * entrySize(packed) / RECORD_ALIGNMENT) * RECORD_ALIGNMENT;
+}
+
+export abstract class InflightRecord {
+  protected readonly bytes: Uint8Array;
+  protected readonly words: Uint16Array;
+  protected readonly quads: BigUint64Array;
+  protected readonly size: number;
+  readonly #entrySize: number;
+  #counter = 0n;
+
+  constructor(record: Uint8Array, size: number, packed: boolean) {
+    if (record.length < recordSize(size, packed)) throw new GuestError("its inflight record is too small for it");
+    this.bytes = record;
+    this.words = new Uint16Array(record.buffer, record.byteOffset, record.length / 2);
+    this.quads = new BigUint64Array(record.buffer, record.byteOffset, record.length / 8);
+    this.size = size;
+    this.#entrySize = entrySize(packed);
+  }
+
+  /** Marks the record as never used. */
+  discard(): void {
+    Atomics.store(this.words, VERSION, 0);
+  }
+
+  /** Returns whether an earlier run left a record. If not, starts one, for which `initialize` sets the rest. */
+  protected open(initialize: () => void): boolean {
+    const version = Atomics.load(this.words, VERSION);
+    if (version > INFLIGHT_VERSION) {
+      throw new GuestError(`its inflight record has version ${version}, and only ${INFLIGHT_VERSION} is known`);
+    }
+    // Other back ends write the most that the ring could hold. Less than it holds means a record of another ring.
+    if (version === INFLIGHT_VERSION && this.words[DESC_NUM] >= this.size) return true;
+    this.discard();
+    this.bytes.fill(0);
+    this.words[DESC_NUM] = this.size;
+    initialize();
+    Atomics.store(this.words, VERSION, INFLIGHT_VERSION);
+    return false;
+  }
+
+  /** Where an entry starts, in bytes. Its first byte says whether it is in flight, and its counter is 8 bytes in. */
+  protected offsetOf(entry: number): number {
+    return (entry + 1) * this.#entrySize;
+  }
+
+  protected markInFlight(entry: number): void {
+    this.quads[this.offsetOf(entry) / 8 + 1] = this.#counter++;
+    Atomics.store(this.bytes, this.offsetOf(entry), 1);
+  }
+
+  protected clearInFlight(entry: number): void {
+    Atomics.store(this.bytes, this.offsetOf(entry), 0);
+  }
+
+  /** The entries in flight, the oldest first. Later ones are numbered on from there. */
+  protected entriesInFlight(): number[] {
+    const found = [];
+    for (let entry = 0; entry < this.size; entry++) {
+      const at = this.offsetOf(entry);
+      if (this.bytes[at]) found.push({ entry, counter: this.quads[at / 8 + 1] });
+    }
+    found.sort((a, b) => Number(a.counter - b.counter));
+    this.#counter = (found.at(-1)?.counter ?? 0n) + 1n;
+    return found.map(({ entry }) => entry);
+  }
+}

@@ -1,0 +1,94 @@
+/** The rings in memory: virtio 1.4, 2.7 Split Virtqueues and 2.8 Packed Virtqueues. Device and driver share this. */
+
+export const DESCRIPTOR_SIZE = 16;
+/** Offsets in a descriptor, after its 64-bit address. */
+export const DESCRIPTOR_LENGTH = 8;
+export const SPLIT_FLAGS = 12;
+export const SPLIT_NEXT = 14;
+export const PACKED_ID = 12;
+export const PACKED_FLAGS = 14;
+
+export const VIRTQ_DESC_F_NEXT = 1;
+export const VIRTQ_DESC_F_WRITE = 2;
+export const VIRTQ_DESC_F_INDIRECT = 4;
+export const VIRTQ_DESC_F_AVAIL = 1 << 7;
+export const VIRTQ_DESC_F_USED = 1 << 15;
+
+/** Indices of the 16-bit words in a split ring's available and used parts. */
+export const RING_FLAGS = 0;
+export const RING_INDEX = 1;
+export const RING_ENTRIES = 2;
+export const VIRTQ_AVAIL_F_NO_INTERRUPT = 1;
+export const VIRTQ_USED_F_NO_NOTIFY = 1;
+
+/** Indices of the 16-bit words in a packed ring's event suppression parts. */
+export const EVENT_POSITION = 0;
+export const EVENT_FLAGS = 1;
+export const RING_EVENT_FLAGS_ENABLE = 0;
+export const RING_EVENT_FLAGS_DISABLE = 1;
+export const RING_EVENT_FLAGS_DESC = 2;
+
+export const MAX_RING_SIZE = 32768;
+
+/** One value for each of a ring's three parts. The driver writes `driver`, and the device writes `device`. */
+export interface RingParts<T> {
+  readonly descriptors: T;
+  readonly driver: T;
+  readonly device: T;
+}
+
+export function partSizes(size: number, packed: boolean): RingParts<number> {
+  const descriptors = size * DESCRIPTOR_SIZE;
+  return packed ? { descriptors, driver: 4, device: 4 } : { descriptors, driver: 6 + 2 * size, device: 6 + 8 * size };
+}
+
+/** Why a ring cannot have this size, if it cannot. */
+export function sizeFault(size: number, packed: boolean, limit: number): string | undefined {
+  if (!Number.isInteger(size) || size < 1 || size > limit) return `its size ${size} is not from 1 to ${limit}`;
+  if (!packed && size & (size - 1)) return `its size ${size} is not a power of two`;
+}
+
+/** Whether an index that moved by `moved` to reach `now` has passed `event`. All of them count modulo `period`. */
+export function passed(event: number, now: number, moved: number, period: number): boolean {
+  return (now - event - 1 + 2 * period) % period < moved;
+}
+
+/** A position in a packed ring is its index, with the wrap counter in this bit. */
+export const WRAP = 0x8000;
+export const INDEX_MASK = 0x7fff;
+
+/** A packed ring's size need not be a power of two. `slots` is at most `size`. */
+export function advance(position: number, slots: number, size: number): number {
+  const index = (position & INDEX_MASK) + slots;
+  return index < size ? index | (position & WRAP) : (index - size) | (~position & WRAP);
+}
+
+/** A packed position on a scale that runs through both laps, from 0 to twice the size. */
+export function linear(position: number, size: number): number {
+  return (position & INDEX_MASK) + (position & WRAP ? 0 : size);
+}
+
+export const OWNERSHIP_FLAGS = VIRTQ_DESC_F_AVAIL | VIRTQ_DESC_F_USED;
+
+/** The ownership flags of a packed descriptor that is available at `position`. */
+export function availableFlags(position: number): number {
+  return position & WRAP ? VIRTQ_DESC_F_AVAIL : VIRTQ_DESC_F_USED;
+}
+
+/** The ownership flags of a packed descriptor that is used at `position`. */
+export function usedFlags(position: number): number {
+  return position & WRAP ? OWNERSHIP_FLAGS : 0;
+}
+
+/** The index of a packed descriptor's flags among the ring's 16-bit words. */
+export function flagsWord(position: number): number {
+  return ((position & INDEX_MASK) * DESCRIPTOR_SIZE + PACKED_FLAGS) / 2;
+}
+
+/** Whether a packed ring's other side wants a notification, now that this side has moved by `moved` to `position`. */
+export function packedWantsNotice(events: Uint16Array, position: number, moved: number, size: number): boolean {
+  const flags = Atomics.load(events, EVENT_FLAGS) & 3;
+  if (flags !== RING_EVENT_FLAGS_DESC) return flags !== RING_EVENT_FLAGS_DISABLE;
+  const event = linear(Atomics.load(events, EVENT_POSITION), size) % (2 * size);
+  return passed(event, linear(position, size), moved, 2 * size);
+}

@@ -1,0 +1,188 @@
+/** virtio 1.4, 2.8 Packed Virtqueues. */
+import { GuestError } from "../errors.ts";
+import type { Area } from "../memory/address_space.ts";
+import { type DescriptorReader, MAX_CHAIN_DESCRIPTORS } from "./descriptor_reader.ts";
+import type { Element } from "./element.ts";
+import {
+  advance,
+  availableFlags,
+  DESCRIPTOR_LENGTH,
+  DESCRIPTOR_SIZE,
+  EVENT_FLAGS,
+  flagsWord,
+  INDEX_MASK,
+  OWNERSHIP_FLAGS,
+  PACKED_FLAGS,
+  PACKED_ID,
+  packedWantsNotice,
+  RING_EVENT_FLAGS_DISABLE,
+  RING_EVENT_FLAGS_ENABLE,
+  type RingParts,
+  usedFlags,
+  VIRTQ_DESC_F_INDIRECT,
+  VIRTQ_DESC_F_NEXT,
+  VIRTQ_DESC_F_WRITE,
+} from "./layout.ts";
+import { PackedInflight } from "./packed_inflight.ts";
+import { type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
+
+export class PackedRing implements Ring {
+  readonly size: number;
+  readonly #reader: DescriptorReader;
+  readonly #inflight: PackedInflight | undefined;
+  #descriptors!: DataView;
+  #words!: Uint16Array;
+  #driverEvents!: Uint16Array;
+  #deviceEvents!: Uint16Array;
+  #attached = false;
+  #nextAvailable: number;
+  /** Where `take` last found nothing. */
+  #availableEnd: number;
+  #nextUsed: number;
+  /** Inflight entries that an earlier back end took and did not finish, the oldest last. */
+  #unfinished: number[] = [];
+
+  constructor({ size, base, reader, inflight }: RingOptions) {
+    this.size = size;
+    this.#reader = reader;
+    this.#inflight = inflight && new PackedInflight(inflight, size);
+    this.#nextAvailable = this.#availableEnd = base & 0xffff;
+    // DPDK sends only the available half.
+    this.#nextUsed = base >>> 16 || this.#nextAvailable;
+    const index = Math.max(this.#nextAvailable & INDEX_MASK, this.#nextUsed & INDEX_MASK);
+    if (index >= size) throw new GuestError(`its position ${index} is outside a ring of ${size}`);
+  }
+
+  get base(): number {
+    return (this.#nextAvailable | this.#nextUsed << 16) >>> 0;
+  }
+
+  attach({ descriptors, driver, device }: RingParts<Area>): void {
+    const words = wordsOf(descriptors, 2, "descriptor ring");
+    const driverEvents = wordsOf(driver, 2, "driver area");
+    this.#deviceEvents = wordsOf(device, 2, "device area");
+    this.#driverEvents = driverEvents;
+    this.#words = words;
+    this.#descriptors = viewOf(descriptors);
+    if (this.#attached) return;
+    const record = this.#inflight?.recover(this.#nextUsed, (position) => !this.#isAvailable(position));
+    this.#attached = true;
+    if (!record) return;
+    // Nothing in a packed ring tells a front end where a crashed back end was, so the record overrides the base.
+    this.#unfinished = record.unfinished.reverse();
+    this.#nextUsed = record.nextUsed;
+    this.#nextAvailable = this.#availableEnd = advance(record.nextUsed, record.slots, this.size);
+  }
+
+  #isAvailable(position: number): boolean {
+    return (Atomics.load(this.#words, flagsWord(position)) & OWNERSHIP_FLAGS) === availableFlags(position);
+  }
+
+  take(element: Element): boolean {
+    if (this.#unfinished.length > 0) return this.#retake(element);
+    const position = this.#nextAvailable;
+    // The driver writes the first descriptor's flags last, so this read orders the whole chain.
+    if (!this.#isAvailable(position)) {
+      this.#availableEnd = position;
+      return false;
+    }
+    this.#read(element, this.#descriptors, position & INDEX_MASK, this.size);
+    this.#inflight?.taken(element, this.#descriptors, position & INDEX_MASK);
+    element.position = position;
+    this.#nextAvailable = advance(position, element.slots, this.size);
+    return true;
+  }
+
+  /** Used entries have overwritten the ring since, so the descriptors come from the record. */
+  #retake(element: Element): true {
+    const entry = this.#unfinished.at(-1)!;
+    const descriptors = this.#inflight!.descriptorsOf(entry);
+    this.#read(element, descriptors, 0, descriptors.byteLength / DESCRIPTOR_SIZE);
+    this.#unfinished.pop();
+    element.inflightEntry = entry;
+    element.position = -1;
+    return true;
+  }
+
+  #read(element: Element, ring: DataView, index: number, entries: number): void {
+    const reader = this.#reader;
+    const limit = Math.min(entries, MAX_CHAIN_DESCRIPTORS);
+    element.clear();
+    for (let slots = 1; slots <= limit; slots++) {
+      const at = index * DESCRIPTOR_SIZE;
+      const flags = ring.getUint16(at + PACKED_FLAGS, true);
+      if (flags & VIRTQ_DESC_F_INDIRECT) {
+        if (flags & VIRTQ_DESC_F_NEXT) throw new GuestError("an indirect descriptor has a next one");
+        this.#readTable(element, reader.openTable(ring, at));
+      } else {
+        reader.append(element, ring, at, flags);
+      }
+      if (!(flags & VIRTQ_DESC_F_NEXT)) {
+        element.id = ring.getUint16(at + PACKED_ID, true);
+        element.slots = slots;
+        return;
+      }
+      if (++index === entries) index = 0;
+    }
+    throw new GuestError(`a chain does not end within ${limit} descriptors`);
+  }
+
+  #readTable(element: Element, entries: number): void {
+    const { table, tableOffset } = this.#reader;
+    for (let at = tableOffset; entries-- > 0; at += DESCRIPTOR_SIZE) {
+      const flags = table.getUint16(at + PACKED_FLAGS, true);
+      if (flags & VIRTQ_DESC_F_INDIRECT) throw new GuestError("an indirect table holds an indirect descriptor");
+      this.#reader.append(element, table, at, flags);
+    }
+  }
+
+  putBack(element: Element): void {
+    if (element.position < 0) return void this.#unfinished.push(element.inflightEntry);
+    this.#inflight?.putBack(element);
+    this.#nextAvailable = element.position;
+  }
+
+  publish(elements: readonly Element[], count: number): boolean {
+    let moved = 0;
+    // A record can be repaired after a crash only if at most one element was on its way.
+    const step = this.#inflight ? 1 : count;
+    for (let from = 0; from < count; from += step) moved += this.#publish(elements, from, from + step);
+    return packedWantsNotice(this.#driverEvents, this.#nextUsed, moved, this.size);
+  }
+
+  #publish(elements: readonly Element[], from: number, to: number): number {
+    const first = this.#nextUsed;
+    let position = first;
+    let firstFlags = 0;
+    let moved = 0;
+    for (let i = from; i < to; i++) {
+      const { id, usedLength, slots } = elements[i];
+      const at = (position & INDEX_MASK) * DESCRIPTOR_SIZE;
+      const flags = usedFlags(position) | (usedLength > 0 ? VIRTQ_DESC_F_WRITE : 0);
+      this.#descriptors.setUint32(at + DESCRIPTOR_LENGTH, usedLength, true);
+      this.#descriptors.setUint16(at + PACKED_ID, id, true);
+      if (i === from) firstFlags = flags;
+      else this.#words[flagsWord(position)] = flags;
+      position = advance(position, slots, this.size);
+      moved += slots;
+    }
+    this.#inflight?.publishing(elements[from], position);
+    // The driver reads in order, so this one store reveals them all. It also comes before any read of its events.
+    Atomics.store(this.#words, flagsWord(first), firstFlags);
+    this.#inflight?.published(elements[from]);
+    this.#nextUsed = position;
+    return moved;
+  }
+
+  hasNews(): boolean {
+    return this.#isAvailable(this.#availableEnd);
+  }
+
+  wantKicks(wanted: boolean): void {
+    Atomics.store(this.#deviceEvents, EVENT_FLAGS, wanted ? RING_EVENT_FLAGS_ENABLE : RING_EVENT_FLAGS_DISABLE);
+  }
+
+  retire(): void {
+    if (this.#unfinished.length === 0) this.#inflight?.discard();
+  }
+}

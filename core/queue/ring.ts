@@ -1,0 +1,53 @@
+import { GuestError } from "../errors.ts";
+import type { Area } from "../memory/address_space.ts";
+import type { DescriptorReader } from "./descriptor_reader.ts";
+import type { Element } from "./element.ts";
+import type { RingParts } from "./layout.ts";
+
+/**
+ * The device's side of a split or packed ring. It keeps its position while it is moved from one mapping to another.
+ *
+ * Indices and flags go through `Atomics`. They are the fences between the two sides, and the JIT cannot hoist them out of
+ * a polling loop. A method that meets a malformed ring throws a {@link GuestError} and leaves the position unchanged.
+ */
+export interface Ring {
+  readonly size: number;
+  /** The position in the form of GET_VRING_BASE. */
+  readonly base: number;
+  /** Must be called before any method below, and again whenever the memory behind the ring has changed. */
+  attach(parts: RingParts<Area>): void;
+  /** Fills `element` with the next available buffer, if there is one. */
+  take(element: Element): boolean;
+  /** Undoes the latest `take` that has not been undone. */
+  putBack(element: Element): void;
+  /** Hands the first `count` elements to the driver, and says whether it wants to be notified. */
+  publish(elements: readonly Element[], count: number): boolean;
+  /** Whether the driver has added buffers since `take` last found none. */
+  hasNews(): boolean;
+  /** Asks for a kick when there is news, or for no kicks. */
+  wantKicks(wanted: boolean): void;
+  /** Ends a run in which every request taken was published or put back. The next run starts from its base. */
+  retire(): void;
+}
+
+/** The 16-bit words of a part of a ring. */
+export function wordsOf({ region, offset, length }: Area, alignment: number, name: string): Uint16Array {
+  if (offset % alignment !== 0 || region.mapping.address % alignment !== 0) {
+    throw new GuestError(`its ${name} is not aligned to ${alignment} bytes`);
+  }
+  return new Uint16Array(region.mapping.buffer, offset, length / 2);
+}
+
+export function viewOf({ region, offset, length }: Area): DataView {
+  return new DataView(region.mapping.buffer, offset, length);
+}
+
+export interface RingOptions {
+  readonly size: number;
+  /** The position in the form of SET_VRING_BASE. */
+  readonly base: number;
+  readonly eventIdx: boolean;
+  readonly reader: DescriptorReader;
+  /** This ring's part of the inflight region, aligned to 8 bytes. */
+  readonly inflight?: Uint8Array;
+}

@@ -1,0 +1,257 @@
+/**
+ * The event loop under every socket, queue and host fd of an isolate: one epoll set.
+ *
+ * It works in slices and yields to Deno between them. When it runs out of work it sleeps in three steps, each deeper and
+ * slower to wake from: it spins, it naps in a blocking wait, and it parks on another thread, where it uses no CPU.
+ */
+import { Epoll, EPOLLERR, EPOLLET, EPOLLHUP, EPOLLIN, EPOLLOUT } from "../ffi/epoll.ts";
+import { drain, eventfd, signal } from "../ffi/eventfd.ts";
+import { toError } from "./errors.ts";
+
+/** The longest that promises, timers and signals wait for a busy reactor. */
+const SLICE_MS = 1;
+const SPIN_MS = 0.05;
+const NAP_MS = 1;
+const MAX_SKIPS = 64;
+
+/** What an fd can be ready for. Combine the values with `|`. */
+export const Readiness: {
+  /** A read will not wait. */
+  readonly READABLE: number;
+  /** A write will not wait. */
+  readonly WRITABLE: number;
+  /** The other end is gone, or the fd has an error. This is reported along with any other interest. */
+  readonly HANGUP: number;
+} = { READABLE: EPOLLIN, WRITABLE: EPOLLOUT, HANGUP: EPOLLHUP };
+
+/** An fd under observation. Dispose of it before closing the fd. */
+export interface Watch extends Disposable {
+  /** Says which {@link Readiness} values to report, for as long as they hold. 0 reports nothing. */
+  want(interest: number): void;
+}
+
+/** Work for the next turn. It must not throw. */
+export class Task {
+  queued = false;
+  constructor(readonly run: () => void) {}
+}
+
+/** A source of work that can be checked with no system call, such as a ring. Neither method may throw. */
+export interface Poller {
+  /** Schedules any work that has turned up. Returns whether it wants to be polled again. */
+  poll(): boolean;
+  /** Polling ends: from now on the source must wake the reactor through an fd. */
+  arm(): void;
+}
+
+/**
+ * Decides whether a way of waiting is worth trying. Spinning and napping both hold the thread, so they fail whenever the
+ * next event depends on that thread or core, and whenever traffic is sparse. Each failure doubles the tries skipped.
+ */
+class Backoff {
+  #penalty = 0;
+  #skips = 0;
+
+  worthTrying(): boolean {
+    if (this.#skips === 0) return true;
+    this.#skips--;
+    return false;
+  }
+
+  record(succeeded: boolean): void {
+    this.#skips = this.#penalty = succeeded ? 0 : Math.min(MAX_SKIPS, this.#penalty * 2 + 1);
+  }
+}
+
+class Reactor {
+  readonly #epoll = new Epoll();
+  readonly #wakeFd = eventfd();
+  /** By token. Tokens are not reused soon, so an event cannot reach a watch made after it was collected. */
+  readonly #listeners = new Map<number, (events: number) => void>();
+  #nextToken = 1;
+  readonly #tasks: (Task | undefined)[] = [];
+  #taskCount = 0;
+  readonly #pollers: (Poller | undefined)[] = [];
+  #pollerCount = 0;
+  readonly #spins = new Backoff();
+  readonly #naps = new Backoff();
+  #pendingPromises = 0;
+  /** A slice is running or about to. */
+  #awake = false;
+  #idle = false;
+  #parked = false;
+
+  constructor() {
+    this.#epoll.add(this.#wakeFd.raw, EPOLLIN, 0);
+  }
+
+  watch(fd: number, listener: (events: number) => void, onError: (error: Error) => void, mode = 0): Watch {
+    let token: number;
+    do token = this.#nextToken = this.#nextToken % 0x3fffffff + 1; while (this.#listeners.has(token));
+    let wanted = 0;
+    this.#listeners.set(token, (events) => {
+      // The interest may have changed since the event was collected.
+      const ready = wanted && (events & wanted) | (events & (EPOLLHUP | EPOLLERR) ? EPOLLHUP : 0);
+      try {
+        if (ready) listener(ready);
+      } catch (error) {
+        onError(toError(error));
+      }
+    });
+    const want = (interest: number): void => {
+      if (interest === wanted || !this.#listeners.has(token)) return;
+      // epoll reports a hang-up whatever the interest is, so wanting nothing means leaving the set.
+      if (interest === 0) this.#epoll.remove(fd);
+      else if (wanted === 0) this.#epoll.add(fd, interest | mode, token);
+      else this.#epoll.modify(fd, interest | mode, token);
+      wanted = interest;
+    };
+    this.#wake();
+    return {
+      want,
+      [Symbol.dispose]: () => {
+        want(0);
+        this.#listeners.delete(token);
+        // A parked wait keeps the process alive.
+        if (this.#listeners.size === 0 && this.#parked) signal(this.#wakeFd.raw);
+      },
+    };
+  }
+
+  schedule(task: Task): void {
+    if (task.queued) return;
+    task.queued = true;
+    this.#tasks[this.#taskCount++] = task;
+    this.#wake();
+  }
+
+  /** The caller sees to it that a poller is added only once at a time. */
+  poll(poller: Poller): void {
+    this.#pollers[this.#pollerCount++] = poller;
+    this.#wake();
+  }
+
+  /** Counts promises that wait on Deno's own event loop, which a nap would hold up. */
+  addPendingPromises(change: number): void {
+    this.#pendingPromises += change;
+  }
+
+  #wake(): void {
+    this.#idle = false;
+    if (this.#awake) return;
+    this.#awake = true;
+    setImmediate(this.#slice);
+  }
+
+  readonly #slice = (): void => {
+    if (this.#idle && !this.#nap()) return this.#park();
+    const outOfWork = this.#work();
+    for (let i = 0; i < this.#pollerCount; i++) {
+      this.#pollers[i]!.arm();
+      this.#pollers[i] = undefined;
+    }
+    this.#pollerCount = 0;
+    this.#idle = outOfWork && this.#taskCount === 0;
+    // Yielding before every nap lets the promises that this slice resolved run first.
+    setImmediate(this.#slice);
+  };
+
+  /** Takes turns until the slice is over. Returns whether the work ran out first. */
+  #work(): boolean {
+    const sliceEnd = performance.now() + SLICE_MS;
+    let spinEnd = 0;
+    while (true) {
+      const worked = this.#turn(0);
+      const now = performance.now();
+      if (worked) {
+        if (spinEnd !== 0) this.#spins.record(true);
+        spinEnd = 0;
+        if (now > sliceEnd) return false;
+      } else if (spinEnd === 0) {
+        if (!this.#spins.worthTrying()) return true;
+        spinEnd = now + SPIN_MS;
+      } else if (now > spinEnd) {
+        this.#spins.record(false);
+        return true;
+      }
+    }
+  }
+
+  /** Serves every ready source once. Returns whether there was any. */
+  #turn(timeoutMs: number): boolean {
+    const ready = this.#epoll.wait(timeoutMs);
+    for (let i = 0; i < ready; i++) {
+      const token = this.#epoll.tokenAt(i);
+      if (token === 0) drain(this.#wakeFd.raw);
+      else this.#listeners.get(token)?.(this.#epoll.eventsAt(i));
+    }
+
+    const pollers = this.#pollers;
+    let kept = 0;
+    for (let i = 0; i < this.#pollerCount; i++) {
+      const poller = pollers[i]!;
+      pollers[i] = undefined;
+      if (poller.poll()) pollers[kept++] = poller;
+    }
+    this.#pollerCount = kept;
+
+    // What these tasks schedule waits for the next turn, so that no source can keep the turn to itself.
+    const tasks = this.#tasks;
+    const due = this.#taskCount;
+    for (let i = 0; i < due; i++) {
+      tasks[i]!.queued = false;
+      tasks[i]!.run();
+    }
+    for (let i = 0; i < this.#taskCount; i++) tasks[i] = i + due < this.#taskCount ? tasks[i + due] : undefined;
+    this.#taskCount -= due;
+    return ready + due > 0;
+  }
+
+  #nap(): boolean {
+    if (this.#listeners.size === 0 || this.#pendingPromises > 0 || !this.#naps.worthTrying()) return false;
+    const woken = this.#turn(NAP_MS);
+    this.#naps.record(woken);
+    return woken;
+  }
+
+  #park(): void {
+    this.#awake = false;
+    if (this.#parked) return void (this.#listeners.size === 0 && signal(this.#wakeFd.raw));
+    if (this.#listeners.size === 0) return;
+    this.#parked = true;
+    this.#epoll.ready().then(() => {
+      this.#parked = this.#idle = false;
+      if (this.#awake) return;
+      this.#awake = true;
+      this.#slice();
+    });
+  }
+}
+
+let instance: Reactor | undefined;
+
+/** This isolate's reactor. */
+export function reactor(): Reactor {
+  return instance ??= new Reactor();
+}
+
+/**
+ * Watches a non-blocking fd from the loop that serves the queues. Nothing is reported until {@link Watch.want} is called.
+ * A watch keeps the process alive until it is disposed of.
+ *
+ * @param fd A socket, pipe, eventfd or character device.
+ * @param listener Gets the {@link Readiness} values that hold.
+ * @param onError Gets whatever `listener` throws.
+ */
+export function watch(fd: number, listener: (ready: number) => void, onError: (error: Error) => void): Watch {
+  return reactor().watch(fd, listener, onError);
+}
+
+/** Reports each write to an eventfd or pipe once, whether or not it is read. */
+export function watchSignals(fd: number, listener: () => void, onError: (error: Error) => void): Watch {
+  using stack = new DisposableStack();
+  const watch = stack.use(reactor().watch(fd, listener, onError, EPOLLET));
+  watch.want(EPOLLIN);
+  stack.move();
+  return watch;
+}

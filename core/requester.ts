@@ -1,0 +1,123 @@
+import type { Channel, Incoming } from "./channel.ts";
+import { ProtocolError, toError } from "./errors.ts";
+import { VHOST_USER_NEED_REPLY, VHOST_USER_REPLY } from "./protocol/header.ts";
+import { u64 } from "./protocol/payloads.ts";
+import { nameOf, type PayloadOf, type ReplyOf, type RequestType } from "./protocol/requests.ts";
+
+/** The peer answered a request with "no". The channel stays usable. */
+export class Refused extends ProtocolError {}
+
+/** The asking end of a channel. Requests go out in the order of the calls, each after the one before is answered. */
+export class Requester implements Disposable {
+  /** Whether REPLY_ACK is negotiated. If so, every request asks for an ack. */
+  acks = false;
+  readonly #channel: Channel;
+  readonly #timeoutMs: number | undefined;
+  #last: Promise<unknown> = Promise.resolve();
+  /** Reading ahead is how an idle requester learns that its peer has gone. */
+  #next: Promise<Incoming | Error>;
+  #expecting = false;
+  readonly #closed = Promise.withResolvers<void>();
+
+  constructor(channel: Channel, timeoutMs?: number) {
+    this.#channel = channel;
+    this.#timeoutMs = timeoutMs;
+    this.#next = this.#receive();
+  }
+
+  /** Resolves once either side has closed the channel. */
+  get closed(): Promise<void> {
+    return this.#closed.promise;
+  }
+
+  /** Sends a request from the table, and returns its reply. */
+  async call<R extends RequestType>(type: R, value: PayloadOf<R>, fds?: readonly number[]): Promise<ReplyOf<R>> {
+    if (!type.reply) {
+      return await this.tell(type.code, type.payload.encode(value), fds, type.alwaysAck) as ReplyOf<R>;
+    }
+    using reply = await this.ask(type.code, type.payload.encode(value), fds);
+    if (reply.payload.length === 0 && type.refusal?.length === 0) throw this.#refused(type.code);
+    try {
+      return type.reply.decode(reply.payload) as ReplyOf<R>;
+    } catch (cause) {
+      const name = nameOf(this.#channel.table, type.code);
+      throw new ProtocolError(`Cannot read the reply to ${name}: ${toError(cause).message}`, { cause });
+    }
+  }
+
+  /** Sends a request that has a reply of its own. The caller disposes of the reply. */
+  ask(request: number, payload: Uint8Array, fds?: readonly number[]): Promise<Incoming> {
+    return this.#inTurn(request, () => this.#roundTrip(request, 0, payload, fds));
+  }
+
+  /** Sends a request that has no reply of its own, and checks its ack if there is one. */
+  tell(request: number, payload: Uint8Array, fds?: readonly number[], alwaysAck = false): Promise<void> {
+    const flags = this.acks ? VHOST_USER_NEED_REPLY : 0;
+    if (!flags && !alwaysAck) return this.post(request, payload, fds);
+    return this.#inTurn(request, async () => {
+      using ack = await this.#roundTrip(request, flags, payload, fds);
+      if (u64.decode(ack.payload) !== 0n) throw this.#refused(request);
+    });
+  }
+
+  /** Sends a message that gets no answer at all. */
+  post(request: number, payload: Uint8Array, fds?: readonly number[]): Promise<void> {
+    return this.#inTurn(request, () => this.#channel.send(request, 0, payload, fds));
+  }
+
+  #inTurn<T>(request: number, exchange: () => Promise<T>): Promise<T> {
+    const result = this.#last.then(async () => {
+      const action = `Cannot finish ${nameOf(this.#channel.table, request)}`;
+      if (this.#channel.closed) throw new ProtocolError(`${action}: the connection is closed`);
+      let late = false;
+      const timer = this.#timeoutMs === undefined ? undefined : setTimeout(() => {
+        late = true;
+        this[Symbol.dispose]();
+      }, this.#timeoutMs);
+      try {
+        const value = await exchange();
+        if (!late) return value;
+      } catch (cause) {
+        if (cause instanceof Refused) throw cause;
+        this[Symbol.dispose]();
+        if (!late) throw new ProtocolError(`${action}: ${toError(cause).message}`, { cause });
+      } finally {
+        clearTimeout(timer);
+      }
+      throw new Deno.errors.TimedOut(`${action}: there was no answer within ${this.#timeoutMs} ms`);
+    });
+    this.#last = result.catch(() => {});
+    return result;
+  }
+
+  async #roundTrip(request: number, flags: number, payload: Uint8Array, fds?: readonly number[]): Promise<Incoming> {
+    this.#expecting = true;
+    await this.#channel.send(request, flags, payload, fds);
+    const reply = await this.#next;
+    if (reply instanceof Error) throw reply;
+    this.#next = this.#receive();
+    if (reply.request === request && reply.flags & VHOST_USER_REPLY) return reply;
+    reply[Symbol.dispose]();
+    throw new ProtocolError(`${nameOf(this.#channel.table, reply.request)} came in place of its reply`);
+  }
+
+  async #receive(): Promise<Incoming | Error> {
+    const message = await this.#channel.receive().catch(toError) ?? new ProtocolError("the connection closed");
+    const expected = this.#expecting;
+    this.#expecting = false;
+    if (expected && !(message instanceof Error)) return message;
+    this[Symbol.dispose]();
+    if (message instanceof Error) return message;
+    message[Symbol.dispose]();
+    return new ProtocolError("a reply came that nothing asked for");
+  }
+
+  #refused(request: number): Refused {
+    return new Refused(`Cannot finish ${nameOf(this.#channel.table, request)}: the other side refused it`);
+  }
+
+  [Symbol.dispose](): void {
+    this.#channel[Symbol.dispose]();
+    this.#closed.resolve();
+  }
+}

@@ -1,0 +1,53 @@
+/**
+ * vhost-user in TypeScript: serve a virtio device to a virtual machine monitor with {@link serve}, or be the monitor with
+ * {@link Frontend} and {@link Driver}. Importing has no side effect. The first use needs `--allow-ffi`.
+ *
+ * @module
+ */
+export type {
+  BurstHandler,
+  Connection,
+  Device,
+  HookResult,
+  Message,
+  Queue,
+  RequestHandler,
+} from "./core/backend/device.ts";
+export type { FeatureOptions } from "./core/backend/offer.ts";
+export { serve, type ServeOptions, type Server, type SocketOptions } from "./core/backend/serve.ts";
+export type { Chain } from "./core/queue/chain.ts";
+export { ChainBatch } from "./core/queue/chain_batch.ts";
+export { Readiness, type Watch, watch } from "./core/reactor.ts";
+
+export type { GuestBuffer, Span } from "./core/frontend/allocator.ts";
+export type { BackendListeners } from "./core/frontend/backend_requests.ts";
+export { Driver, type DriverOptions } from "./core/frontend/driver.ts";
+export type { DriverQueue } from "./core/frontend/driver_queue.ts";
+export { Frontend, type FrontendOptions, type InflightMemory, type PostcopySession } from "./core/frontend/frontend.ts";
+export type { QueueSetup, StartedQueue } from "./core/frontend/frontend_queue.ts";
+export { type MemoryRegion, SharedMemory } from "./core/frontend/shared_memory.ts";
+
+export { GuestError, ProtocolError } from "./core/errors.ts";
+export { SystemError } from "./ffi/errno.ts";
+
+export {
+  VHOST_F_LOG_ALL,
+  VHOST_USER_F_PROTOCOL_FEATURES,
+  VHOST_USER_PROTOCOL_F_BACKEND_REQ,
+  VHOST_USER_PROTOCOL_F_CONFIG,
+  VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS,
+  VHOST_USER_PROTOCOL_F_DEVICE_STATE,
+  VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD,
+  VHOST_USER_PROTOCOL_F_LOG_SHMFD,
+  VHOST_USER_PROTOCOL_F_MQ,
+  VHOST_USER_PROTOCOL_F_PAGEFAULT,
+  VHOST_USER_PROTOCOL_F_REPLY_ACK,
+  VHOST_USER_PROTOCOL_F_RESET_DEVICE,
+  VHOST_USER_PROTOCOL_F_STATUS,
+  VIRTIO_F_ACCESS_PLATFORM,
+  VIRTIO_F_EVENT_IDX,
+  VIRTIO_F_IN_ORDER,
+  VIRTIO_F_INDIRECT_DESC,
+  VIRTIO_F_RING_PACKED,
+  VIRTIO_F_VERSION_1,
+} from "./core/protocol/features.ts";

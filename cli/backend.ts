@@ -1,0 +1,95 @@
+/** What every back end does (vhost-user, "Backend program conventions"): its sockets, its log and its end. */
+import { getenv } from "../ffi/libc.ts";
+import type { Server, SocketOptions } from "../mod.ts";
+import { type Args, type Flags, parseChoice, parseInteger } from "./args.ts";
+import { Log, LOG_LEVELS, type LogLevel } from "./log.ts";
+import { writePidfile } from "./pidfile.ts";
+import type { Program } from "./program.ts";
+
+const FLAGS: Flags = {
+  "socket-path": { value: "PATH", help: "The vhost-user socket to create" },
+  "fd": { value: "N", help: "An inherited vhost-user socket, connected or listening" },
+  "client": { help: "Connect to a monitor that listens on the socket, and reconnect" },
+  "pidfile": { value: "PATH", help: "Write the process id here once the sockets are ready" },
+  "log-level": { value: "LEVEL", help: `${LOG_LEVELS.join(", ")} (default: RUST_LOG, or info)` },
+  "trace": { help: "Log every vhost-user message, decoded" },
+  "print-capabilities": { help: "Print the capabilities as JSON" },
+};
+
+export type SocketAddress = { socketPath: string; fd?: undefined } | { fd: number; socketPath?: undefined };
+
+/** One socket that a back end is going to serve. */
+export interface Service {
+  readonly address: SocketAddress;
+  /** What follows `-chardev` on QEMU's command line, given the chardev's id. */
+  qemuDevice(chardev: string): string;
+  serve(options: SocketOptions): Server;
+}
+
+export interface Backend extends Omit<Program, "run"> {
+  readonly capabilities: object;
+  /** Checks the flags, with no effect on anything. */
+  plan(args: Args): Service[] | Promise<Service[]>;
+}
+
+/** The socket that `--socket-path` or `--fd` names, if either does. `pathFlag` is another name for the first. */
+export function addressFrom(args: Args, pathFlag: string): SocketAddress | undefined {
+  args.exclude("fd", ["socket-path", pathFlag, "client"]);
+  args.exclude("socket-path", [pathFlag]);
+  const socketPath = args.get("socket-path") ?? args.get(pathFlag);
+  if (socketPath !== undefined) return { socketPath };
+  return args.has("fd") ? { fd: parseInteger("--fd", args.get("fd")!, 0, 2 ** 31 - 1) } : undefined;
+}
+
+export function backendProgram(backend: Backend): Program {
+  return { ...backend, flags: { ...backend.flags, ...FLAGS }, run: (args) => run(backend, args) };
+}
+
+async function run(backend: Backend, args: Args): Promise<void> {
+  const services = await backend.plan(args);
+  const level = logLevel(args);
+  const stop = Promise.withResolvers<void>();
+  for (const signal of ["SIGTERM", "SIGINT"] as const) Deno.addSignalListener(signal, stop.resolve);
+
+  // If a later socket fails, the earlier ones are removed again.
+  await using running = new AsyncDisposableStack();
+  const started = services.map((service) => {
+    const { socketPath, fd } = service.address;
+    const log = new Log(level, socketPath ?? `fd ${fd}`);
+    const tracing = args.has("trace") || log.enabled("trace");
+    const server = running.use(service.serve({
+      ...service.address,
+      client: args.has("client"),
+      onConnect: () => log.write("info", "A front end has connected"),
+      onDisconnect: () => log.write("info", "The front end has left"),
+      onError: (error) => log.write("error", log.enabled("debug") && error.stack || error.message),
+      onTrace: tracing ? (line) => log.writeAlways("trace", line) : undefined,
+    }));
+    return { service, log, server };
+  });
+  if (args.has("pidfile")) running.use(writePidfile(args.get("pidfile")!));
+  for (const { service, log } of started) log.write("info", greeting(service, args.has("client")));
+  await Promise.race([stop.promise, Promise.all(started.map(({ server }) => server.finished))]);
+}
+
+function logLevel(args: Args): LogLevel {
+  if (args.has("log-level")) return parseChoice("--log-level", args.get("log-level")!, LOG_LEVELS);
+  // Of a filter such as `warn,vhost_device_vsock=debug`, the most talkative level counts.
+  const named = getenv("RUST_LOG")?.toLowerCase().split(/[,=]/) ?? [];
+  return LOG_LEVELS.findLast((level) => named.includes(level)) ?? "info";
+}
+
+function greeting({ address: { socketPath }, qemuDevice }: Service, client: boolean): string {
+  if (socketPath === undefined) return "Serving";
+  return `${client ? "Calling the front end" : "Listening"}. Attach a guest with: ${
+    qemuArguments(socketPath, qemuDevice, client)
+  }`;
+}
+
+/** The arguments that give a guest shared memory and the device, quoted for a shell. */
+export function qemuArguments(socketPath: string, device: Service["qemuDevice"], listens = false): string {
+  const chardev = `socket,id=vhost,path=${socketPath.replaceAll(",", ",,")}${listens ? ",server=on" : ""}`;
+  const quoted = /^[\w,=./:@+-]*$/.test(chardev) ? chardev : `'${chardev.replaceAll("'", "'\\''")}'`;
+  return "-m 1G -object memory-backend-memfd,id=ram,size=1G,share=on -machine memory-backend=ram"
+    + ` -chardev ${quoted} ${device("vhost")}`;
+}

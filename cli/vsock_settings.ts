@@ -1,0 +1,154 @@
+/** The three ways to describe guests to vhost-user-vsock: flags, `--vm` and `--config`. All use the same keys. */
+import { MAX_BUFFER_SIZE, MAX_QUEUE_SIZE } from "../devices/vsock/limits.ts";
+import { type Args, parseInteger, unknown, UsageError } from "./args.ts";
+import { addressFrom, type SocketAddress } from "./backend.ts";
+import { readYamlFile } from "./yaml_file.ts";
+
+const KEYS = [
+  "guest-cid",
+  "socket",
+  "uds-path",
+  "forward-cid",
+  "forward-listen",
+  "tx-buffer-size",
+  "queue-size",
+  "groups",
+] as const;
+type Key = typeof KEYS[number];
+
+const MAX_ADDRESS = 0xfffffffe;
+/** A file without a `version` key is of version 1, which is also what vhost-device-vsock reads. */
+const CONFIG_VERSION = "1";
+
+export interface GuestSettings {
+  address: SocketAddress;
+  guestCid: number;
+  udsPath?: string;
+  forwardCid?: number;
+  forwardListen?: number[];
+  txBufferSize?: number;
+  queueSize?: number;
+  groups: string[];
+}
+
+export async function readGuests(args: Args): Promise<GuestSettings[]> {
+  const single = [...KEYS, "socket-path", "fd"];
+  args.exclude("config", ["vm", ...single]);
+  args.exclude("vm", single);
+  const guests = args.has("config")
+    ? await fromFile(args.get("config")!)
+    : args.has("vm")
+    ? args.all("vm").map(fromVmFlag)
+    : [fromFlags(args)];
+  refuseRepeats("CID", guests.map(({ guestCid }) => guestCid));
+  refuseRepeats("Path", guests.flatMap(({ address, udsPath }) => [address.socketPath, udsPath]));
+  refuseRepeats("Port", guests.flatMap(({ forwardListen }) => forwardListen));
+  return guests;
+}
+
+function refuseRepeats(what: string, values: readonly (string | number | undefined)[]): void {
+  const repeated = values.find((value, i) => value !== undefined && values.indexOf(value) < i);
+  if (repeated !== undefined) throw new UsageError(`${what} ${repeated} is used twice`);
+}
+
+function fromFlags(args: Args): GuestSettings {
+  const address = addressFrom(args, "socket");
+  if (!address) throw new UsageError("One of --socket, --fd, --vm and --config is required. See --help");
+  return interpret(new Map(KEYS.map((key) => [key, args.get(key)])), (key) => `--${key}`, address);
+}
+
+function fromVmFlag(text: string): GuestSettings {
+  return within(`--vm ${text}`, () =>
+    fromPairs(
+      text.trim().split(",").filter(Boolean).map((pair) => {
+        const [key, ...value] = pair.split("=");
+        if (!value.join("=")) throw new UsageError(`${JSON.stringify(pair)} is not of the form key=value`);
+        return [key.trim(), value.join("=")];
+      }),
+      "-",
+    ));
+}
+
+async function fromFile(path: string): Promise<GuestSettings[]> {
+  const file = await readYamlFile(path);
+  return within(path, () => {
+    const { vms, version = CONFIG_VERSION, ...others } = isMapping(file) ? file : {};
+    if (version !== CONFIG_VERSION) {
+      throw new UsageError(`Version ${version} is unknown; this program reads ${CONFIG_VERSION}`);
+    }
+    for (const key in others) throw new UsageError(unknown("key", key, ["vms", "version"]));
+    if (!Array.isArray(vms) || vms.length === 0) {
+      throw new UsageError("The file needs a list of guests under the key vms");
+    }
+    return vms.map((vm: unknown, i) =>
+      within(`guest ${i + 1}`, () => {
+        if (!isMapping(vm)) throw new UsageError("It is not a mapping of keys to values");
+        return fromPairs(Object.entries(vm).map(([key, value]) => [key, scalar(key, value)]), "_");
+      })
+    );
+  });
+}
+
+function isMapping(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+/** A YAML list may stand for one joined with `+`, and a null for a key that is left out. */
+function scalar(key: string, value: unknown): string | undefined {
+  const takesList = /^(groups|forward.listen)$/.test(key);
+  const items: unknown[] = takesList && Array.isArray(value) ? value : [value];
+  if (items.some((item) => typeof item !== "string")) throw new UsageError(`${key} must be a single value`);
+  const text = items.join("+");
+  return /^(|~|null|Null|NULL)$/.test(text) && (key !== "groups" || !Array.isArray(value)) ? undefined : text;
+}
+
+function within<T>(place: string, read: () => T): T {
+  try {
+    return read();
+  } catch (error) {
+    throw error instanceof UsageError ? new UsageError(`${place}: ${error.message}`) : error;
+  }
+}
+
+/** Keys may have `-` or `_`. Messages use `separator`. */
+function fromPairs(pairs: readonly (string | undefined)[][], separator: string): GuestSettings {
+  const spell = (key: Key) => key.replaceAll("-", separator);
+  const values = new Map<Key, string | undefined>();
+  for (const [name, value] of pairs) {
+    const key = KEYS.find((known) => known === name!.replaceAll("_", "-"));
+    if (!key) throw new UsageError(unknown("key", name!, KEYS.map(spell)));
+    if (values.has(key)) throw new UsageError(`${name} is given twice`);
+    values.set(key, value);
+  }
+  const socketPath = values.get("socket");
+  if (socketPath === undefined) throw new UsageError("socket is required");
+  return interpret(values, spell, { socketPath });
+}
+
+function interpret(
+  values: ReadonlyMap<Key, string | undefined>,
+  spell: (key: Key) => string,
+  address: SocketAddress,
+): GuestSettings {
+  const has = (key: Key) => values.get(key) !== undefined;
+  const integer = (key: Key, least: number, most: number) =>
+    has(key) ? parseInteger(spell(key), values.get(key)!, least, most) : undefined;
+  const list = (key: Key) => values.get(key)?.split("+").map((item) => item.trim()).filter(Boolean);
+
+  if (has("uds-path") === has("forward-cid")) {
+    throw new UsageError(`Exactly one of ${spell("uds-path")} and ${spell("forward-cid")} is required`);
+  }
+  if (has("forward-listen") && !has("forward-cid")) {
+    throw new UsageError(`${spell("forward-listen")} needs ${spell("forward-cid")}`);
+  }
+  return {
+    address,
+    guestCid: integer("guest-cid", 3, MAX_ADDRESS) ?? 3,
+    udsPath: values.get("uds-path"),
+    forwardCid: integer("forward-cid", 0, MAX_ADDRESS),
+    forwardListen: list("forward-listen")?.map((port) => parseInteger(spell("forward-listen"), port, 0, MAX_ADDRESS)),
+    txBufferSize: integer("tx-buffer-size", 1, MAX_BUFFER_SIZE),
+    queueSize: integer("queue-size", 1, MAX_QUEUE_SIZE),
+    groups: list("groups") ?? ["default"],
+  };
+}

@@ -1,0 +1,30 @@
+import { O_RDONLY, open, readAll } from "../ffi/file.ts";
+import { UsageError } from "./args.ts";
+
+const MAX_FILE_BYTES = 4 * 2 ** 20;
+
+/** Every scalar comes back as a string, so that a quoted number and a bare one are alike. */
+export async function readYamlFile(path: string): Promise<unknown> {
+  using file = open(path, O_RDONLY);
+  const text = decodeText(readAll(file, path, MAX_FILE_BYTES), path);
+  // Loaded only here, so that a start without a file does not pay for it.
+  const { load, FAILSAFE_SCHEMA, YAMLException } = await import("npm:js-yaml@5.6.0");
+  try {
+    return load(text, { schema: FAILSAFE_SCHEMA });
+  } catch (error) {
+    if (!(error instanceof YAMLException)) throw error;
+    throw new UsageError(`${path}${error.mark ? `:${error.mark.line + 1}` : ""}: Invalid YAML: ${error.reason}`);
+  }
+}
+
+/** YAML 1.2, 5.2 Character Encodings: UTF-16 shows in a byte-order mark, or in the zero byte of an ASCII character. */
+function decodeText(bytes: Uint8Array, path: string): string {
+  const [first, second] = bytes;
+  const bigEndian = first === 0 || (first === 0xfe && second === 0xff);
+  const littleEndian = second === 0 || (first === 0xff && second === 0xfe);
+  try {
+    return new TextDecoder(bigEndian ? "utf-16be" : littleEndian ? "utf-16le" : "utf-8", { fatal: true }).decode(bytes);
+  } catch {
+    throw new UsageError(`${path}: The file is neither UTF-8 nor UTF-16. Save it as UTF-8`);
+  }
+}

@@ -1,0 +1,108 @@
+import type { ChainBatch } from "../../mod.ts";
+import type { Quota } from "./limits.ts";
+
+const EMPTY = new Uint8Array();
+/** What remembering a boundary is taken to cost, so that tiny messages cannot outgrow the quota. */
+const BOUNDARY_COST = 16;
+const MAX_SPARE_BYTES = 2 ** 20;
+
+/** The buffer that was last given up. A connection that is now and then ahead of its reader gets it back. */
+let spare: Uint8Array = EMPTY;
+
+/** Data that its receiver could not take yet, with its message boundaries. It holds no memory while it is empty. */
+export class Backlog {
+  readonly #quota: Quota;
+  #bytes: Uint8Array = EMPTY;
+  #start = 0;
+  #end = 0;
+  /** The count of all bytes consumed, on which scale the boundaries lie. */
+  #consumed = 0;
+  /** Each is a position times 4, plus its flags. Those before `#firstBoundary` are past. */
+  #boundaries: number[] = [];
+  #firstBoundary = 0;
+
+  constructor(quota: Quota) {
+    this.#quota = quota;
+  }
+
+  get length(): number {
+    return this.#end - this.#start;
+  }
+
+  /** The flags at the end of {@link front}, or 0 if no message ends there. */
+  get frontBoundary(): number {
+    return this.#firstBoundary < this.#boundaries.length ? this.#boundaries[this.#firstBoundary] % 4 : 0;
+  }
+
+  /** The bytes up to the first boundary, or all of them. */
+  front(): Uint8Array {
+    return this.#bytes.subarray(this.#start, this.#start + this.#frontLength());
+  }
+
+  #frontLength(): number {
+    return this.frontBoundary ? Math.floor(this.#boundaries[this.#firstBoundary] / 4) - this.#consumed : this.length;
+  }
+
+  /** Copies what is left of `data`. An empty message is dropped, since a reader could not tell it from the end. */
+  append(data: ChainBatch, boundary: number): void {
+    if (data.length > 0) {
+      this.#makeRoom(data.length);
+      this.#end += data.readInto(this.#bytes.subarray(this.#end));
+    }
+    const position = this.#consumed + this.length;
+    if (!boundary || this.length === 0 || Math.floor(this.#boundaries.at(-1)! / 4) === position) return;
+    this.#boundaries.push(position * 4 + boundary);
+    this.#quota.charge(BOUNDARY_COST);
+  }
+
+  #makeRoom(count: number): void {
+    if (this.#end + count <= this.#bytes.length) return;
+    const { length } = this;
+    // Moving the bytes down pays only if it frees a good part of the buffer.
+    if (length + count <= this.#bytes.length * 3 / 4) {
+      this.#bytes.copyWithin(0, this.#start, this.#end);
+    } else {
+      const size = Math.ceil((length + count) * 1.5);
+      let bytes = spare;
+      if (size <= spare.length && spare.length <= 4 * size) spare = EMPTY;
+      else bytes = new Uint8Array(size);
+      bytes.set(this.#bytes.subarray(this.#start, this.#end));
+      this.#replace(bytes);
+    }
+    this.#start = 0;
+    this.#end = length;
+  }
+
+  #replace(bytes: Uint8Array): void {
+    const old = this.#bytes;
+    this.#bytes = bytes;
+    if (old.length > 0 && old.length <= MAX_SPARE_BYTES) spare = old;
+    this.#quota.charge(bytes.length - old.length);
+  }
+
+  /** Drops bytes from the start of {@link front}. */
+  consume(count: number): void {
+    if (count === this.length) return this.clear();
+    if (this.frontBoundary && count === this.#frontLength()) {
+      this.#quota.charge(-BOUNDARY_COST);
+      if (2 * ++this.#firstBoundary >= this.#boundaries.length) {
+        this.#boundaries = this.#boundaries.slice(this.#firstBoundary);
+        this.#firstBoundary = 0;
+      }
+    }
+    this.#start += count;
+    this.#consumed += count;
+  }
+
+  clear(): void {
+    if (this.#bytes === EMPTY) return;
+    this.#quota.charge((this.#firstBoundary - this.#boundaries.length) * BOUNDARY_COST);
+    this.#boundaries = [];
+    this.#firstBoundary =
+      this.#start =
+      this.#end =
+      this.#consumed =
+        0;
+    this.#replace(EMPTY);
+  }
+}

@@ -1,0 +1,40 @@
+import type { ChainBatch } from "../../mod.ts";
+import type { FlowAddress } from "./flow.ts";
+
+/** The result of a write to a host side that will never read again. */
+export const BROKEN = -1;
+
+/** The host's end of a connection: a socket, or a pair of streams. A method throws if the connection is lost. */
+export interface Endpoint {
+  /** Gets `Readiness` values, never from inside one of the methods below. */
+  listener: (ready: number) => void;
+  /** The flags at the end of what the last `read` gave, or 0 if no message ended there. */
+  readonly boundary: number;
+  /** Says which `Readiness` values matter. */
+  want(interest: number): void;
+  /** The guest has accepted a connection that the host asked for. This does not throw. */
+  accepted(): void;
+  /** Takes what it can of a stream, and all or none of a message. Returns the count of bytes, or {@link BROKEN}. */
+  write(data: ChainBatch | Uint8Array, boundary: number): number;
+  /** How much room the next `read` should get. It throws for a message longer than `limit`. */
+  readSize(limit: number): number;
+  /** Returns the count of bytes, 0 at the end, or `undefined` if there are none yet. */
+  read(room: ChainBatch): number | undefined;
+  /** Whether `read` has more to give, for which no `Readiness` will come. */
+  readonly hasMore: boolean;
+  /** The guest will send no more. */
+  endWrites(): void;
+  /** The guest will receive no more. */
+  endReads(): void;
+  close(): void;
+}
+
+/**
+ * Connects to the host for a guest. It calls `done` once, now or later, unless the result is disposed of first.
+ * `undefined` is a refusal.
+ */
+export type Dialer = (address: FlowAddress, done: (endpoint: Endpoint | undefined) => void) => Disposable | void;
+
+export function checkMessageSize(size: number, limit: number): void {
+  if (size > limit) throw new RangeError(`a message of ${size} bytes is longer than the guest's buffer of ${limit}`);
+}

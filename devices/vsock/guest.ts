@@ -1,0 +1,140 @@
+import { type Connection, type Device, GuestError } from "../../mod.ts";
+import type { Dialer, Endpoint } from "./endpoint.ts";
+import { type FlowAddress, FlowTable } from "./flow.ts";
+import { HostFlow } from "./host_flow.ts";
+import { Quota } from "./limits.ts";
+import * as P from "./packet.ts";
+import { Receiver } from "./receiver.ts";
+import { SiblingFlow } from "./sibling_flow.ts";
+import { Transmitter } from "./transmitter.ts";
+
+/** The host's ends of its connections get ports from here up, clear of those that guests connect to. */
+const FIRST_HOST_PORT = 2 ** 30;
+
+export interface GuestOptions {
+  readonly cid: number;
+  readonly bufferSize: number;
+  readonly queueSize: number;
+  readonly maxConnections: number;
+  readonly maxBufferedBytes: number;
+  findSibling(cid: number): Guest | undefined;
+  /** How to reach an address on the host, if anything could be there. */
+  findDialer(address: FlowAddress): Dialer | undefined;
+  report(error: Error): void;
+}
+
+/** One CID: its connections, and the device that carries them. It outlasts front ends, as data for the host may. */
+export class Guest {
+  readonly cid: number;
+  readonly bufferSize: number;
+  readonly report: (error: Error) => void;
+  readonly flows = new FlowTable();
+  /** Includes those that the guest has left, while they pass on its last data. */
+  readonly hostFlows = new Set<HostFlow>();
+  readonly receiver: Receiver;
+  /** Connections that the guest opened, and that the host did. */
+  readonly opened: Quota;
+  readonly accepted: Quota;
+  readonly bytesForHost: Quota;
+  readonly bytesFromSiblings: Quota;
+  /** Called when the guest can be connected to, if it could not before. */
+  onReady: (() => void) | undefined;
+  readonly #options: GuestOptions;
+  readonly #transmitter = new Transmitter(this);
+  #ready = false;
+  /** A driver has run and has not been reset. It may be paused. */
+  #booted = false;
+  #nextHostPort = 0;
+
+  constructor(options: GuestOptions) {
+    this.#options = options;
+    this.cid = options.cid;
+    this.bufferSize = options.bufferSize;
+    this.report = options.report;
+    const resume = () => this.#transmitter.queue?.wake();
+    this.receiver = new Receiver(this.cid, this.report, resume);
+    this.opened = new Quota(options.maxConnections);
+    this.accepted = new Quota(options.maxConnections);
+    this.bytesForHost = new Quota(options.maxBufferedBytes, resume);
+    this.bytesFromSiblings = new Quota(options.maxBufferedBytes);
+  }
+
+  get ready(): boolean {
+    return this.#ready;
+  }
+
+  /** The resources that let transmission go on while other things wait are used up (5.10.6.1 Virtqueue Flow Control). */
+  get congested(): boolean {
+    return this.receiver.resetQuota.exhausted || this.bytesForHost.exhausted;
+  }
+
+  createDevice(connection: Connection): Device {
+    const config = new Uint8Array(8);
+    new DataView(config.buffer).setUint32(0, this.cid, true);
+    return {
+      features: P.VIRTIO_VSOCK_F_STREAM | P.VIRTIO_VSOCK_F_SEQPACKET | P.VIRTIO_VSOCK_F_NO_IMPLIED_STREAM,
+      config,
+      // QEMU keeps the event queue to itself. Other monitors hand it over, and its buffers just stay there.
+      queues: [this.receiver, this.#transmitter, { onAvailable() {} }],
+      requiredQueues: 2,
+      maxQueueSize: this.#options.queueSize,
+      onQueueEnable: () => {
+        this.receiver.queue = connection.queues[P.RX_QUEUE];
+        this.#transmitter.queue = connection.queues[P.TX_QUEUE];
+      },
+      onReady: () => {
+        this.#ready = this.#booted = true;
+        this.onReady?.();
+      },
+      onStop: () => this.#ready = false,
+      onReset: () => this.#forgetDriver(),
+      onClose: () => {
+        this.receiver.queue = this.#transmitter.queue = undefined;
+        this.#forgetDriver();
+      },
+    };
+  }
+
+  #forgetDriver(): void {
+    this.#booted = this.#ready;
+    for (const flow of this.flows.all()) flow.detach();
+    this.receiver.forgetRefusals();
+  }
+
+  /** Starts on a guest's request. Returns `false` if it must be refused. */
+  open(address: FlowAddress, request: P.Header): boolean {
+    if (this.opened.exhausted) {
+      this.report(new GuestError(`Cannot open a connection: the guest has ${this.opened.limit} already`));
+      return false;
+    }
+    const sibling = this.#options.findSibling(address.peerCid);
+    if (sibling) return sibling.#booted && SiblingFlow.open(this, sibling, address, request);
+    const dialer = this.#options.findDialer(address);
+    if (!dialer) return false;
+    const flow = new HostFlow(this, address, this.opened);
+    flow.noteCredit(request);
+    flow.dial(dialer);
+    return true;
+  }
+
+  /** Takes over `endpoint` and asks the guest to accept it. The endpoint is closed if that fails. */
+  connect(endpoint: Endpoint, guestPort: number, type: number): void {
+    if (!this.#booted || this.accepted.exhausted) return endpoint.close();
+    let peerPort;
+    do peerPort = FIRST_HOST_PORT + this.#nextHostPort++ % FIRST_HOST_PORT; while (
+      this.flows.find(guestPort, P.HOST_CID, peerPort)
+    );
+    new HostFlow(this, { guestPort, peerCid: P.HOST_CID, peerPort, type }, this.accepted).request(endpoint);
+  }
+
+  reportReset({ guestPort, peerCid, peerPort }: FlowAddress, cause: Error): void {
+    const Class = cause instanceof GuestError ? GuestError : Error;
+    const name = `${this.cid}:${guestPort} to ${peerCid}:${peerPort}`;
+    this.report(new Class(`The connection from ${name} is reset: ${cause.message}`, { cause }));
+  }
+
+  /** Drops the data that still waits for the host. */
+  close(): void {
+    for (const flow of this.hostFlows) flow.destroy();
+  }
+}

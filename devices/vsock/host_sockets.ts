@@ -1,0 +1,92 @@
+/** Making and accepting the host's sockets. */
+import { Errno, SystemError } from "../../ffi/errno.ts";
+import type { Fd } from "../../ffi/fd.ts";
+import type { Listener } from "../../ffi/listener.ts";
+import * as S from "../../ffi/socket.ts";
+import { Readiness, watch } from "../../mod.ts";
+import type { Dialer, Endpoint } from "./endpoint.ts";
+import { CONNECT_TIMEOUT_MS } from "./limits.ts";
+import { TYPE_STREAM } from "./packet.ts";
+import { MessageSocket, type SocketSettings, StreamSocket } from "./socket_endpoint.ts";
+
+const ACCEPTS_PER_TURN = 32;
+const LONGEST_RETRY_MS = 64;
+/** The ways in which a connect says that nothing of the kind listens there. */
+const REFUSALS: number[] = [Errno.ENOENT, Errno.ECONNREFUSED, Errno.ECONNRESET, Errno.EPROTOTYPE, Errno.ETIMEDOUT];
+
+/** How a guest reaches the host, and the host the guest. */
+export interface HostSide extends Disposable {
+  readonly dial: Dialer;
+}
+
+/** A dialer for sockets at the address that `locate` gives for a port. */
+export function socketDialer(locate: (port: number) => S.SocketAddress, settings: SocketSettings): Dialer {
+  return ({ peerPort, type }, done) => {
+    try {
+      const address = locate(peerPort);
+      const fd = S.socket(address, type === TYPE_STREAM ? S.SOCK_STREAM : S.SOCK_SEQPACKET);
+      return connect(fd, address, settings, (code) => {
+        let endpoint: Endpoint | undefined;
+        if (code !== 0) fd.close();
+        else if (type === TYPE_STREAM) endpoint = new StreamSocket(fd, settings);
+        else endpoint = new MessageSocket(fd, settings, address.family !== S.AF_UNIX);
+        if (code !== 0 && !REFUSALS.includes(code)) {
+          settings.report(new SystemError(`connect to ${address.name}`, code));
+        }
+        done(endpoint);
+      });
+    } catch (error) {
+      settings.report(error as Error);
+      done(undefined);
+    }
+  };
+}
+
+/** Calls `done` with 0 or an error number, and never blocks. Disposing of the result before then closes `fd`. */
+function connect(
+  fd: Fd,
+  address: S.SocketAddress,
+  { report }: SocketSettings,
+  done: (code: number) => void,
+): Disposable | void {
+  const first = S.tryConnect(fd, address);
+  if (first !== Errno.EAGAIN && first !== Errno.EINPROGRESS) return done(first);
+
+  using waiting = new DisposableStack();
+  let finished = false;
+  waiting.defer(() => finished || fd.close());
+  const finish = (code: number) => {
+    finished = true;
+    attempt.dispose();
+    done(code);
+  };
+  waiting.adopt(setTimeout(finish, CONNECT_TIMEOUT_MS, Errno.ETIMEDOUT), clearTimeout);
+  if (first === Errno.EINPROGRESS) {
+    waiting.use(watch(fd.raw, () => finish(S.getSocketOption(fd.raw, S.SO_ERROR)), report)).want(Readiness.WRITABLE);
+  } else {
+    // A Unix listener's backlog is full, and nothing signals when that ends.
+    const retry = (delayMs: number) => {
+      const code = S.tryConnect(fd, address);
+      if (code === Errno.EAGAIN) timer = setTimeout(retry, delayMs, Math.min(2 * delayMs, LONGEST_RETRY_MS));
+      else finish(code);
+    };
+    let timer = setTimeout(retry, 1, 2);
+    waiting.defer(() => clearTimeout(timer));
+  }
+  const attempt = waiting.move();
+  return attempt;
+}
+
+/** Takes over `listener` and hands each client to `onClient`, until disposed of. */
+export function acceptClients(
+  listener: Listener,
+  onClient: (fd: Fd) => void,
+  report: (error: Error) => void,
+): Disposable {
+  using stack = new DisposableStack();
+  stack.use(listener);
+  stack.use(watch(listener.fd.raw, () => {
+    for (let budget = ACCEPTS_PER_TURN, fd; budget > 0 && (fd = listener.accept()); budget--) onClient(fd);
+  }, report)).want(Readiness.READABLE);
+  return stack.move();
+}

@@ -1,0 +1,38 @@
+/** The defaults and bounds of the vsock device. */
+
+/** The credit that a guest gets on each connection to the host. docs/performance.md has the measurement behind it. */
+export const DEFAULT_BUFFER_SIZE = 256 * 1024;
+/** The most credit on any connection, also between siblings, and so the longest message. */
+export const MAX_BUFFER_SIZE = 16 * 2 ** 20;
+export const DEFAULT_QUEUE_SIZE = 1024;
+export const MAX_QUEUE_SIZE = 32768;
+
+/** For each guest: this many connections that it opened, and as many that the host opened. */
+export const DEFAULT_MAX_CONNECTIONS = 16384;
+/** For each guest: the memory for data that waits for the host, and as much for data from siblings that waits for it. */
+export const DEFAULT_MAX_BUFFERED_BYTES = 512 * 2 ** 20;
+/** Refusals that wait for a receive buffer. Past this, the guest's packets wait too. */
+export const MAX_PENDING_RESETS = 1024;
+
+/** How long a connection may take to be accepted, by either side. */
+export const CONNECT_TIMEOUT_MS = 10_000;
+/** How long a guest has to confirm a close before it is reset. Linux waits as long. */
+export const CLOSE_TIMEOUT_MS = 8000;
+
+/** A bound on something that is taken and given back. */
+export class Quota {
+  #used = 0;
+
+  constructor(readonly limit: number, readonly onRelief?: () => void) {}
+
+  get exhausted(): boolean {
+    return this.#used >= this.limit;
+  }
+
+  /** `amount` is negative to give back. */
+  charge(amount: number): void {
+    const wasExhausted = this.exhausted;
+    this.#used += amount;
+    if (wasExhausted && !this.exhausted) this.onRelief?.();
+  }
+}

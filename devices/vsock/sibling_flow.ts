@@ -1,0 +1,171 @@
+import { type ChainBatch, GuestError } from "../../mod.ts";
+import { Backlog } from "./backlog.ts";
+import { Flow, type FlowAddress } from "./flow.ts";
+import type { Guest } from "./guest.ts";
+import { MAX_BUFFER_SIZE, type Quota } from "./limits.ts";
+import * as P from "./packet.ts";
+import { DELIVERY_BYTES } from "./receiver.ts";
+
+/**
+ * One end of a connection between two guests, with what waits for that end's guest.
+ *
+ * The two drivers keep the connection's state and grant each other credit, as if nothing were between them. This only
+ * cuts data to the receiver's buffers, holds it while there are none, and resets one guest when the other goes away.
+ */
+export class SiblingFlow extends Flow {
+  readonly #guest: Guest;
+  /** That of the guest that opened the connection. Each end counts as half. */
+  readonly #quota: Quota;
+  readonly #backlog: Backlog;
+  #other!: SiblingFlow;
+  #attached = true;
+  /** What this end's guest last said of its buffer. */
+  #bufAlloc = 0;
+  #fwdCnt = 0;
+
+  /** REQUEST or RESPONSE, until it has been sent. */
+  #greeting = 0;
+  #answered = false;
+  /** A boundary that came on its own, after its message had been delivered. */
+  #emptyEndDue = 0;
+  #creditUpdateDue = false;
+  #creditRequestDue = false;
+  #shutdownDue = 0;
+  #resetDue = false;
+
+  private constructor(guest: Guest, address: FlowAddress, quota: Quota) {
+    super(address);
+    this.#guest = guest;
+    this.#backlog = new Backlog(guest.bytesFromSiblings);
+    (this.#quota = quota).charge(0.5);
+    guest.flows.add(this);
+  }
+
+  /** Passes a request on, unless its address is still in use at the other end. */
+  static open(from: Guest, to: Guest, address: FlowAddress, request: P.Header): boolean {
+    const { guestPort, peerPort, type } = address;
+    if (from === to && guestPort === peerPort) return false;
+    // The reset of an earlier connection may be all that is left of it.
+    to.flows.find(peerPort, from.cid, guestPort)?.deliver();
+    if (to.flows.find(peerPort, from.cid, guestPort)) return false;
+    const near = new SiblingFlow(from, address, from.opened);
+    const far = new SiblingFlow(to, { guestPort: peerPort, peerCid: from.cid, peerPort: guestPort, type }, from.opened);
+    near.#other = far;
+    far.#other = near;
+    near.#answered = true;
+    near.noteCredit(request);
+    far.#greeting = P.OP_REQUEST;
+    to.receiver.schedule(far);
+    return true;
+  }
+
+  noteCredit({ bufAlloc, fwdCnt }: P.Header): void {
+    this.#bufAlloc = Math.min(bufAlloc, MAX_BUFFER_SIZE);
+    this.#fwdCnt = fwdCnt;
+  }
+
+  receiveControl({ op, flags }: P.Header): void {
+    const other = this.#other;
+    if (!other.#listens()) return;
+    if (op === P.OP_SHUTDOWN) other.#shutdownDue |= flags & P.SHUTDOWN_BOTH;
+    else if (op === P.OP_CREDIT_UPDATE) other.#creditUpdateDue = true;
+    else if (op === P.OP_CREDIT_REQUEST) other.#creditRequestDue = true;
+    else if (op === P.OP_RESPONSE && !this.#answered) other.#greeting = op;
+    else return this.abort(new GuestError(`the guest sent operation ${op} out of turn`));
+    this.#answered = true;
+    other.#guest.receiver.schedule(other);
+  }
+
+  #listens(): boolean {
+    return this.#attached && !this.#resetDue;
+  }
+
+  hasRoom(length: number): boolean {
+    return this.#other.#backlog.length + length <= MAX_BUFFER_SIZE;
+  }
+
+  receiveData(data: ChainBatch, boundary: number): void {
+    if (this.#other.#listens()) this.#other.#pass(data, boundary);
+  }
+
+  #pass(data: ChainBatch, boundary: number): void {
+    const { receiver, bytesFromSiblings } = this.#guest;
+    if (data.length === 0) {
+      // There is no data to carry the boundary or the credit.
+      if (boundary && this.#backlog.length === 0) this.#emptyEndDue = boundary;
+      this.#creditUpdateDue = true;
+    } else if (!this.#greeting && !this.#emptyEndDue && this.#backlog.length === 0 && receiver.reserve(data.length)) {
+      data.copyTo(receiver.room);
+      this.#commit(data.length === 0 ? boundary : 0);
+      if (data.length === 0) return;
+    }
+    // This is charged to the guest that is slow, so that it cannot hold up the sender's other connections.
+    if (bytesFromSiblings.exhausted) return this.abort(new Error("the guest has too much unread data from siblings"));
+    this.#backlog.append(data, boundary);
+    receiver.schedule(this);
+  }
+
+  deliver(): boolean {
+    if (this.#greeting && !this.#send(this.#greeting)) return false;
+    this.#greeting = 0;
+    if (this.#emptyEndDue && !this.#send(P.OP_RW, this.#emptyEndDue)) return false;
+    this.#emptyEndDue = 0;
+    if (this.#backlog.length > 0) {
+      const { receiver } = this.#guest;
+      const front = this.#backlog.front();
+      if (!receiver.reserve(Math.min(front.length, DELIVERY_BYTES))) return false;
+      const count = receiver.room.write(front);
+      this.#commit(count === front.length ? this.#backlog.frontBoundary : 0);
+      this.#backlog.consume(count);
+      if (this.#backlog.length > 0) return false;
+    }
+    if (this.#creditRequestDue && !this.#send(P.OP_CREDIT_REQUEST)) return false;
+    this.#creditRequestDue = false;
+    if (this.#creditUpdateDue && !this.#send(P.OP_CREDIT_UPDATE)) return false;
+    if (this.#shutdownDue && !this.#send(P.OP_SHUTDOWN, this.#shutdownDue)) return false;
+    this.#shutdownDue = 0;
+    if (!this.#resetDue) return true;
+    if (!this.#send(P.OP_RST)) return false;
+    this.#leave();
+    return true;
+  }
+
+  #send(op: number, flags = 0): boolean {
+    if (!this.#guest.receiver.sendControl(this, op, flags, this.#other.#bufAlloc, this.#other.#fwdCnt)) return false;
+    if (op !== P.OP_RW) this.#creditUpdateDue = false;
+    return true;
+  }
+
+  #commit(boundary: number): void {
+    this.#guest.receiver.commit(this, boundary, this.#other.#bufAlloc, this.#other.#fwdCnt);
+  }
+
+  abort(reason: Error): void {
+    if (!this.#listens()) return;
+    this.#guest.reportReset(this, reason);
+    this.#other.#reset();
+    this.#reset();
+  }
+
+  detach(): void {
+    this.#leave();
+    this.#other.#reset();
+  }
+
+  #reset(): void {
+    if (!this.#listens()) return;
+    // A guest that never heard of the connection need not hear of its end.
+    if (this.#greeting === P.OP_REQUEST) return this.#leave();
+    this.#resetDue = true;
+    this.#guest.receiver.schedule(this);
+  }
+
+  #leave(): void {
+    if (!this.#attached) return;
+    this.#attached = false;
+    this.#backlog.clear();
+    this.#guest.flows.remove(this);
+    this.#guest.receiver.cancel(this);
+    this.#quota.charge(-0.5);
+  }
+}

@@ -87,7 +87,7 @@ function greeting({ address: { socketPath }, qemuDevice }: Service, client: bool
 }
 
 /** The arguments that give a guest shared memory and the device, quoted for a shell. */
-export function qemuArguments(socketPath: string, device: Service["qemuDevice"], listens = false): string {
+function qemuArguments(socketPath: string, device: Service["qemuDevice"], listens: boolean): string {
   const chardev = `socket,id=vhost,path=${socketPath.replaceAll(",", ",,")}${listens ? ",server=on" : ""}`;
   const quoted = /^[\w,=./:@+-]*$/.test(chardev) ? chardev : `'${chardev.replaceAll("'", "'\\''")}'`;
   return "-m 1G -object memory-backend-memfd,id=ram,size=1G,share=on -machine memory-backend=ram"

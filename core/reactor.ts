@@ -12,7 +12,7 @@ import { toError } from "./errors.ts";
 const SLICE_MS = 1;
 const SPIN_MS = 0.05;
 const NAP_MS = 1;
-const MAX_SKIPS = 64;
+const MAX_SKIPS = 255;
 
 /** What an fd can be ready for. Combine the values with `|`. */
 export const Readiness: {
@@ -46,7 +46,8 @@ export interface Poller {
 
 /**
  * Decides whether a way of waiting is worth trying. Spinning and napping both hold the thread, so they fail whenever the
- * next event depends on that thread or core, and whenever traffic is sparse. Each failure doubles the tries skipped.
+ * next event depends on that thread or core, and whenever traffic is sparse. A failure costs many times what a success
+ * saves, so each failure doubles the tries that are skipped after one, and each success takes off only one.
  */
 class Backoff {
   #penalty = 0;
@@ -59,11 +60,14 @@ class Backoff {
   }
 
   record(succeeded: boolean): void {
-    this.#skips = this.#penalty = succeeded ? 0 : Math.min(MAX_SKIPS, this.#penalty * 2 + 1);
+    if (succeeded) this.#penalty = Math.max(0, this.#penalty - 1);
+    else this.#skips = this.#penalty = Math.min(MAX_SKIPS, this.#penalty * 2 + 1);
   }
 }
 
 class Reactor {
+  /** A load generator turns this off, to sleep on its eventfds as a guest does. */
+  maySpin = true;
   readonly #epoll = new Epoll();
   readonly #wakeFd = eventfd();
   /** By token. Tokens are not reused soon, so an event cannot reach a watch made after it was collected. */
@@ -168,7 +172,7 @@ class Reactor {
         spinEnd = 0;
         if (now > sliceEnd) return false;
       } else if (spinEnd === 0) {
-        if (!this.#spins.worthTrying()) return true;
+        if (!this.maySpin || !this.#spins.worthTrying()) return true;
         spinEnd = now + SPIN_MS;
       } else if (now > spinEnd) {
         this.#spins.record(false);

@@ -1,0 +1,26 @@
+/** Compares the back ends with their peers from Debian's packages. docs/performance.md describes the method. */
+import { parseInteger } from "../cli/args.ts";
+import { runProgram } from "../cli/program.ts";
+import { describeMachine } from "./process.ts";
+import { benchVsock } from "./vsock/suite.ts";
+
+await runProgram({
+  name: "deno task bench",
+  summary: "Measures each back end beside its peer, in turns.",
+  usage: ["[PATTERN] [FLAGS]"],
+  maxPositionals: 1,
+  flags: {
+    "rounds": { value: "N", help: "Runs of each contender, after one to warm up (default: 5)" },
+    "run-ms": { value: "MS", help: "The length of a run (default: 1000)" },
+  },
+  example: "  deno task bench 'vsock bulk'",
+  async run(args) {
+    const settings = {
+      rounds: parseInteger("--rounds", args.get("rounds") ?? "5", 1, 1000),
+      runMs: parseInteger("--run-ms", args.get("run-ms") ?? "1000", 10, 60_000),
+      only: new RegExp(args.positionals[0] ?? ""),
+    };
+    console.log(`${describeMachine()}\nThe median of ${settings.rounds} runs, then the least and the most.`);
+    await benchVsock(settings);
+  },
+}, Deno.args);

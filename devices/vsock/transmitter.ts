@@ -59,9 +59,7 @@ export class Transmitter implements BurstHandler {
     if (header.srcCid !== guest.cid) return this.#drop(`its source is CID ${header.srcCid} instead of ${guest.cid}`);
 
     let flow = guest.flows.find(header.srcPort, header.dstCid, header.dstPort);
-    if (
-      this.#runFlow && (flow !== this.#runFlow || header.op !== OP_RW || !flow.hasRoom(this.#run.length + header.len))
-    ) {
+    if (this.#runFlow && (flow !== this.#runFlow || !this.#extendsRun(flow))) {
       this.#endRun(0);
       // That may have ended a connection.
       flow = guest.flows.find(header.srcPort, header.dstCid, header.dstPort);
@@ -76,6 +74,11 @@ export class Transmitter implements BurstHandler {
       flow.receiveControl(header);
     }
     return false;
+  }
+
+  #extendsRun(flow: Flow): boolean {
+    const { op, type, len } = this.#header;
+    return op === OP_RW && type === flow.type && flow.hasRoom(this.#run.length + len);
   }
 
   /** A packet that belongs to no connection. If `old` has its address, the guest has forgotten that one. */

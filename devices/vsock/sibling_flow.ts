@@ -22,6 +22,9 @@ export class SiblingFlow extends Flow {
   /** What this end's guest last said of its buffer. */
   #bufAlloc = 0;
   #fwdCnt = 0;
+  /** The count of bytes that it has been given, and that count when the other guest was last due more credit for them. */
+  #delivered = 0;
+  #deliveredAtUpdate = 0;
 
   /** REQUEST or RESPONSE, until it has been sent. */
   #greeting = 0;
@@ -60,8 +63,13 @@ export class SiblingFlow extends Flow {
   }
 
   noteCredit({ bufAlloc, fwdCnt }: P.Header): void {
-    this.#bufAlloc = Math.min(bufAlloc, MAX_BUFFER_SIZE);
+    this.#bufAlloc = bufAlloc;
     this.#fwdCnt = fwdCnt;
+  }
+
+  /** The buffer size that the other guest is told, which never gives it credit for more than the backlog may hold. */
+  #window(): number {
+    return Math.min(this.#bufAlloc, (this.#delivered - this.#fwdCnt >>> 0) + MAX_BUFFER_SIZE);
   }
 
   receiveControl({ op, flags }: P.Header): void {
@@ -95,8 +103,8 @@ export class SiblingFlow extends Flow {
       if (boundary && this.#backlog.length === 0) this.#emptyEndDue = boundary;
       this.#creditUpdateDue = true;
     } else if (!this.#greeting && !this.#emptyEndDue && this.#backlog.length === 0 && receiver.reserve(data.length)) {
-      data.copyTo(receiver.room);
-      this.#commit(data.length === 0 ? boundary : 0);
+      const count = data.copyTo(receiver.room);
+      this.#commit(count, data.length === 0 ? boundary : 0);
       if (data.length === 0) return;
     }
     // This is charged to the guest that is slow, so that it cannot hold up the sender's other connections.
@@ -115,7 +123,7 @@ export class SiblingFlow extends Flow {
       const front = this.#backlog.front();
       if (!receiver.reserve(Math.min(front.length, DELIVERY_BYTES))) return false;
       const count = receiver.room.write(front);
-      this.#commit(count === front.length ? this.#backlog.frontBoundary : 0);
+      this.#commit(count, count === front.length ? this.#backlog.frontBoundary : 0);
       this.#backlog.consume(count);
       if (this.#backlog.length > 0) return false;
     }
@@ -131,13 +139,23 @@ export class SiblingFlow extends Flow {
   }
 
   #send(op: number, flags = 0): boolean {
-    if (!this.#guest.receiver.sendControl(this, op, flags, this.#other.#bufAlloc, this.#other.#fwdCnt)) return false;
+    if (!this.#guest.receiver.sendControl(this, op, flags, this.#other.#window(), this.#other.#fwdCnt)) return false;
     if (op !== P.OP_RW) this.#creditUpdateDue = false;
     return true;
   }
 
-  #commit(boundary: number): void {
-    this.#guest.receiver.commit(this, boundary, this.#other.#bufAlloc, this.#other.#fwdCnt);
+  #commit(count: number, boundary: number): void {
+    const other = this.#other;
+    this.#guest.receiver.commit(this, boundary, other.#window(), other.#fwdCnt);
+    this.#delivered = this.#delivered + count | 0;
+    // A guest whose buffer is larger than the window does not know that the sender runs out, and sends no update.
+    if (this.#bufAlloc <= MAX_BUFFER_SIZE || this.#delivered - this.#deliveredAtUpdate >>> 0 < MAX_BUFFER_SIZE / 4) {
+      return;
+    }
+    this.#deliveredAtUpdate = this.#delivered;
+    if (!other.#listens()) return;
+    other.#creditUpdateDue = true;
+    other.#guest.receiver.schedule(other);
   }
 
   abort(reason: Error): void {

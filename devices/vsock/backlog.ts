@@ -11,7 +11,7 @@ let spare: Uint8Array = EMPTY;
 
 /** Data that its receiver could not take yet, with its message boundaries. It holds no memory while it is empty. */
 export class Backlog {
-  readonly #quota: Quota;
+  #quota: Quota;
   #bytes: Uint8Array = EMPTY;
   #start = 0;
   #end = 0;
@@ -27,6 +27,14 @@ export class Backlog {
 
   get length(): number {
     return this.#end - this.#start;
+  }
+
+  /** Moves what it costs to another quota. */
+  chargeTo(quota: Quota): void {
+    if (quota === this.#quota) return;
+    const cost = this.#bytes.length + (this.#boundaries.length - this.#firstBoundary) * BOUNDARY_COST;
+    this.#quota.charge(-cost);
+    (this.#quota = quota).charge(cost);
   }
 
   /** The flags at the end of {@link front}, or 0 if no message ends there. */

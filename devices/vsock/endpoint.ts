@@ -22,6 +22,8 @@ export interface Endpoint {
   read(room: ChainBatch): number | undefined;
   /** Whether `read` has more to give, for which no `Readiness` will come. */
   readonly hasMore: boolean;
+  /** Whether the end is known to come next, without a `read` and so without the credit and buffer that one needs. */
+  readonly ended: boolean;
   /** The guest will send no more. */
   endWrites(): void;
   /** The guest will receive no more. */

@@ -2,7 +2,7 @@ import { type Connection, type Device, GuestError } from "../../mod.ts";
 import type { Dialer, Endpoint } from "./endpoint.ts";
 import { type FlowAddress, FlowTable } from "./flow.ts";
 import { HostFlow } from "./host_flow.ts";
-import { Quota } from "./limits.ts";
+import { CLOSE_TIMEOUT_MS, Quota } from "./limits.ts";
 import * as P from "./packet.ts";
 import { Receiver } from "./receiver.ts";
 import { SiblingFlow } from "./sibling_flow.ts";
@@ -29,18 +29,21 @@ export class Guest {
   readonly bufferSize: number;
   readonly report: (error: Error) => void;
   readonly flows = new FlowTable();
-  /** Includes those that the guest has left, while they pass on its last data. */
-  readonly hostFlows = new Set<HostFlow>();
   readonly receiver: Receiver;
   /** Connections that the guest opened, and that the host did. */
   readonly opened: Quota;
   readonly accepted: Quota;
   readonly bytesForHost: Quota;
+  /** Parts of messages for the host. Only more packets can free them, so they must not hold transmission up. */
+  readonly bytesUnfinished: Quota;
   readonly bytesFromSiblings: Quota;
   /** Called when the guest can be connected to, if it could not before. */
   onReady: (() => void) | undefined;
   readonly #options: GuestOptions;
   readonly #transmitter = new Transmitter(this);
+  /** Includes those that the guest has left, while they pass on its last data. */
+  readonly #hostFlows = new Set<HostFlow>();
+  #onDrained: (() => void) | undefined;
   #ready = false;
   /** A driver has run and has not been reset. It may be paused. */
   #booted = false;
@@ -56,6 +59,8 @@ export class Guest {
     this.opened = new Quota(options.maxConnections);
     this.accepted = new Quota(options.maxConnections);
     this.bytesForHost = new Quota(options.maxBufferedBytes, resume);
+    // One message always fits, even in a backlog with several times the room that it needs.
+    this.bytesUnfinished = new Quota(Math.max(options.maxBufferedBytes, 8 * options.bufferSize));
     this.bytesFromSiblings = new Quota(options.maxBufferedBytes);
   }
 
@@ -133,8 +138,30 @@ export class Guest {
     this.report(new Class(`The connection from ${name} is reset: ${cause.message}`, { cause }));
   }
 
+  hold(flow: HostFlow): void {
+    this.#hostFlows.add(flow);
+  }
+
+  /** Returns `false` if `flow` has been released before. */
+  release(flow: HostFlow): boolean {
+    const held = this.#hostFlows.delete(flow);
+    if (this.#hostFlows.size === 0) this.#onDrained?.();
+    return held;
+  }
+
+  /** With the driver gone for good, gives the host a while to take its last data. */
+  async drain(): Promise<void> {
+    if (this.#hostFlows.size === 0) return;
+    const timer = setTimeout(() => {
+      this.report(new Error(`Cannot deliver the last data of CID ${this.cid}: the host has not taken it in time`));
+      this.close();
+    }, CLOSE_TIMEOUT_MS);
+    await new Promise<void>((resolve) => this.#onDrained = resolve);
+    clearTimeout(timer);
+  }
+
   /** Drops the data that still waits for the host. */
   close(): void {
-    for (const flow of this.hostFlows) flow.destroy();
+    for (const flow of this.#hostFlows) flow.destroy();
   }
 }

@@ -52,7 +52,7 @@ export class HostFlow extends Flow {
     this.#backlog = new Backlog(guest.bytesForHost);
     (this.#quota = quota).charge(1);
     guest.flows.add(this);
-    guest.hostFlows.add(this);
+    guest.hold(this);
   }
 
   /** The guest asked for this connection. */
@@ -251,8 +251,15 @@ export class HostFlow extends Flow {
 
   #settleOpen(): void {
     const hasOutput = this.#hasOutput();
+    const { bytesForHost, bytesUnfinished } = this.#guest;
+    const unfinished = !hasOutput && this.#backlog.length > 0;
+    this.#backlog.chargeTo(unfinished ? bytesUnfinished : bytesForHost);
+    if (unfinished && bytesUnfinished.exhausted) {
+      return this.abort(new GuestError("the guest has too many unfinished messages"));
+    }
     if (this.#guestShutdown !== this.#appliedShutdown) this.#applyShutdown(hasOutput);
     if (this.#appliedShutdown === P.SHUTDOWN_BOTH) return this.#reset();
+    if (this.#reads() && this.#endpoint!.ended) this.#hostShutdown |= P.SHUTDOWN_SEND;
     const reads = this.#reads();
     // With both directions over, or the host gone and nothing more to read from it, the host has closed.
     if (!reads && !hasOutput && (this.#hungUp || this.#appliedShutdown & P.SHUTDOWN_SEND)) {
@@ -293,7 +300,7 @@ export class HostFlow extends Flow {
     }
     if (this.#guestShutdown & ~this.#appliedShutdown & P.SHUTDOWN_SEND) this.#endpoint?.endWrites();
     this.#closeEndpoint();
-    if (this.#state === "detached" && this.#guest.hostFlows.delete(this)) this.#quota.charge(-1);
+    if (this.#state === "detached" && this.#guest.release(this)) this.#quota.charge(-1);
   }
 
   /** The host's side has failed. */

@@ -9,14 +9,17 @@ export const MAX_QUEUE_SIZE = 32768;
 
 /** For each guest: this many connections that it opened, and as many that the host opened. */
 export const DEFAULT_MAX_CONNECTIONS = 16384;
-/** For each guest: the memory for data that waits for the host, and as much for data from siblings that waits for it. */
+/** For each guest: the memory for data that waits for the host, for unfinished messages, and for data from siblings. */
 export const DEFAULT_MAX_BUFFERED_BYTES = 512 * 2 ** 20;
 /** Refusals that wait for a receive buffer. Past this, the guest's packets wait too. */
 export const MAX_PENDING_RESETS = 1024;
 
 /** How long a connection may take to be accepted, by either side. */
 export const CONNECT_TIMEOUT_MS = 10_000;
-/** How long a guest has to confirm a close before it is reset. Linux waits as long. */
+/**
+ * How long a guest has to confirm a close before it is reset. Linux waits as long. When a server ends because its only
+ * front end has left, the host has as long to take the last data.
+ */
 export const CLOSE_TIMEOUT_MS = 8000;
 
 /** A bound on something that is taken and given back. */

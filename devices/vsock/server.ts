@@ -46,8 +46,8 @@ export interface VsockOptions extends SocketOptions {
    */
   maxConnections?: number;
   /**
-   * The memory for data that waits for the host, past which the guest's packets wait. As much again holds data from
-   * siblings that waits for the guest, past which the connection that brings more is reset.
+   * The memory for data that waits for the host, past which the guest's packets wait. As much again holds the guest's
+   * unfinished messages, and as much data from siblings. Past those, the connection that brings more is reset.
    * @default 512 MiB
    */
   maxBufferedBytes?: number;
@@ -127,17 +127,19 @@ export function serveVsock(options: VsockOptions): VsockServer {
     nextReady?.resolve();
     nextReady = undefined;
   };
-  const finished = server.finished.then(() => {
+  const finished = server.finished.then(async () => {
     resources.dispose();
     for (const listener of listeners.values()) listener.close();
-    guest.close();
     nextReady?.reject(ended());
+    await guest.drain();
+    options.signal?.removeEventListener("abort", shutdown);
   });
   const shutdown = () => {
     resources.dispose();
-    server.shutdown();
+    server.shutdown().then(() => guest.close());
     return finished;
   };
+  options.signal?.addEventListener("abort", shutdown);
   return {
     finished,
     shutdown,
@@ -159,11 +161,12 @@ export function serveVsock(options: VsockOptions): VsockServer {
       new Promise((resolve, reject) => {
         const type = typeOf(kind);
         const endpoint = new StreamEndpoint(checkRange("port", port, 0, MAX_ADDRESS), type === TYPE_SEQPACKET);
+        const full = guest.accepted.exhausted;
         endpoint.onAnswer = (accepted) => {
           if (accepted) return resolve(endpoint.connection);
           const reason = !guest.ready
             ? "the guest is not running"
-            : guest.accepted.exhausted
+            : full
             ? "there are too many connections"
             : "nothing accepted";
           reject(new Deno.errors.ConnectionRefused(`Cannot connect to port ${port} of CID ${guest.cid}: ${reason}`));

@@ -11,6 +11,7 @@ import { SEQ_EOM, SEQ_EOR } from "./packet.ts";
 
 const SMALLEST_READ = 2048;
 const NOTHING = new Uint8Array();
+const DISCARD_BYTES = 0x10000;
 
 export interface SocketSettings {
   /** The guest's credit, which the socket should be able to take in one go. */
@@ -21,6 +22,7 @@ export interface SocketSettings {
 abstract class SocketEndpoint implements Endpoint {
   listener: (ready: number) => void = () => {};
   boundary = 0;
+  readonly ended = false;
   /** Sent to the host when the guest accepts. */
   greeting: Uint8Array | undefined;
   protected readonly fd: Fd;
@@ -39,6 +41,8 @@ abstract class SocketEndpoint implements Endpoint {
   abstract readSize(limit: number): number;
   abstract read(room: ChainBatch): number | undefined;
   protected abstract send(data: ChainBatch | Uint8Array, boundary: number): number | undefined;
+  /** Drops what waits in the socket, to which the peer can no longer add. */
+  protected abstract discardUnread(): void;
 
   want(interest: number): void {
     this.#watch.want(interest);
@@ -73,6 +77,8 @@ abstract class SocketEndpoint implements Endpoint {
 
   endReads(): void {
     S.shutdown(this.fd, S.SHUT_RD);
+    // That does not wake a peer that polls for room. It would never get its EPIPE, nor turn to reading.
+    this.discardUnread();
   }
 
   close(): void {
@@ -88,6 +94,15 @@ export class StreamSocket extends SocketEndpoint {
 
   protected send(data: ChainBatch | Uint8Array): number | undefined {
     return data instanceof Uint8Array ? S.send(this.fd, data) : data.sendTo(this.fd.raw);
+  }
+
+  protected discardUnread(): void {
+    const sink = new Uint8Array(DISCARD_BYTES);
+    try {
+      while (S.receive(this.fd, sink));
+    } catch (error) {
+      if (!hasErrno(error, Errno.ECONNRESET, Errno.ENOTCONN)) throw error;
+    }
   }
 
   readSize(): number {
@@ -134,6 +149,12 @@ export class MessageSocket extends SocketEndpoint {
     // Linux has then sent as much as it had credit for, and does not say how much. Trying again would repeat that part.
     if (count === undefined) throw new Error("the host's AF_VSOCK socket took only part of a message");
     return count;
+  }
+
+  protected discardUnread(): void {
+    this.#rest = NOTHING;
+    // A read of 0 bytes may be an empty message rather than the end. AF_VSOCK gives nothing more after a shutdown.
+    while (!this.#isVsock && S.unreadBytes(this.fd) > 0) this.#receive(NOTHING, 0);
   }
 
   readSize(limit: number): number {

@@ -49,6 +49,7 @@ export class StreamEndpoint implements Endpoint {
         {
           start: (controller) => void (this.#reader = controller),
           pull: () => {
+            if (this.#closed) return this.#failReadable();
             this.#pulling = true;
             this.#signal(Readiness.WRITABLE);
           },
@@ -112,6 +113,10 @@ export class StreamEndpoint implements Endpoint {
     return this.#pending !== undefined;
   }
 
+  get ended(): boolean {
+    return !this.#writing;
+  }
+
   readSize(limit: number): number {
     const size = this.#pending?.rest.length ?? 0;
     try {
@@ -149,9 +154,14 @@ export class StreamEndpoint implements Endpoint {
   close(): void {
     this.#closed = true;
     this.onAnswer?.(false);
+    // An error discards what the stream has queued, which is a chunk if a read was given up. Then it waits for a pull.
+    if (this.#reader?.desiredSize === 0) this.#failReadable();
+    this.endReads();
+  }
+
+  #failReadable(): void {
     this.#reader?.error(new Deno.errors.ConnectionReset("Cannot read: the connection to the guest was reset"));
     this.#reader = undefined;
-    this.endReads();
   }
 
   #endReadable(): void {

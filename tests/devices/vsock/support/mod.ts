@@ -1,0 +1,5 @@
+/** What the vsock tests share. */
+export { assertBytes, concat, pattern, seeded, text, utf8 } from "./bytes.ts";
+export { HostListener, HostSocket } from "./host.ts";
+export { RawGuest } from "./raw_guest.ts";
+export { GUEST_PORT, HOST_PORT, LAYOUTS, readAll, readExactly, vsockTest } from "./rig.ts";

@@ -1,0 +1,100 @@
+/** vhost-user-vsock as a child process, with no permission but the one that the README names. */
+import { Fd } from "../../ffi/fd.ts";
+import { libc } from "../../ffi/libc.ts";
+import { tempDir, until, within } from "../support/mod.ts";
+
+const ENTRY = import.meta.resolve("../../cli/vsock.ts");
+const LIFETIME_MS = 60_000;
+const F_DUPFD = 0;
+
+export class Executable {
+  stdout = "";
+  stderr = "";
+  #child;
+  #output;
+  #running = true;
+
+  constructor(args, { env, cwd, permissions = ["--allow-ffi"] } = {}) {
+    this.#child = new Deno.Command(Deno.execPath(), {
+      args: ["run", "--quiet", ...permissions, ENTRY, ...args.map(String)],
+      env: { RUST_LOG: "", ...env },
+      cwd,
+      stdin: "null",
+      stdout: "piped",
+      stderr: "piped",
+    }).spawn();
+    this.pid = this.#child.pid;
+    const timer = setTimeout(() => this.kill("SIGKILL"), LIFETIME_MS);
+    this.#output = Promise.all([
+      this.#child.status.finally(() => (this.#running = false, clearTimeout(timer))),
+      ...["stdout", "stderr"].map(async (name) => {
+        for await (const text of this.#child[name].pipeThrough(new TextDecoderStream())) this[name] += text;
+      }),
+    ]);
+  }
+
+  get lines() {
+    return this.stderr.split("\n").slice(0, -1);
+  }
+
+  /** Waits for the `count`th line of the log that matches. */
+  async logged(expression, count = 1) {
+    const find = () => this.lines.filter((line) => expression.test(line))[count - 1];
+    return await until(find, 30_000).catch(() => Promise.reject(new Error(`No ${expression} in:\n${this.stderr}`)));
+  }
+
+  /** The exit status, once all output has been read. */
+  async exited() {
+    return (await within(this.#output, 30_000))[0].code;
+  }
+
+  kill(signal = "SIGTERM") {
+    if (this.#running) this.#child.kill(signal);
+    return this.exited();
+  }
+
+  async [Symbol.asyncDispose]() {
+    await this.kill("SIGKILL");
+  }
+}
+
+/** Runs it to its end. */
+export async function run(args, options) {
+  await using child = new Executable(args, options);
+  return { code: await child.exited(), stdout: child.stdout, stderr: child.stderr };
+}
+
+/** A copy of `fd` that children inherit. */
+export function inheritable(fd) {
+  return new Fd(libc().fcntl(fd.raw, F_DUPFD, 100));
+}
+
+/** A folder with the paths of one guest in it, and an owner for all else. */
+class Scene extends AsyncDisposableStack {
+  dir = this.use(tempDir());
+  socketPath = this.dir.join("vhost.sock");
+  udsPath = this.dir.join("vm.vsock");
+  flags = ["--socket", this.socketPath, "--uds-path", this.udsPath];
+
+  get files() {
+    return [...Deno.readDirSync(this.dir.path)].map(({ name }) => name).sort();
+  }
+
+  spawn(args, options) {
+    return this.use(new Executable(args, options));
+  }
+
+  /** Starts it with {@link flags} and `more`, and waits until it listens. */
+  async serve(more = [], options) {
+    const child = this.spawn([...this.flags, ...more], options);
+    await child.logged(/Listening/);
+    return child;
+  }
+}
+
+export function sceneTest(name, body) {
+  Deno.test(name, async () => {
+    await using scene = new Scene();
+    await within(body(scene), LIFETIME_MS);
+  });
+}

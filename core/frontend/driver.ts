@@ -56,9 +56,9 @@ export class Driver implements AsyncDisposable {
 
   /** Connects to a socket's path, or takes over a connected fd, and starts the device. */
   static async attach(socket: string | number, options: DriverOptions = {}): Promise<Driver> {
-    using stack = new DisposableStack();
+    await using stack = new AsyncDisposableStack();
     const memory = stack.use(new SharedMemory(options.memorySize ?? 256 * 2 ** 20));
-    const driver = new Driver(stack.use(await Frontend.connect(socket, options)), memory, options);
+    const driver = stack.use(new Driver(await Frontend.connect(socket, options), memory, options));
     await driver.#boot();
     stack.move();
     return driver;

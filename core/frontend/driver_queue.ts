@@ -39,7 +39,7 @@ export class RingQueue implements DriverQueue {
   /** By id. */
   readonly #callbacks: (((length: number) => void) | undefined)[];
   readonly #tables: (GuestBuffer | undefined)[];
-  /** Requests that wait for room. Each returns whether it got some. */
+  /** Requests that wait for room. Each returns whether its wait is over. */
   readonly #waiting: (() => boolean)[] = [];
   readonly #pending = new Set<(error: Error) => void>();
   #failure: Error | undefined;
@@ -74,11 +74,9 @@ export class RingQueue implements DriverQueue {
 
   add(readable: readonly Span[], writable: readonly Span[], onUsed: (length: number) => void): boolean {
     const count = readable.length + writable.length;
+    this.#checkChain(count);
     // As Linux does, use a table for every chain of more than one descriptor.
     const indirect = this.#indirect && count > 1;
-    if (count === 0 || (count > this.size && !indirect)) {
-      throw new RangeError(`Cannot add a chain of ${count} descriptors to a ring of ${this.size}`);
-    }
     if (this.#failure || this.#ring.free < (indirect ? 1 : count)) return false;
     const table = indirect ? this.#allocator.allocate(count * DESCRIPTOR_SIZE) : undefined;
     if (table) this.#ring.writeTable(table.bytes, readable, writable);
@@ -88,6 +86,12 @@ export class RingQueue implements DriverQueue {
     return true;
   }
 
+  #checkChain(count: number): void {
+    if (count === 0 || (count > this.size && !this.#indirect)) {
+      throw new RangeError(`Cannot add a chain of ${count} descriptors to a ring of ${this.size}`);
+    }
+  }
+
   kick(): void {
     if (!this.#collecting && !this.#failure && this.#ring.needsKick()) this.notify?.();
   }
@@ -95,10 +99,16 @@ export class RingQueue implements DriverQueue {
   async request(readable: readonly Uint8Array[], writable: number | readonly number[] = []): Promise<Uint8Array> {
     if (this.#failure) throw this.#failure;
     const room = typeof writable !== "number" ? writable : writable > 0 ? [writable] : [];
-    const inputs = readable.map(({ length }) => this.#allocator.allocate(length));
-    const outputs = room.map((length) => this.#allocator.allocate(length));
+    this.#checkChain(readable.length + room.length);
+    using stack = new DisposableStack();
+    const allocate = (length: number) =>
+      stack.adopt(this.#allocator.allocate(length), (buffer) => this.#allocator.free(buffer));
+    const inputs = readable.map(({ length }) => allocate(length));
+    const outputs = room.map(allocate);
     inputs.forEach(({ bytes }, i) => bytes.set(readable[i]));
     for (const { bytes } of outputs) bytes.fill(0);
+    // If the queue fails they are never freed, because the device may still write to them.
+    const buffers = stack.move();
 
     const { promise, resolve, reject } = Promise.withResolvers<Uint8Array>();
     const onUsed = (length: number) => {
@@ -109,12 +119,22 @@ export class RingQueue implements DriverQueue {
         if (at < answer.length) answer.set(bytes.subarray(0, answer.length - at), at);
         at += bytes.length;
       }
-      for (const buffer of [...inputs, ...outputs]) this.#allocator.free(buffer);
+      buffers.dispose();
       resolve(answer);
     };
-    const tryAdd = () => this.add(inputs, outputs, onUsed);
-    if (this.#waiting.length > 0 || !tryAdd()) this.#waiting.push(tryAdd);
+    const tryAdd = () => {
+      try {
+        return this.add(inputs, outputs, onUsed);
+      } catch (error) {
+        // There may be no memory left for its table.
+        this.#pending.delete(reject);
+        buffers.dispose();
+        reject(error);
+        return true;
+      }
+    };
     this.#pending.add(reject);
+    if (this.#waiting.length > 0 || !tryAdd()) this.#waiting.push(tryAdd);
     this.kick();
     return await promise;
   }
@@ -124,22 +144,24 @@ export class RingQueue implements DriverQueue {
     if (this.#failure) return;
     this.#collecting = true;
     this.#ring.wantCalls(false);
-    let budget = this.size;
+    let drained = false;
     try {
-      for (; budget > 0 && !this.#failure; budget--) {
+      for (let budget = this.size; budget > 0 && !drained && !this.#failure; budget--) {
         let id = this.#ring.takeUsed();
         if (id === undefined) {
           // A buffer that was used just before the device could see this brings no call.
           this.#ring.wantCalls(true);
-          if ((id = this.#ring.takeUsed()) === undefined) break;
+          id = this.#ring.takeUsed();
         }
-        this.#finish(id);
+        if (id === undefined) drained = true;
+        else this.#finish(id);
       }
       while (this.#waiting[0]?.()) this.#waiting.shift();
     } finally {
       this.#collecting = false;
+      // The budget ran out or a callback threw, and calls are still off.
+      if (!drained) setImmediate(() => this.collect());
     }
-    if (budget === 0) setImmediate(() => this.collect());
     this.kick();
   }
 

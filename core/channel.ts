@@ -1,4 +1,5 @@
 /** Whole messages, with their fds, over a Unix stream socket. */
+import { EPOLLHUP, pollNow } from "../ffi/epoll.ts";
 import { Errno, hasErrno } from "../ffi/errno.ts";
 import type { Fd } from "../ffi/fd.ts";
 import { MAX_FDS, MSG_CTRUNC, receiveMessage, sendMessage } from "../ffi/socket_message.ts";
@@ -55,6 +56,11 @@ export class Channel implements Disposable {
 
   get closed(): boolean {
     return this.#socket.closed;
+  }
+
+  /** Whether the peer has closed its end, even if some of its messages are still unread. */
+  peerHasLeft(): boolean {
+    return (pollNow(this.#socket.fd.raw, 0) & EPOLLHUP) !== 0;
   }
 
   /** Returns `undefined` once either side has closed the channel. */

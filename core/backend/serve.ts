@@ -9,6 +9,9 @@ import { checkFeatureOptions, type FeatureOptions } from "./offer.ts";
 import { Session } from "./session.ts";
 import { dial, inherit, listenOn, type Transport } from "./transport.ts";
 
+/** How often a request that waits for the device checks that its front end is still there. */
+const PRESENCE_CHECK_MS = 250;
+
 /** Where and how a device is served. Exactly one of `socketPath` and `fd` is required. */
 export interface SocketOptions extends FeatureOptions {
   /** The Unix socket to create. A stale socket there is replaced; a live one or any other file is an error. */
@@ -77,6 +80,8 @@ class SocketServer implements Server {
   readonly #transport: Transport;
   #stopped = false;
   #hangUp: (() => void) | undefined;
+  /** What the request under way holds. */
+  #request: Disposable | undefined;
 
   constructor(options: ServeOptions) {
     if (typeof options.device !== "function") throw new TypeError("Cannot serve: `device` must be a function");
@@ -122,7 +127,11 @@ class SocketServer implements Server {
     using session = new Session({ createDevice: device, features: this.#options, report: this.#report, trace, hangUp });
     // A hang-up does not wait for a request that is under way, which might be waiting for the device.
     this.#answerRequests(channel, session).then(over.resolve, over.reject);
-    await over.promise;
+    try {
+      await over.promise;
+    } finally {
+      this.#request?.[Symbol.dispose]();
+    }
   }
 
   /** Strictly one at a time: without acks, QEMU takes any reply as proof that all earlier requests have had their effect. */
@@ -130,6 +139,9 @@ class SocketServer implements Server {
     while (true) {
       using message = await channel.receive();
       if (!message || session.closed) return;
+      using request = this.#request = new DisposableStack();
+      request.use(message);
+      request.adopt(setInterval(() => channel.peerHasLeft() && this.#hangUp!(), PRESENCE_CHECK_MS), clearInterval);
       const { reply, error, fatal } = await dispatch(session, message);
       if (session.closed) return;
       if (error) this.#report(error);

@@ -78,12 +78,12 @@ export function dial(path: string, report: (error: Error) => void): Transport {
     async next() {
       // A front end that hangs up at once is not called again at once.
       if (performance.now() - connectedAt > LONGEST_RETRY_MS) delayMs = 0;
-      for (let lastFailure = "";;) {
+      for (let lastFailure = ""; !disposed;) {
         await new Promise<void>((resolve) => {
           const timer = setTimeout(resolve, delayMs);
           interrupt = () => resolve(clearTimeout(timer));
         });
-        if (disposed) return undefined;
+        if (disposed) break;
         delayMs = Math.min(Math.max(2 * delayMs, FIRST_RETRY_MS), LONGEST_RETRY_MS);
         try {
           const socket = connectUnix(path);

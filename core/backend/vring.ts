@@ -68,16 +68,22 @@ export class Vring implements QueueOwner, Disposable {
     return this.#kicks !== undefined;
   }
 
-  /** A front end that sets up a started ring anew has reset the device without saying so. */
   setSize(size: number): void {
-    if (this.#run) this.abandon();
+    this.#dropOldDriver();
     this.#size = size;
     this.#startIfComplete();
   }
 
   setBase(base: number): void {
-    if (this.#run) this.abandon();
+    this.#dropOldDriver();
     this.#base = base;
+  }
+
+  /** A front end that sets up a started ring anew has reset the device without saying so. */
+  #dropOldDriver(): void {
+    if (!this.#run) return;
+    this.#session.inflight.recordOf(this.queue.index, this.#run.packed)?.fill(0);
+    this.abandon();
   }
 
   /** This also comes while the ring runs, to switch logging on or off. */
@@ -167,8 +173,10 @@ export class Vring implements QueueOwner, Disposable {
   memoryChanged(): void {
     if (!this.#run) return;
     this.#run.pool.relocate(this.#session.memory);
+    // A broken ring counts as mended only if it is found.
+    const patient = !this.#broken;
     this.#broken = false;
-    this.#attach(true);
+    this.#attach(patient);
   }
 
   iotlbChanged(invalidated: boolean): void {

@@ -56,9 +56,9 @@ export class SplitRing implements Ring {
     this.#usedView = viewOf(device);
     this.#descriptors = viewOf(descriptors);
     if (this.#attached) return;
-    this.#attached = true;
     this.#nextUsed = Atomics.load(this.#used, RING_INDEX);
     const unfinished = this.#inflight?.recover(this.#nextUsed);
+    this.#attached = true;
     if (!unfinished) return;
     // After a crash the front end can only guess the base. Whatever was taken is either used or in the record.
     this.#unfinished = unfinished.reverse();

@@ -68,12 +68,12 @@ export const HANDLERS: Handlers = {
     return { offset, flags, bytes };
   },
   // Front ends disagree on what the flags mean, so they are ignored.
-  SET_CONFIG({ device }, { offset, bytes }) {
+  async SET_CONFIG({ device }, { offset, bytes }) {
     if (!device.onConfigWrite) throw new Refusal("the configuration space is read-only");
     const inside = bytes.subarray(0, Math.max(0, (device.config?.length ?? 0) - offset));
     if (inside.length === 0) throw new Refusal(`there is nothing at offset ${offset}`);
     try {
-      device.onConfigWrite(offset, inside);
+      await device.onConfigWrite(offset, inside);
     } catch (cause) {
       throw new Refusal(toError(cause).message, { cause });
     }
@@ -165,6 +165,8 @@ export const HANDLERS: Handlers = {
     expectSuspended(session);
     session.stateTransfer?.[Symbol.dispose]();
     session.stateTransfer = new StateTransfer(session.device, message.takeFd(), direction === STATE_SAVE);
+    // The rings will start where the loaded state has them. Taking that for a reboot would wipe the state.
+    if (direction === STATE_LOAD) { for (const vring of session.vrings) vring.forgetEnding(); }
     return NO_FD;
   },
   async CHECK_DEVICE_STATE({ stateTransfer }) {

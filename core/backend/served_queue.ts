@@ -148,7 +148,7 @@ export class ServedQueue implements Queue, Poller {
     this.#serving = true;
     try {
       if (typeof this.#handler === "function") this.#serveRequests(this.#handler);
-      else this.#handler.onAvailable(this);
+      else this.#serveBurst(this.#handler);
     } catch (error) {
       // Failing at least one request keeps the queue moving under a handler that always throws.
       if (pool.nextSequence === first) this.take();
@@ -158,6 +158,12 @@ export class ServedQueue implements Queue, Poller {
     this.#serving = false;
     this.flush();
     if (!this.#dry && pool.nextSequence !== first) this.wake();
+  }
+
+  #serveBurst(handler: BurstHandler): void {
+    const result: unknown = handler.onAvailable(this);
+    // The type admits an async method, whose rejection would end the process.
+    if (result instanceof Promise) result.catch((error) => this.#report(error));
   }
 
   #serveRequests(handler: RequestHandler): void {

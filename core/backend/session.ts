@@ -8,6 +8,7 @@ import {
   nameBits,
   VHOST_F_LOG_ALL,
   VHOST_USER_F_PROTOCOL_FEATURES,
+  VHOST_USER_PROTOCOL_F_CONFIG,
   VHOST_USER_PROTOCOL_F_REPLY_ACK,
   VIRTIO_F_ACCESS_PLATFORM,
   VIRTIO_F_EVENT_IDX,
@@ -77,7 +78,9 @@ export class Session implements ChannelOwner, Disposable {
       get queues() {
         return getQueues();
       },
-      notifyConfigChange: () => this.backendChannel.notifyConfigChange(),
+      notifyConfigChange: () => {
+        if (this.protocolFeatures & VHOST_USER_PROTOCOL_F_CONFIG) this.backendChannel.notifyConfigChange();
+      },
       close: hangUp,
     });
     try {
@@ -132,11 +135,17 @@ export class Session implements ChannelOwner, Disposable {
   }
 
   queueChanged(queue: Queue): void {
-    const wasReady = this.#ready;
-    this.#ready = this.#queues.slice(0, this.device.requiredQueues).every(({ enabled }) => enabled);
-    if (wasReady && !this.#ready) this.#tell("onStop");
+    if (!queue.enabled) this.#updateReady();
     this.#tell(queue.enabled ? "onQueueEnable" : "onQueueDisable", queue);
-    if (!wasReady && this.#ready) this.#tell("onReady");
+    // Only now, since the callback may have come upon a malformed chain.
+    this.#updateReady();
+  }
+
+  #updateReady(): void {
+    const ready = this.#queues.slice(0, this.device.requiredQueues).every(({ enabled }) => enabled);
+    if (ready === this.#ready) return;
+    this.#ready = ready;
+    this.#tell(ready ? "onReady" : "onStop");
   }
 
   /** QEMU makes a reboot look like a pause, until a ring starts at another place than it stopped. */

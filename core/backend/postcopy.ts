@@ -41,8 +41,10 @@ export class Postcopy implements Disposable {
     this.#staged.push(...regions);
   }
 
+  /** The specification calls the ack empty, and QEMU sends a 64-bit zero. */
   isAck({ request, payload }: Incoming): boolean {
-    return this.#listening && ACK_REQUESTS.includes(request) && payload.length === 8 && payload.every((byte) => !byte);
+    return this.#listening && ACK_REQUESTS.includes(request) && [0, 8].includes(payload.length)
+      && payload.every((byte) => !byte);
   }
 
   /** Hands the regions that were held back to `install`, which takes them over unless it throws. */

@@ -113,7 +113,7 @@ export class Element {
     }
   }
 
-  /** Logging once, on completion, covers every way of writing and costs the data path nothing. */
+  /** Logging once, as the device lets go, covers every way of writing and costs the data path nothing. */
   markWritten(log: DirtyLog): void {
     const end = this.readable + this.written;
     for (let position = this.readable; position < end;) {

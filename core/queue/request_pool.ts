@@ -96,6 +96,7 @@ export class RequestPool {
 
   putBack(chain: Chain): void {
     const request = this.#release(chain);
+    if (this.#log.active) request.markWritten(this.#log);
     this.#ring.putBack(request);
     this.#nextSequence--;
     this.#recycle(request);

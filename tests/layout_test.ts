@@ -1,0 +1,68 @@
+/** Holds the tree to its architecture. */
+import assert from "node:assert/strict";
+import { runScript, test } from "./support/mod.ts";
+
+const ROOT = new URL("../", import.meta.url);
+
+function filesIn(folder: string): string[] {
+  return [...Deno.readDirSync(new URL(folder, ROOT))].flatMap(({ name, isDirectory }) =>
+    isDirectory ? filesIn(`${folder}${name}/`) : name.endsWith(".ts") ? [folder + name] : []
+  );
+}
+
+const SOURCES = ["mod.ts", ...["ffi/", "core/", "devices/", "cli/"].flatMap(filesIn)].map((file) => {
+  const url = new URL(file, ROOT);
+  // Examples in comments import the package by its name.
+  const code = Deno.readTextFileSync(url).replace(/^\s*\/\*[^]*?\*\/|^\s*\/\/.*/gm, "");
+  const statements = code.matchAll(/^(?:import|export)\b[^;"=]*?\bfrom "(.+?)"|^import "(.+?)"|\bimport\("(.+?)"/gm);
+  const imports = Array.from(statements, (match) => match[1] ?? match[2] ?? match[3]).map((specifier) =>
+    specifier.startsWith(".") ? new URL(specifier, url).href.slice(ROOT.href.length) : specifier
+  );
+  return { file, code, imports };
+});
+
+/** Checks that the files under `prefix` import only what `allowed` matches. */
+function expectImports(prefix: string, allowed: RegExp): void {
+  const sources = SOURCES.filter(({ file }) => file.startsWith(prefix));
+  assert.ok(sources.some(({ imports }) => imports.length > 0), `No import was found under ${prefix}`);
+  const strays = sources.flatMap(({ file, imports }) =>
+    imports.filter((target) => !allowed.test(target)).map((target) => `${file} imports ${target}`)
+  );
+  assert.deepEqual(strays, []);
+}
+
+// No pattern admits a bare specifier, since an import map does not travel with a URL import.
+test("ffi imports only itself", () => expectImports("ffi/", /^(ffi\/|node:)/));
+
+test("core and mod.ts import only core and ffi", () => {
+  expectImports("core/", /^(core\/|ffi\/|node:)/);
+  expectImports("mod.ts", /^(core|ffi)\//);
+});
+
+test("the protocol reaches nothing of ffi, even indirectly", () => {
+  const reached = new Set(filesIn("core/protocol/"));
+  for (const name of reached) SOURCES.find(({ file }) => file === name)?.imports.forEach((next) => reached.add(next));
+  assert.deepEqual([...reached].filter((file) => !file.startsWith("core/")), []);
+});
+
+test("a device imports only itself, the root mod.ts and ffi", () => {
+  for (const { name, isDirectory } of Deno.readDirSync(new URL("devices/", ROOT))) {
+    if (isDirectory) expectImports(`devices/${name}/`, new RegExp(`^(devices/${name}/|mod\\.ts$|ffi/|node:|npm:)`));
+  }
+});
+
+test("cli imports nothing of the tests, benchmarks or examples", () => {
+  expectImports("cli/", /^(?!tests\/|bench\/|examples\/)/);
+});
+
+test("only ffi names Deno's native interface", () => {
+  const users = SOURCES.filter(({ code }) => /Deno\.(dlopen|Unsafe)/.test(code)).map(({ file }) => file);
+  assert.ok(users.includes("ffi/libc.ts"));
+  assert.deepEqual(users.filter((file) => !file.startsWith("ffi/")), []);
+});
+
+test("importing a library needs no permission and leaves nothing running", async () => {
+  const libraries = SOURCES.filter(({ file }) => /^(devices\/[^/]+\/)?mod\.ts$/.test(file));
+  const imports = libraries.map(({ file }) => `import "~/${file}";`).join("\n");
+  assert.equal(await runScript(`${imports} console.log("imported");`, { flags: [] }), "imported");
+});

@@ -25,6 +25,7 @@ export { Driver, type DriverOptions } from "./core/frontend/driver.ts";
 export type { DriverQueue } from "./core/frontend/driver_queue.ts";
 export { Frontend, type FrontendOptions, type InflightMemory, type PostcopySession } from "./core/frontend/frontend.ts";
 export type { QueueSetup, StartedQueue } from "./core/frontend/frontend_queue.ts";
+export { MmioDevice, type MmioOptions } from "./core/frontend/mmio.ts";
 export { type MemoryRegion, SharedMemory } from "./core/frontend/shared_memory.ts";
 
 export { GuestError, ProtocolError } from "./core/errors.ts";

@@ -42,6 +42,8 @@ export interface Job {
   printed(text: string, options?: WaitOptions): Promise<void>;
 }
 
+/** A boot inside User-mode Linux on a busy machine can take minutes. */
+const BOOT_TIMEOUT_MS = 5 * 60_000;
 /** How long a guest that has just missed a deadline gets to hand over the command's output so far. */
 const PARTIAL_OUTPUT_TIMEOUT_MS = 5000;
 
@@ -139,7 +141,7 @@ export class Guest implements AsyncDisposable {
 
   /** Runs a QMP command and returns its result. */
   qmp<T = unknown>(command: string, args?: object): Promise<T> {
-    return this.#explained(`run ${command}`, this.#qemu.qmp.execute<T>(command, args));
+    return this.explain(`run ${command}`, this.#qemu.qmp.execute<T>(command, args));
   }
 
   /** Resolves when the CPUs have stopped and QEMU has stopped the back end's rings. */
@@ -173,7 +175,9 @@ export class Guest implements AsyncDisposable {
     this.#agent.moveTo(port.promise);
     try {
       await lastRequest.output();
-      const info = await this.#explained("migrate", migrate(source.qmp, target.qmp, postcopy), target);
+      const info = await migrate(source.qmp, target.qmp, postcopy).catch((error: Error) => {
+        throw new Error(`Cannot migrate: ${error.message}${this.report()}\nOn the target:${target.report()}`);
+      });
       this.#qemu = target;
       await source[Symbol.asyncDispose]();
       return info;
@@ -192,19 +196,18 @@ export class Guest implements AsyncDisposable {
     return [this.#qemu, ...this.#options.peers ?? []].map((source) => source.report()).join("");
   }
 
+  /** If `promise` rejects, the error begins with "Cannot `action`" and ends with `report()`. */
+  explain<T>(action: string, promise: Promise<T>): Promise<T> {
+    return promise.catch((error: Error) => {
+      throw new Error(`Cannot ${action}: ${error.message}${this.report()}`);
+    });
+  }
+
   [Symbol.asyncDispose](): Promise<void> {
     return this.#owned.disposeAsync();
   }
 
   #booted(): Promise<void> {
-    return this.#explained("boot", within("the guest's init", this.#agent.ready));
-  }
-
-  async #explained<T>(action: string, promise: Promise<T>, other?: Qemu): Promise<T> {
-    try {
-      return await promise;
-    } catch (error) {
-      throw new Error(`Cannot ${action}: ${(error as Error).message}${this.report()}${other?.report() ?? ""}`);
-    }
+    return this.explain("boot", within("the guest's init", this.#agent.ready, BOOT_TIMEOUT_MS));
   }
 }

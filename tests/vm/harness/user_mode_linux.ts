@@ -11,7 +11,7 @@ import { logTail } from "./streams.ts";
 import { TempDir } from "./temp_dir.ts";
 
 const PROJECT_DIR = fileURLToPath(new URL("../../../", import.meta.url));
-const TIMEOUT_MS = 5 * 60_000;
+const TIMEOUT_MS = 10 * 60_000;
 const STATUS_MARK = "deno test ended with status";
 
 export function insideUserModeLinux(): boolean {

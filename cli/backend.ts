@@ -1,12 +1,11 @@
 /** What every back end does (vhost-user, "Backend program conventions"): its sockets, its log and its end. */
-import { getenv, libc } from "../ffi/libc.ts";
+import { isInherited } from "../ffi/fd.ts";
+import { getenv } from "../ffi/libc.ts";
 import type { Server, SocketOptions } from "../mod.ts";
 import { type Args, type Flags, parseChoice, parseInteger, UsageError } from "./args.ts";
 import { Log, LOG_LEVELS, type LogLevel } from "./log.ts";
 import { writePidfile } from "./pidfile.ts";
 import type { Program } from "./program.ts";
-
-const F_GETFD = 1;
 
 const FLAGS: Flags = {
   "socket-path": { value: "PATH", help: "The vhost-user socket to create" },
@@ -42,8 +41,8 @@ export function addressFrom(args: Args, pathFlag: string): SocketAddress | undef
   if (socketPath !== undefined) return { socketPath };
   if (!args.has("fd")) return undefined;
   const fd = parseInteger("--fd", args.get("fd")!, 0, 2 ** 31 - 1);
-  // An fd that came through exec() lacks FD_CLOEXEC. Any other would be one of Deno's own sockets, or soon one of ours.
-  if (libc().fcntl(fd, F_GETFD, 0) !== 0) throw new UsageError(`--fd ${fd} is not an fd that this process inherited`);
+  // Any other would be one of Deno's own sockets, or soon one of ours.
+  if (!isInherited(fd)) throw new UsageError(`--fd ${fd} is not an fd that this process inherited`);
   return { fd };
 }
 

@@ -65,26 +65,29 @@ export class Requester implements Disposable {
     return this.#inTurn(request, () => this.#channel.send(request, 0, payload, fds));
   }
 
+  /** Waits for something that the peer owes for `request`, and hangs up if that takes too long. */
+  async guardTime<T>(request: number, owed: Promise<T>): Promise<T> {
+    if (this.#timeoutMs === undefined) return await owed;
+    const late = Promise.withResolvers<never>();
+    const timer = setTimeout(() => {
+      const name = nameOf(this.#channel.table, request);
+      late.reject(new Deno.errors.TimedOut(`Cannot finish ${name}: there was no answer within ${this.#timeoutMs} ms`));
+      this[Symbol.dispose]();
+    }, this.#timeoutMs);
+    return await Promise.race([late.promise, owed]).finally(() => clearTimeout(timer));
+  }
+
   #inTurn<T>(request: number, exchange: () => Promise<T>): Promise<T> {
     const result = this.#last.then(async () => {
       const action = `Cannot finish ${nameOf(this.#channel.table, request)}`;
       if (this.#channel.closed) throw new ProtocolError(`${action}: the connection is closed`);
-      let late = false;
-      const timer = this.#timeoutMs === undefined ? undefined : setTimeout(() => {
-        late = true;
-        this[Symbol.dispose]();
-      }, this.#timeoutMs);
       try {
-        const value = await exchange();
-        if (!late) return value;
+        return await this.guardTime(request, exchange());
       } catch (cause) {
-        if (cause instanceof Refused) throw cause;
+        if (cause instanceof Refused || cause instanceof Deno.errors.TimedOut) throw cause;
         this[Symbol.dispose]();
-        if (!late) throw new ProtocolError(`${action}: ${toError(cause).message}`, { cause });
-      } finally {
-        clearTimeout(timer);
+        throw new ProtocolError(`${action}: ${toError(cause).message}`, { cause });
       }
-      throw new Deno.errors.TimedOut(`${action}: there was no answer within ${this.#timeoutMs} ms`);
     });
     this.#last = result.catch(() => {});
     return result;

@@ -3,6 +3,7 @@ import { libc } from "./libc.ts";
 
 export const O_NONBLOCK = 0o4000;
 export const O_CLOEXEC = 0o2000000;
+const F_GETFD = 1;
 const F_GETFL = 3;
 const F_SETFL = 4;
 const F_DUPFD_CLOEXEC = 1030;
@@ -59,6 +60,11 @@ export class Fd implements Disposable {
   [Symbol.dispose](): void {
     this.close();
   }
+}
+
+/** Whether a descriptor is open and came through exec(), which those with FD_CLOEXEC cannot have. */
+export function isInherited(raw: number): boolean {
+  return libc().fcntl(raw, F_GETFD, 0) === 0;
 }
 
 /** A non-blocking pipe. */

@@ -26,7 +26,10 @@ export interface Queue {
   readonly size: number;
   /** Whether the front end has started and enabled it, and the driver has not broken it. */
   readonly enabled: boolean;
-  /** The next request, if there is one. Each must be completed or put back. */
+  /**
+   * The next request, if there is one. Each must be completed or put back. A malformed one disables the queue, and the
+   * device is told so from inside this call.
+   */
   take(): Chain | undefined;
   /** Returns a request to the driver, at the next flush. This does nothing if the queue has stopped since. */
   complete(request: Chain): void;

@@ -1,5 +1,10 @@
 import { ProtocolError } from "../errors.ts";
-import { VIRTIO_F_EVENT_IDX, VIRTIO_F_INDIRECT_DESC, VIRTIO_F_RING_PACKED } from "../protocol/features.ts";
+import {
+  VIRTIO_F_EVENT_IDX,
+  VIRTIO_F_IN_ORDER,
+  VIRTIO_F_INDIRECT_DESC,
+  VIRTIO_F_RING_PACKED,
+} from "../protocol/features.ts";
 import { DESCRIPTOR_SIZE, MAX_RING_SIZE, partSizes, type RingParts, sizeFault } from "../queue/layout.ts";
 import type { Allocator, GuestBuffer, Span } from "./allocator.ts";
 import { type DriverRing, PackedDriverRing, SplitDriverRing } from "./driver_rings.ts";
@@ -39,6 +44,8 @@ export class RingQueue implements DriverQueue {
   /** By id. */
   readonly #callbacks: (((length: number) => void) | undefined)[];
   readonly #tables: (GuestBuffer | undefined)[];
+  /** With IN_ORDER: the chains on the ring, the oldest first, and how much each has for the device to write. */
+  readonly #order: { id: number; room: number }[] | undefined;
   /** Requests that wait for room. Each returns whether its wait is over. */
   readonly #waiting: (() => boolean)[] = [];
   readonly #pending = new Set<(error: Error) => void>();
@@ -66,6 +73,7 @@ export class RingQueue implements DriverQueue {
     this.#indirect = (features & VIRTIO_F_INDIRECT_DESC) !== 0n;
     this.#callbacks = new Array(size).fill(undefined);
     this.#tables = new Array(size).fill(undefined);
+    if (features & VIRTIO_F_IN_ORDER) this.#order = [];
   }
 
   get usedBase(): number {
@@ -83,6 +91,7 @@ export class RingQueue implements DriverQueue {
     const id = table ? this.#ring.add([table], NONE, true) : this.#ring.add(readable, writable, false);
     this.#callbacks[id] = onUsed;
     this.#tables[id] = table;
+    this.#order?.push({ id, room: writable.reduce((sum, { length }) => sum + length, 0) });
     return true;
   }
 
@@ -166,12 +175,21 @@ export class RingQueue implements DriverQueue {
   }
 
   #finish(id: number): void {
-    const onUsed = this.#callbacks[id];
-    if (!onUsed) return this.fail(new ProtocolError(`The back end returned buffer ${id}, which it did not have`));
+    const { usedLength } = this.#ring;
+    if (!this.#callbacks[id]) {
+      return this.fail(new ProtocolError(`The back end returned buffer ${id}, which it did not have`));
+    }
+    // One entry may stand for all the buffers up to its own, which are then full (virtio 1.4, 2.7.9 In-order use).
+    for (let oldest; (oldest = this.#order?.shift()) && oldest.id !== id;) this.#return(oldest.id, oldest.room);
+    this.#return(id, usedLength);
+  }
+
+  #return(id: number, usedLength: number): void {
+    const onUsed = this.#callbacks[id]!;
     this.#callbacks[id] = undefined;
     this.#ring.release(id);
     if (this.#tables[id]) this.#allocator.free(this.#tables[id]);
-    onUsed(this.#ring.usedLength);
+    onUsed(usedLength);
   }
 
   /** Rejects every request, and leaves the ring alone from now on. */

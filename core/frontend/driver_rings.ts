@@ -55,10 +55,11 @@ export class SplitDriverRing implements DriverRing {
   readonly #available: Uint16Array;
   readonly #used: Uint16Array;
   readonly #usedView: DataView;
-  /** Links both the free list and each chain. */
+  /** Links both the free list and each chain. Freed descriptors go last, which keeps the order that IN_ORDER needs. */
   readonly #next: Uint16Array;
   readonly #chainLengths: Uint16Array;
   #freeHead = 0;
+  #freeTail: number;
   #nextAvailable = 0;
   #added = 0;
   #nextUsed = 0;
@@ -71,6 +72,7 @@ export class SplitDriverRing implements DriverRing {
     this.#used = wordsOf(parts.device);
     this.#usedView = viewOf(parts.device.bytes);
     this.#next = Uint16Array.from({ length: size }, (_, i) => i + 1);
+    this.#freeTail = size - 1;
     this.#chainLengths = new Uint16Array(size);
   }
 
@@ -128,8 +130,9 @@ export class SplitDriverRing implements DriverRing {
   release(head: number): void {
     let last = head;
     for (let left = this.#chainLengths[head]; left > 1; left--) last = this.#next[last];
-    this.#next[last] = this.#freeHead;
-    this.#freeHead = head;
+    if (this.free === 0) this.#freeHead = head;
+    else this.#next[this.#freeTail] = head;
+    this.#freeTail = last;
     this.free += this.#chainLengths[head];
     this.#nextUsed = (this.#nextUsed + 1) & 0xffff;
   }

@@ -386,7 +386,7 @@ export class Frontend implements Disposable {
     if (status & 0xffn) throw new ProtocolError("Cannot finish SET_DEVICE_STATE_FD: the other side refused it");
     // The back end may prefer a channel of its own.
     const stream = new AsyncFd(status & P.NO_FD ? ours : reply.takeFd());
-    const result = await transfer(stream).finally(() => stream[Symbol.dispose]());
+    const result = await this.#requester.guardTime(type.code, transfer(stream)).finally(() => stream[Symbol.dispose]());
     if (await this.#call(REQUESTS.CHECK_DEVICE_STATE, undefined) === 0n) return result;
     throw new ProtocolError(`Cannot ${direction === P.STATE_SAVE ? "save" : "load"} the state: the back end failed to`);
   }

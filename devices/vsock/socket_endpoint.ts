@@ -58,10 +58,12 @@ abstract class SocketEndpoint implements Endpoint {
   }
 
   write(data: ChainBatch | Uint8Array, boundary: number): number {
-    // Most connections never send this much, and are spared the system call.
+    // Most connections never send this much, and are spared the system calls.
     if (!this.#enlarged && data.length >= 0x10000) {
       this.#enlarged = true;
-      S.setSocketOption(this.fd.raw, S.SO_SNDBUF, this.#bufferSize);
+      // Linux doubles the value that is set, and reports the doubled one.
+      const tooSmall = S.getSocketOption(this.fd.raw, S.SO_SNDBUF) < 2 * this.#bufferSize;
+      if (tooSmall) S.setSocketOption(this.fd.raw, S.SO_SNDBUF, this.#bufferSize);
     }
     try {
       return this.send(data, boundary) ?? 0;

@@ -1,10 +1,10 @@
 import assert from "node:assert/strict";
 import { serveVsock } from "../../devices/vsock/mod.ts";
 import { Frontend, serve, VHOST_F_LOG_ALL, VHOST_USER_F_PROTOCOL_FEATURES } from "../../mod.ts";
-import { runScript } from "../support/command.ts";
+import { runCommand } from "../support/command.ts";
 import { tempDir } from "../support/mod.ts";
 
-const probe = (...args) => runScript("cli/main.ts", "probe", ...args);
+const probe = (...args) => runCommand("cli/main.ts", "probe", ...args);
 
 Deno.test("probe decodes a device's features and configuration by name", async () => {
   using dir = tempDir();

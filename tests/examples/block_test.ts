@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { randomFillSync } from "node:crypto";
 import { Driver } from "../../mod.ts";
 import { blockRequest, readBlocks, writeBlocks } from "../support/block_requests.ts";
-import { startScript } from "../support/command.ts";
+import { startCommand } from "../support/command.ts";
 import { tempDir, within } from "../support/mod.ts";
 
 const SECTORS = 4096;
@@ -14,7 +14,7 @@ async function setUp() {
   const [socketPath, path] = [dir.join("s"), dir.join("disk")];
   Deno.writeFileSync(path, new Uint8Array(SECTORS * 512 + 100));
   const permissions = ["--allow-ffi", "--allow-read", "--allow-write"];
-  stack.use(await startScript(permissions, "examples/block.ts", [socketPath, path], socketPath));
+  stack.use(await startCommand(permissions, "examples/block.ts", [socketPath, path], socketPath));
   const driver = stack.use(await Driver.attach(socketPath, { queueCount: 2, features: 1n << 9n }));
   return Object.assign(stack, { driver, path });
 }

@@ -1,12 +1,12 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { Driver } from "../../mod.ts";
-import { startScript } from "../support/command.ts";
+import { startCommand } from "../support/command.ts";
 import { tempDir, within } from "../support/mod.ts";
 
 Deno.test("the entropy example fills requests with --allow-ffi alone, and cleans up on SIGTERM", async () => {
   using dir = tempDir();
-  await using child = await startScript(["--allow-ffi"], "examples/rng.ts", [dir.join("s")], dir.join("s"));
+  await using child = await startCommand(["--allow-ffi"], "examples/rng.ts", [dir.join("s")], dir.join("s"));
   await using driver = await Driver.attach(dir.join("s"));
   const [small, large] = await within(
     Promise.all([[3, 61], 100_000].map((room) => driver.queues[0].request([], room))),

@@ -14,13 +14,13 @@ function command(permissions, script, args, options) {
 }
 
 /** Runs one of the project's scripts to its end, with `--allow-ffi` alone. */
-export async function runScript(script, ...args) {
+export async function runCommand(script, ...args) {
   const { code, stdout, stderr } = await command(["--allow-ffi"], script, args).output();
   return { code, stdout: new TextDecoder().decode(stdout), stderr: new TextDecoder().decode(stderr) };
 }
 
 /** Starts one of the project's scripts, and waits for its socket. */
-export async function startScript(permissions, script, args, socketPath) {
+export async function startCommand(permissions, script, args, socketPath) {
   const child = command(permissions, script, args, { stderr: "null" }).spawn();
   await until(() => Deno.readTextFileSync("/proc/net/unix").includes(` ${socketPath}\n`));
   return child;

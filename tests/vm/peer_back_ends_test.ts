@@ -12,7 +12,7 @@ import {
   VIRTIO_F_VERSION_1,
 } from "../../mod.ts";
 import { readBlocks, writeBlocks } from "../support/block_requests.ts";
-import { runScript } from "../support/command.ts";
+import { runCommand } from "../support/command.ts";
 import { MmioGuest } from "../support/mmio_guest.ts";
 import { debianProgram, sidProgram, STACKS, startServer, TempDir, testOn, within } from "./harness/mod.ts";
 
@@ -20,7 +20,7 @@ const SECTORS = 16384;
 const RING_FEATURES = VIRTIO_F_VERSION_1 | VIRTIO_F_EVENT_IDX | VIRTIO_F_INDIRECT_DESC;
 
 async function probe(socketPath, device) {
-  const { stdout, stderr } = await runScript(
+  const { stdout, stderr } = await runCommand(
     "cli/main.ts",
     "probe",
     socketPath,

@@ -66,7 +66,11 @@ export class VsockWire implements AsyncDisposable {
     const queue = this.driver.queues[P.RX_QUEUE];
     const view = new DataView(buffer.bytes.buffer, buffer.bytes.byteOffset, P.HEADER_SIZE);
     const spans = [buffer];
-    const post = () => void queue.add(NONE, spans, onUsed);
+    const post = () => {
+      // Linux clears the header, and vhost-device-vsock counts on that.
+      for (let at = 0; at < P.HEADER_SIZE; at += 4) view.setUint32(at, 0);
+      queue.add(NONE, spans, onUsed);
+    };
     const onUsed = (length: number) => {
       this.#header.decode(view);
       const end = P.HEADER_SIZE + this.#header.len;

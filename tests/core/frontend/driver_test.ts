@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { Allocator } from "../../../core/frontend/allocator.ts";
 import { RingQueue } from "../../../core/frontend/driver_queue.ts";
-import { Driver, SharedMemory } from "../../../mod.ts";
+import { Driver, Frontend, SharedMemory } from "../../../mod.ts";
 import { BackEnd, passive } from "../../support/back_end.ts";
 import { cat, fdCount, mappingCount, pattern, test, turns, u16, u32, until } from "../../support/mod.ts";
 import { LAYOUTS } from "../../support/raw_ring.ts";
@@ -87,4 +87,28 @@ test("an attach that fails halfway rejects and leaks nothing", async () => {
     await backEnd.disconnected();
   }
   assert.deepEqual([fdCount(), mappingCount()], before);
+});
+
+for (const packed of [false, true]) {
+  test(`with IN_ORDER one used entry returns all earlier buffers (${packed ? "packed" : "split"})`, () => {
+    using memory = new SharedMemory(0x10000);
+    const queue = new RingQueue(new Allocator(memory), 4, 1n << 35n | (packed ? 1n << 34n : 0n));
+    const lengths = [];
+    const add = (length) => queue.add([], [{ address: 0x8000, length }], (used) => lengths.push(used));
+    for (const length of [10, 20, 30]) add(length);
+    if (packed) queue.parts.descriptors.bytes.set(cat(u32(7), u16(2), u16(0x8082)), 8);
+    else queue.parts.device.bytes.set(cat(u16(0), u16(3), u32(2), u32(7)));
+    queue.collect();
+    assert.deepEqual(lengths, [10, 20, 7]);
+    if (packed) return;
+    // A split ring's descriptors must then be used in the order of the table.
+    for (const length of [1, 2, 3]) add(length);
+    assert.deepEqual(queue.parts.driver.bytes.slice(2, 12), cat(u16(6), u16(0), u16(1), u16(2), u16(3)));
+  });
+}
+
+test("a back end that never finishes saving its state is given up on", async () => {
+  await using backEnd = new BackEnd({ queues: [passive], saveState: () => new Promise(() => {}), loadState() {} });
+  using frontend = await Frontend.connect(backEnd.path, { timeoutMs: 500 });
+  await assert.rejects(frontend.saveState(), /SET_DEVICE_STATE_FD: there was no answer within 500 ms/);
 });

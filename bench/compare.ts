@@ -74,3 +74,7 @@ function figure(value: number): string {
 function duration(ms: number): string {
   return ms >= 1 ? `${figure(ms)} ms` : `${figure(ms * 1000)} µs`;
 }
+
+export function sleep(ms: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, ms));
+}

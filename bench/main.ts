@@ -1,6 +1,6 @@
 /** Compares the back ends with their peers from Debian's packages. docs/performance.md describes the method. */
-import { parseInteger } from "../cli/args.ts";
 import { runProgram } from "../cli/program.ts";
+import { benchNet } from "./net/suite.ts";
 import { describeMachine } from "./process.ts";
 import { benchVsock } from "./vsock/suite.ts";
 
@@ -16,11 +16,12 @@ await runProgram({
   example: "  deno task bench 'vsock bulk'",
   async run(args) {
     const settings = {
-      rounds: parseInteger("--rounds", args.get("rounds") ?? "5", 1, 1000),
-      runMs: parseInteger("--run-ms", args.get("run-ms") ?? "1000", 10, 60_000),
+      rounds: args.integer("rounds", 1, 1000) ?? 5,
+      runMs: args.integer("run-ms", 10, 60_000) ?? 1000,
       only: new RegExp(args.positionals[0] ?? ""),
     };
     console.log(`${describeMachine()}\nThe median of ${settings.rounds} runs, then the least and the most.`);
     await benchVsock(settings);
+    await benchNet(settings);
   },
 }, Deno.args);

@@ -56,6 +56,10 @@ export class Args {
     return this.#values.get(name) ?? [];
   }
 
+  integer(name: string, least: number, most: number): number | undefined {
+    return this.has(name) ? parseInteger(`--${name}`, this.get(name)!, least, most) : undefined;
+  }
+
   /** Throws if `name` is given along with any of `others`. */
   exclude(name: string, others: readonly string[]): void {
     const other = this.has(name) && others.find((candidate) => this.has(candidate));
@@ -74,6 +78,11 @@ export function parseChoice<T extends string>(what: string, text: string, choice
   const choice = choices.find((candidate) => candidate === text.toLowerCase());
   if (choice) return choice;
   throw new UsageError(`${what} must be one of ${choices.join(", ")}, not ${JSON.stringify(text)}`);
+}
+
+/** DPDK's programs write these as 1 and 0. */
+export function parseSwitch(what: string, text: string): boolean {
+  return text === "1" || (text !== "0" && parseChoice(what, text, ["on", "off"]) === "on");
 }
 
 /** Says that `word` is unknown, and names the nearest of `known`, or all if none is near. */

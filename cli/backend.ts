@@ -30,7 +30,14 @@ export interface Service {
 export interface Backend extends Omit<Program, "run"> {
   readonly capabilities: object;
   /** Checks the flags, with no effect on anything. */
-  plan(args: Args): Service[] | Promise<Service[]>;
+  plan(args: Args): Plan | Promise<Plan>;
+}
+
+/** What a back end is going to do. */
+export interface Plan {
+  readonly services: readonly Service[];
+  /** Opens what the services share, before they are served. If it returns a function, that is called after. */
+  start?(running: AsyncDisposableStack, logFor: (source: string) => Log): (() => void) | void;
 }
 
 /** The socket that `--socket-path` or `--fd` names, if either does. `pathFlag` is another name for the first. */
@@ -39,25 +46,30 @@ export function addressFrom(args: Args, pathFlag: string): SocketAddress | undef
   args.exclude("socket-path", [pathFlag]);
   const socketPath = args.get("socket-path") ?? args.get(pathFlag);
   if (socketPath !== undefined) return { socketPath };
-  if (!args.has("fd")) return undefined;
-  const fd = parseInteger("--fd", args.get("fd")!, 0, 2 ** 31 - 1);
+  return args.has("fd") ? inheritedAddress(args.get("fd")!) : undefined;
+}
+
+/** The socket that a value of `--fd` names. */
+export function inheritedAddress(text: string): SocketAddress {
+  const fd = parseInteger("--fd", text, 0, 2 ** 31 - 1);
   // Any other would be one of Deno's own sockets, or soon one of ours.
   if (!isInherited(fd)) throw new UsageError(`--fd ${fd} is not an fd that this process inherited`);
   return { fd };
 }
 
 export function backendProgram(backend: Backend): Program {
-  return { ...backend, flags: { ...backend.flags, ...FLAGS }, run: (args) => run(backend, args) };
+  return { ...backend, flags: { ...backend.flags, ...FLAGS, ...backend.flags }, run: (args) => run(backend, args) };
 }
 
 async function run(backend: Backend, args: Args): Promise<void> {
-  const services = await backend.plan(args);
+  const { services, start } = await backend.plan(args);
   const level = logLevel(args);
   const stop = Promise.withResolvers<void>();
   for (const signal of ["SIGTERM", "SIGINT"] as const) Deno.addSignalListener(signal, stop.resolve);
 
   // If a later socket fails, the earlier ones are removed again.
   await using running = new AsyncDisposableStack();
+  const finishStart = start?.(running, (source) => new Log(level, source));
   const started = services.map((service) => {
     const { socketPath, fd } = service.address;
     const log = new Log(level, socketPath ?? `fd ${fd}`);
@@ -73,6 +85,7 @@ async function run(backend: Backend, args: Args): Promise<void> {
     return { service, log, server };
   });
   if (args.has("pidfile")) running.use(writePidfile(args.get("pidfile")!));
+  finishStart?.();
   for (const { service, log } of started) log.write("info", greeting(service, args.has("client")));
   await Promise.race([stop.promise, Promise.all(started.map(({ server }) => server.finished))]);
 }

@@ -8,14 +8,14 @@ const BURST = 100;
 const LINES_PER_SECOND = 1;
 
 /** Writes one line. Control characters are escaped, so that text from a guest cannot forge another. */
-export function printLine(text: string): void {
+export function printLine(text: string, stream: Pick<typeof Deno.stderr, "writeSync"> = Deno.stderr): void {
   const escaped = text.replace(/[\p{Cc}\p{Zl}\p{Zp}]/gu, (char) => `\\u{${char.charCodeAt(0).toString(16)}}`);
   try {
     for (let rest = new TextEncoder().encode(`${escaped}\n`); rest.length > 0;) {
-      rest = rest.subarray(Deno.stderr.writeSync(rest));
+      rest = rest.subarray(stream.writeSync(rest));
     }
   } catch {
-    // With standard error closed or full there is nobody to tell, and no reason to stop serving.
+    // With the stream closed or full there is nobody to tell, and no reason to stop serving.
   }
 }
 

@@ -2,7 +2,7 @@
 import { hex } from "../core/errors.ts";
 import { type BitNames, FEATURE_NAMES, nameBits, PROTOCOL_FEATURE_NAMES } from "../core/protocol/features.ts";
 import { Frontend, ProtocolError, VHOST_USER_PROTOCOL_F_CONFIG, VHOST_USER_PROTOCOL_F_MQ } from "../mod.ts";
-import { parseChoice, parseInteger, UsageError } from "./args.ts";
+import { parseChoice, UsageError } from "./args.ts";
 import { decodeConfig, DEVICE_KINDS, type DeviceKind } from "./device_catalog.ts";
 import { printLine } from "./log.ts";
 import type { Program } from "./program.ts";
@@ -44,7 +44,7 @@ export const probe: Program = {
     const kind = name ? DEVICE_KINDS[parseChoice("--device", name, Object.keys(DEVICE_KINDS))] : undefined;
     using frontend = await Frontend.connect(socketPath, {
       protocolFeatures: VHOST_USER_PROTOCOL_F_MQ | VHOST_USER_PROTOCOL_F_CONFIG,
-      timeoutMs: parseInteger("--timeout-ms", args.get("timeout-ms") ?? `${DEFAULT_TIMEOUT_MS}`, 1, 2 ** 31 - 1),
+      timeoutMs: args.integer("timeout-ms", 1, 2 ** 31 - 1) ?? DEFAULT_TIMEOUT_MS,
       onTrace: args.has("trace") ? printLine : undefined,
     }).catch((error) => {
       if (!(error instanceof Deno.errors.TimedOut)) throw error;

@@ -1,7 +1,7 @@
 /** vhost-user-vsock, which takes the flags of vhost-device-vsock. */
 import { DEFAULT_BUFFER_SIZE, DEFAULT_QUEUE_SIZE } from "../devices/vsock/limits.ts";
 import { serveVsock, VsockGroup } from "../devices/vsock/mod.ts";
-import { backendProgram } from "./backend.ts";
+import { backendProgram, type Service } from "./backend.ts";
 import { type Program, runProgram } from "./program.ts";
 import { readGuests } from "./vsock_settings.ts";
 
@@ -34,7 +34,7 @@ export const vsock: Program = backendProgram({
   capabilities: { type: "vsock" },
   async plan(args) {
     const groups = new Map<string, VsockGroup>();
-    return (await readGuests(args)).map(({ address, groups: names, ...settings }) => ({
+    const services = (await readGuests(args)).map(({ address, groups: names, ...settings }): Service => ({
       address,
       qemuDevice: (chardev) => `-device vhost-user-vsock-pci,chardev=${chardev}`,
       serve: (options) =>
@@ -44,6 +44,7 @@ export const vsock: Program = backendProgram({
           groups: names.map((name) => groups.getOrInsertComputed(name, () => new VsockGroup(name))),
         }),
     }));
+    return { services };
   },
 });
 

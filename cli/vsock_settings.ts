@@ -2,6 +2,7 @@
 import { MAX_BUFFER_SIZE, MAX_QUEUE_SIZE } from "../devices/vsock/limits.ts";
 import { type Args, parseInteger, unknown, UsageError } from "./args.ts";
 import { addressFrom, type SocketAddress } from "./backend.ts";
+import { collectPairs, type Pair, refuseRepeats, splitPairs, within } from "./key_values.ts";
 import { readYamlFile } from "./yaml_file.ts";
 
 const KEYS = [
@@ -46,11 +47,6 @@ export async function readGuests(args: Args): Promise<GuestSettings[]> {
   return guests;
 }
 
-function refuseRepeats(what: string, values: readonly (string | number | undefined)[]): void {
-  const repeated = values.find((value, i) => value !== undefined && values.indexOf(value) < i);
-  if (repeated !== undefined) throw new UsageError(`${what} ${repeated} is used twice`);
-}
-
 function fromFlags(args: Args): GuestSettings {
   const address = addressFrom(args, "socket");
   if (!address) throw new UsageError("One of --socket, --fd, --vm and --config is required. See --help");
@@ -58,15 +54,7 @@ function fromFlags(args: Args): GuestSettings {
 }
 
 function fromVmFlag(text: string): GuestSettings {
-  return within(`--vm ${text}`, () =>
-    fromPairs(
-      text.trim().split(",").filter(Boolean).map((pair) => {
-        const [key, ...value] = pair.split("=");
-        if (!value.join("=")) throw new UsageError(`${JSON.stringify(pair)} is not of the form key=value`);
-        return [key.trim(), value.join("=")];
-      }),
-      "-",
-    ));
+  return within(`--vm ${text}`, () => fromPairs(splitPairs(text), "-"));
 }
 
 async function fromFile(path: string): Promise<GuestSettings[]> {
@@ -102,27 +90,12 @@ function scalar(key: string, value: unknown): string | undefined {
   return /^(|~|null|Null|NULL)$/.test(text) && (key !== "groups" || !Array.isArray(value)) ? undefined : text;
 }
 
-function within<T>(place: string, read: () => T): T {
-  try {
-    return read();
-  } catch (error) {
-    throw error instanceof UsageError ? new UsageError(`${place}: ${error.message}`) : error;
-  }
-}
-
-/** Keys may have `-` or `_`. Messages use `separator`. */
-function fromPairs(pairs: readonly (string | undefined)[][], separator: string): GuestSettings {
-  const spell = (key: Key) => key.replaceAll("-", separator);
-  const values = new Map<Key, string | undefined>();
-  for (const [name, value] of pairs) {
-    const key = KEYS.find((known) => known === name!.replaceAll("_", "-"));
-    if (!key) throw new UsageError(unknown("key", name!, KEYS.map(spell)));
-    if (values.has(key)) throw new UsageError(`${name} is given twice`);
-    values.set(key, value);
-  }
+/** Messages spell keys with `separator`. */
+function fromPairs(pairs: readonly Pair[], separator: string): GuestSettings {
+  const values = collectPairs(pairs, KEYS, separator);
   const socketPath = values.get("socket");
   if (socketPath === undefined) throw new UsageError("socket is required");
-  return interpret(values, spell, { socketPath });
+  return interpret(values, (key) => key.replaceAll("-", separator), { socketPath });
 }
 
 function interpret(

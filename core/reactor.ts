@@ -12,6 +12,7 @@ import { toError } from "./errors.ts";
 const SLICE_MS = 1;
 const SPIN_MS = 0.05;
 const NAP_MS = 1;
+const BLIND_TURNS = 15;
 const MAX_SKIPS = 255;
 
 /** What an fd can be ready for. Combine the values with `|`. */
@@ -38,6 +39,8 @@ export class Task {
 
 /** A source of work that can be checked with no system call, such as a ring. Neither method may throw. */
 export interface Poller {
+  /** It is never armed, and the reactor does not sleep for as long as it wants to be polled. */
+  readonly tireless: boolean;
   /** Schedules any work that has turned up. Returns whether it wants to be polled again. */
   poll(): boolean;
   /** Polling ends: from now on the source must wake the reactor through an fd. */
@@ -77,6 +80,8 @@ class Reactor {
   #taskCount = 0;
   readonly #pollers: (Poller | undefined)[] = [];
   #pollerCount = 0;
+  /** The last sweep kept a poller that never sleeps. */
+  #tireless = false;
   readonly #spins = new Backoff();
   readonly #naps = new Backoff();
   #pendingPromises = 0;
@@ -150,12 +155,8 @@ class Reactor {
   readonly #slice = (): void => {
     if (this.#idle && !this.#nap()) return this.#park();
     const outOfWork = this.#work();
-    for (let i = 0; i < this.#pollerCount; i++) {
-      this.#pollers[i]!.arm();
-      this.#pollers[i] = undefined;
-    }
-    this.#pollerCount = 0;
-    this.#idle = outOfWork && this.#taskCount === 0;
+    this.#sweepPollers(true);
+    this.#idle = outOfWork && this.#taskCount === 0 && this.#pollerCount === 0;
     // Yielding before every nap lets the promises that this slice resolved run first.
     setImmediate(this.#slice);
   };
@@ -164,8 +165,13 @@ class Reactor {
   #work(): boolean {
     const sliceEnd = performance.now() + SLICE_MS;
     let spinEnd = 0;
-    while (true) {
-      const worked = this.#turn(0);
+    for (let blindTurns = 0;;) {
+      // While the rings bring work and the fds bring none, asking epoll every time would cost more than the work.
+      const ready = blindTurns-- > 0 ? 0 : this.#dispatch(0);
+      const ran = this.#runTasks();
+      if (ran === 0 && !this.#tireless) blindTurns = 0;
+      else if (ready === 0 && blindTurns < 0) blindTurns = BLIND_TURNS;
+      const worked = ready + ran > 0 || this.#tireless;
       const now = performance.now();
       if (worked) {
         if (spinEnd !== 0) this.#spins.record(true);
@@ -181,24 +187,33 @@ class Reactor {
     }
   }
 
-  /** Serves every ready source once. Returns whether there was any. */
-  #turn(timeoutMs: number): boolean {
+  /** Calls the listeners of the fds that are ready, and returns how many those are. */
+  #dispatch(timeoutMs: number): number {
     const ready = this.#epoll.wait(timeoutMs);
     for (let i = 0; i < ready; i++) {
       const token = this.#epoll.tokenAt(i);
       if (token === 0) drain(this.#wakeFd.raw);
       else this.#listeners.get(token)?.(this.#epoll.eventsAt(i));
     }
+    return ready;
+  }
 
+  #sweepPollers(arming: boolean): void {
     const pollers = this.#pollers;
     let kept = 0;
+    this.#tireless = false;
     for (let i = 0; i < this.#pollerCount; i++) {
       const poller = pollers[i]!;
       pollers[i] = undefined;
-      if (poller.poll()) pollers[kept++] = poller;
+      if (arming && !poller.tireless) poller.arm();
+      else if (poller.poll()) this.#tireless = (pollers[kept++] = poller).tireless || this.#tireless;
     }
     this.#pollerCount = kept;
+  }
 
+  /** Returns how many there were. */
+  #runTasks(): number {
+    this.#sweepPollers(false);
     // What these tasks schedule waits for the next turn, so that no source can keep the turn to itself.
     const tasks = this.#tasks;
     const due = this.#taskCount;
@@ -208,12 +223,13 @@ class Reactor {
     }
     for (let i = 0; i < this.#taskCount; i++) tasks[i] = i + due < this.#taskCount ? tasks[i + due] : undefined;
     this.#taskCount -= due;
-    return ready + due > 0;
+    return due;
   }
 
   #nap(): boolean {
     if (this.#listeners.size === 0 || this.#pendingPromises > 0 || !this.#naps.worthTrying()) return false;
-    const woken = this.#turn(NAP_MS);
+    const woken = this.#dispatch(NAP_MS) > 0;
+    this.#runTasks();
     this.#naps.record(woken);
     return woken;
   }

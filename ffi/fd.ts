@@ -35,9 +35,10 @@ export class Fd implements Disposable {
   }
 
   /** Makes calls return at once instead of waiting. This affects every copy of the descriptor. */
-  setNonblocking(): void {
+  setNonblocking(nonblocking = true): void {
     const flags = check(libc().fcntl(this.#raw, F_GETFL, 0), `use fd ${this.#raw}`);
-    if (!(flags & O_NONBLOCK)) check(libc().fcntl(this.#raw, F_SETFL, flags | O_NONBLOCK), `use fd ${this.#raw}`);
+    const wanted = nonblocking ? flags | O_NONBLOCK : flags & ~O_NONBLOCK;
+    if (wanted !== flags) check(libc().fcntl(this.#raw, F_SETFL, wanted), `use fd ${this.#raw}`);
   }
 
   /** Returns the count of bytes read, 0 at the end, or `undefined` if there are none yet. */
@@ -46,8 +47,8 @@ export class Fd implements Disposable {
   }
 
   /** Returns the count of bytes written, or `undefined` if there is no room yet. */
-  write(bytes: Uint8Array): number | undefined {
-    return checkReady(libc().write(this.#raw, bytes, bytes.length), "write");
+  write(bytes: Uint8Array, length = bytes.length): number | undefined {
+    return checkReady(libc().write(this.#raw, bytes, Math.min(length, bytes.length)), "write");
   }
 
   /** Closes the descriptor. */

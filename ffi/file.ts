@@ -4,8 +4,10 @@ import { Fd, O_CLOEXEC } from "./fd.ts";
 import { addressOf, cString, errno, libc } from "./libc.ts";
 
 export const O_RDONLY = 0;
+export const O_WRONLY = 1;
 export const O_RDWR = 2;
 export const O_CREAT = 0o100;
+export const O_TRUNC = 0o1000;
 
 const LOCK_EX_NB = 2 | 4;
 const AT_FDCWD = -100;

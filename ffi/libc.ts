@@ -14,6 +14,7 @@ const SYMBOLS = {
   close: { parameters: ["i32"], result: "i32" },
   fcntl: { parameters: ["i32", /* command */ "i32", /* argument */ "i32"], result: "i32" },
   ioctl: { parameters: ["i32", /* request */ "u32", /* argument */ "buffer"], result: "i32" },
+  ioctlValue: { name: "ioctl", parameters: ["i32", /* request */ "u32", /* argument */ "u64"], result: "i32" },
   statx: { parameters: ["i32", /* path */ "buffer", /* flags */ "i32", /* mask */ "u32", "buffer"], result: "i32" },
   flock: { parameters: ["i32", /* operation */ "i32"], result: "i32" },
   unlink: { parameters: ["buffer"], result: "i32" },
@@ -35,6 +36,7 @@ const SYMBOLS = {
   getsockopt: { parameters: ["i32", /* level */ "i32", /* name */ "i32", "buffer", "buffer"], result: "i32" },
   setsockopt: { parameters: ["i32", /* level */ "i32", /* name */ "i32", "buffer", "u32"], result: "i32" },
   send: { parameters: ["i32", "buffer", /* length */ "u32", /* flags */ "i32"], result: "i32" },
+  sendOffThread: { name: "send", parameters: ["i32", "buffer", "u32", "i32"], result: "i32", nonblocking: true },
   recv: { parameters: ["i32", "buffer", /* length */ "u32", /* flags */ "i32"], result: "i32" },
   sendmsg: { parameters: ["i32", /* msghdr */ "buffer", /* flags */ "i32"], result: "i32" },
   recvmsg: { parameters: ["i32", /* msghdr */ "buffer", /* flags */ "i32"], result: "i32" },
@@ -45,6 +47,7 @@ const SYMBOLS = {
     parameters: [/* address */ "usize", /* length */ "usize", /* prot */ "i32", /* flags */ "i32", "i32", "i64"],
     result: "isize",
   },
+  memmove: { parameters: [/* to */ "usize", /* from */ "usize", /* length */ "u32"], result: "void" },
   munmap: { parameters: [/* address */ "usize", /* length */ "usize"], result: "i32" },
   madvise: { parameters: [/* address */ "usize", /* length */ "usize", /* advice */ "i32"], result: "i32" },
 

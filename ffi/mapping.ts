@@ -26,6 +26,8 @@ export class Mapping implements Disposable {
   readonly buffer: ArrayBuffer;
   /** Where `buffer` starts in this process. */
   readonly address: number;
+  /** The size of `buffer`, which is 0 once it is unmapped. */
+  size: number;
   /** The whole pages around `buffer`. */
   readonly pages: { readonly start: bigint; readonly length: bigint };
 
@@ -49,12 +51,32 @@ export class Mapping implements Disposable {
     libc().madvise(start, length, MADV_DONTDUMP);
     this.pages = { start, length };
     this.address = Number(start) + lead;
+    this.size = size;
     this.buffer = bufferAt(BigInt(this.address), size);
   }
 
   [Symbol.dispose](): void {
     if (this.buffer.detached) return;
+    this.size = 0;
     this.buffer.transfer(0);
     libc().munmap(this.pages.start, this.pages.length);
   }
+}
+
+/** Two addresses, written as halves and read whole. That is how a `number` becomes a `bigint` without allocating. */
+const halves = new Uint32Array(new ArrayBuffer(16));
+const addresses = new BigUint64Array(halves.buffer);
+
+/** Copies between mappings. Unlike a copy between typed arrays, this needs no new view of the source. */
+export function moveBytes(target: Mapping, to: number, source: Mapping, from: number, length: number): void {
+  if (!(to >= 0 && from >= 0 && length >= 0 && to + length <= target.size && from + length <= source.size)) {
+    throw new RangeError(
+      `Cannot copy ${length} bytes from offset ${from} to offset ${to}: that is outside the mapping`,
+    );
+  }
+  halves[0] = target.address + to;
+  halves[1] = (target.address + to) / 2 ** 32;
+  halves[2] = source.address + from;
+  halves[3] = (source.address + from) / 2 ** 32;
+  libc().memmove(addresses[0], addresses[1], length);
 }

@@ -9,8 +9,10 @@ export const SOCK_STREAM = 1;
 export const SOCK_SEQPACKET = 5;
 export const SHUT_RD = 0;
 export const SHUT_WR = 1;
+export const SHUT_RDWR = 2;
 export const MSG_PEEK = 0x2;
 export const MSG_TRUNC = 0x20;
+export const MSG_DONTWAIT = 0x40;
 export const MSG_EOR = 0x80;
 export const MSG_NOSIGNAL = 0x4000;
 export const SOL_SOCKET = 1;
@@ -104,6 +106,14 @@ export function unreadBytes(fd: Fd): number {
 /** Returns the count of bytes sent, or `undefined` if there is no room yet. */
 export function send(fd: Fd, bytes: Uint8Array, flags = 0): number | undefined {
   return checkReady(libc().send(fd.raw, bytes, bytes.length, flags | MSG_NOSIGNAL), "send");
+}
+
+/** Sends on another thread, on a blocking socket that must stay open meanwhile. Resolves with the count, or -1. */
+export function sendBlocking(fd: Fd, bytes: Uint8Array, flags: number): Promise<number> {
+  // The callback keeps the bytes alive for as long as the other thread uses them.
+  return libc().sendOffThread(fd.raw, bytes, bytes.length, flags | MSG_NOSIGNAL).then((count) =>
+    Math.min(count, bytes.length)
+  );
 }
 
 /** Returns the count of bytes received, 0 at the end, or `undefined` if there are none yet. */

@@ -47,7 +47,12 @@ test("the protocol reaches nothing of ffi, even indirectly", () => {
 
 test("a device imports only itself, the root mod.ts and ffi", () => {
   for (const { name, isDirectory } of Deno.readDirSync(new URL("devices/", ROOT))) {
-    if (isDirectory) expectImports(`devices/${name}/`, new RegExp(`^(devices/${name}/|mod\\.ts$|ffi/|node:|npm:)`));
+    if (isDirectory) {
+      expectImports(
+        `devices/${name}/`,
+        new RegExp(`^(devices/${name}/|devices/common\\.ts$|mod\\.ts$|ffi/|node:|npm:)`),
+      );
+    }
   }
 });
 

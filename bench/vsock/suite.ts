@@ -1,7 +1,7 @@
 import { reactor } from "../../core/reactor.ts";
 import { VsockGuest } from "../../devices/vsock/driver/mod.ts";
 import { backEndCommand, sidProgram, startServer, TempDir, within } from "../../tests/vm/harness/mod.ts";
-import { compare, type Contender, type Sample, type Settings } from "../compare.ts";
+import { compare, type Contender, type Sample, type Settings, sleep } from "../compare.ts";
 import { cpuMs, residentMiB } from "../process.ts";
 import { type Connect, direct, throughGuest } from "./client.ts";
 import { ECHO_PORT } from "./pattern.ts";
@@ -75,11 +75,10 @@ export async function benchVsock(settings: Settings): Promise<void> {
 /** With a guest attached and a connection open. */
 async function idle(name: string, routes: readonly Route[], { only }: Settings): Promise<void> {
   if (!only.test(name)) return;
-  const pause = (ms: number) => new Promise((resolve) => setTimeout(resolve, ms));
   const clients = await Promise.all(routes.map(({ connect }) => connect(ECHO_PORT)));
-  await pause(1000);
+  await sleep(1000);
   const before = routes.map(({ pid }) => cpuMs(pid!));
-  await pause(IDLE_MS);
+  await sleep(IDLE_MS);
   console.log(`\n${name}`);
   routes.forEach(({ name, pid }, i) => {
     const cpu = `CPU ${cpuMs(pid!) - before[i]} ms in ${IDLE_MS / 1000} s`;

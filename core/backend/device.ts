@@ -16,6 +16,11 @@ export interface BurstHandler {
    * burst and let other queues have their turn. If it throws, the requests that it took in that call fail.
    */
   onAvailable(queue: Queue): void;
+  /**
+   * While the ring is started but disabled, have core complete its requests unread, as a network device must.
+   * @default false
+   */
+  readonly discardWhileDisabled?: boolean;
 }
 
 /** One virtqueue. The object lasts as long as its connection. */
@@ -31,6 +36,11 @@ export interface Queue {
    * device is told so from inside this call.
    */
   take(): Chain | undefined;
+  /**
+   * Takes up to `most` requests into `requests`, from its start, and returns how many. This also fetches their first
+   * bytes from the driver's processor cache side by side, which for small packets is most of the work.
+   */
+  takeBurst(requests: Chain[], most: number): number;
   /** Returns a request to the driver, at the next flush. This does nothing if the queue has stopped since. */
   complete(request: Chain): void;
   /** Leaves a request on the ring for a later `take`. Requests go back in the reverse order of their taking. */
@@ -80,7 +90,8 @@ export interface Device {
   /** A handler for each queue, at most 256. */
   readonly queues: readonly (RequestHandler | BurstHandler)[];
   /**
-   * Features to offer beside core's: the device's own bits, and `VIRTIO_F_IN_ORDER` if it wants that.
+   * Features to offer beside core's: the device's own bits, and `VIRTIO_F_IN_ORDER` to have requests go back in
+   * order, whether or not the driver accepts that feature.
    * @default 0n
    */
   readonly features?: bigint;

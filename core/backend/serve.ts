@@ -23,6 +23,11 @@ export interface SocketOptions extends FeatureOptions {
    * @default false
    */
   client?: boolean;
+  /**
+   * Spin on the rings of a running device instead of sleeping, so that the driver never has to kick. This takes a core.
+   * @default false
+   */
+  poll?: boolean;
   /** Shuts the server down. */
   signal?: AbortSignal;
   /** The socket listens. */
@@ -119,12 +124,19 @@ class SocketServer implements Server {
   }
 
   async #serve(socket: Fd): Promise<void> {
-    const { onTrace, device } = this.#options;
+    const { onTrace, device, poll = false } = this.#options;
     const trace = onTrace && ((line: string) => guard(() => onTrace(line), this.#report));
     const over = Promise.withResolvers<void>();
     const hangUp = this.#hangUp = over.resolve;
     using channel = new Channel(socket, REQUESTS, trace);
-    using session = new Session({ createDevice: device, features: this.#options, report: this.#report, trace, hangUp });
+    using session = new Session({
+      createDevice: device,
+      features: this.#options,
+      poll,
+      report: this.#report,
+      trace,
+      hangUp,
+    });
     // A hang-up does not wait for a request that is under way, which might be waiting for the device.
     this.#answerRequests(channel, session).then(over.resolve, over.reject);
     try {

@@ -9,6 +9,10 @@ import type { BurstHandler, Queue, RequestHandler } from "./device.ts";
 /** How many requests a request handler gets in one turn of the reactor. */
 const REQUESTS_PER_TURN = 64;
 
+function discard(): void {}
+
+const touched = new Uint8Array(1);
+
 /** What a queue needs from its surroundings. */
 export interface QueueOwner {
   /** The ring's memory was written. `notify` says whether the driver wants to hear of it. */
@@ -22,6 +26,7 @@ export interface QueueOwner {
 /** The notification loop of one queue: calls its handler, batches its completions and suppresses its kicks. */
 export class ServedQueue implements Queue, Poller {
   readonly index: number;
+  readonly tireless: boolean;
   enabled = false;
   readonly #handler: RequestHandler | BurstHandler;
   readonly #owner: QueueOwner;
@@ -32,7 +37,7 @@ export class ServedQueue implements Queue, Poller {
   #pool: RequestPool | undefined;
   /** The ring's memory may be touched. */
   #reachable = false;
-  /** Requests may be taken. */
+  /** Requests may be taken. If the queue is not enabled, that is to discard them. */
   #open = false;
   #serving = false;
   /** `take` found the ring empty, so news from the driver must wake the handler. */
@@ -43,8 +48,9 @@ export class ServedQueue implements Queue, Poller {
   #kicksWanted = true;
   #onDrained: (() => void) | undefined;
 
-  constructor(index: number, handler: RequestHandler | BurstHandler, owner: QueueOwner) {
+  constructor(index: number, handler: RequestHandler | BurstHandler, owner: QueueOwner, tireless: boolean) {
     this.index = index;
+    this.tireless = tireless;
     this.#handler = handler;
     this.#owner = owner;
   }
@@ -58,6 +64,20 @@ export class ServedQueue implements Queue, Poller {
   }
 
   take(): Chain | undefined {
+    return this.enabled ? this.#take() : undefined;
+  }
+
+  takeBurst(requests: Chain[], most: number): number {
+    let count = 0;
+    for (let chain; count < most && (chain = this.take());) requests[count++] = chain;
+    // A loop this short has many cache misses under way at once. The sum keeps the JIT from dropping the reads.
+    let sum = 0;
+    for (let i = 0; i < count; i++) sum += (requests[i] as ElementChain).element.touch();
+    touched[0] = sum;
+    return count;
+  }
+
+  #take(): Chain | undefined {
     if (!this.#open) return undefined;
     const pool = this.#pool!;
     let chain;
@@ -147,7 +167,8 @@ export class ServedQueue implements Queue, Poller {
     this.#dry = false;
     this.#serving = true;
     try {
-      if (typeof this.#handler === "function") this.#serveRequests(this.#handler);
+      if (!this.enabled) this.#serveRequests(discard);
+      else if (typeof this.#handler === "function") this.#serveRequests(this.#handler);
       else this.#serveBurst(this.#handler);
     } catch (error) {
       // Failing at least one request keeps the queue moving under a handler that always throws.
@@ -168,7 +189,7 @@ export class ServedQueue implements Queue, Poller {
 
   #serveRequests(handler: RequestHandler): void {
     for (let budget = REQUESTS_PER_TURN; budget > 0; budget--) {
-      const request = this.take();
+      const request = this.#take();
       if (request === undefined) return;
       try {
         const result = handler(request);
@@ -213,7 +234,7 @@ export class ServedQueue implements Queue, Poller {
 
   /** Buffers may be waiting with no kick to come, so every opening calls the handler. */
   setAccess(reachable: boolean, open: boolean): void {
-    const opening = open && !this.#open;
+    const opening = open && (!this.#open || !this.enabled);
     this.#reachable = reachable;
     this.#open = open;
     if (opening) this.wake();

@@ -38,6 +38,7 @@ const NEVER_ASSUMED = VIRTIO_F_RING_PACKED | VIRTIO_F_ACCESS_PLATFORM;
 export interface SessionOptions {
   readonly createDevice: (connection: Connection) => Device;
   readonly features: FeatureOptions;
+  readonly poll: boolean;
   readonly report: (error: Error) => void;
   readonly trace?: (line: string) => void;
   /** Asks the transport to hang up. It disposes of the session later, never from inside this call. */
@@ -48,6 +49,7 @@ export interface SessionOptions {
 export class Session implements ChannelOwner, Disposable {
   readonly report: (error: Error) => void;
   readonly trace: ((line: string) => void) | undefined;
+  readonly poll: boolean;
   readonly memory = new GuestMemory();
   readonly iotlb = new Iotlb(this.memory);
   readonly log = new DirtyLog();
@@ -67,9 +69,10 @@ export class Session implements ChannelOwner, Disposable {
   #queues: readonly Queue[] = [];
   #ready = false;
 
-  constructor({ createDevice, features, report, trace, hangUp }: SessionOptions) {
+  constructor({ createDevice, features, poll, report, trace, hangUp }: SessionOptions) {
     this.report = report;
     this.trace = trace;
+    this.poll = poll;
     const [getFeatures, getQueues] = [() => this.features, () => this.#queues];
     const device = this.device = createDevice({
       get features() {

@@ -27,6 +27,9 @@ import { listenForKicks, Notifier } from "./notifiers.ts";
 import { type QueueOwner, ServedQueue } from "./served_queue.ts";
 import type { Session } from "./session.ts";
 
+/** QEMU has a ring disabled for a moment at each start and stop. Discarding then would lose packets at every pause. */
+const DISCARD_GRACE_MS = 500;
+
 /** A ring from its start to its stop. Its format is fixed for that time. */
 interface Run {
   readonly ring: Ring;
@@ -43,6 +46,10 @@ export class Vring implements QueueOwner, Disposable {
   readonly call = new Notifier();
   readonly error = new Notifier();
   readonly #session: Session;
+  readonly #discards: boolean;
+  /** Runs while the ring is started and disabled, until it is time to discard. */
+  #graceTimer: ReturnType<typeof setTimeout> | undefined;
+  #discarding = false;
   #size: number | undefined;
   #base: number | undefined;
   #addresses: VringAddress | undefined;
@@ -61,7 +68,8 @@ export class Vring implements QueueOwner, Disposable {
 
   constructor(session: Session, index: number, handler: RequestHandler | BurstHandler) {
     this.#session = session;
-    this.queue = new ServedQueue(index, handler, this);
+    this.queue = new ServedQueue(index, handler, this, session.poll);
+    this.#discards = typeof handler !== "function" && handler.discardWhileDisabled === true;
   }
 
   get started(): boolean {
@@ -115,9 +123,10 @@ export class Vring implements QueueOwner, Disposable {
 
   #startIfComplete(): void {
     if (!this.#kicks || this.#size === undefined || !this.#addresses) return;
-    const { features, memory, iotlb, log, inflight, maxQueueSize } = this.#session;
+    const { features, offer, device, memory, iotlb, log, inflight, maxQueueSize } = this.#session;
     const packed = (features & VIRTIO_F_RING_PACKED) !== 0n;
     const iommu = (features & VIRTIO_F_ACCESS_PLATFORM) !== 0n;
+    const inOrder = ((features | offer.features | (device.features ?? 0n)) & VIRTIO_F_IN_ORDER) !== 0n;
     const base = this.#base ?? (packed ? WRAP : 0);
     if (this.#ending !== undefined && this.#ending !== this.#describe(base)) this.#session.driverRestarted();
     this.#broken = false;
@@ -128,10 +137,11 @@ export class Vring implements QueueOwner, Disposable {
         size: this.#size,
         base,
         eventIdx: (features & VIRTIO_F_EVENT_IDX) !== 0n,
+        inOrder,
         reader: new DescriptorReader(iommu ? iotlb : memory),
         inflight: inflight.recordOf(this.queue.index, packed),
       });
-      const pool = new RequestPool(ring, log, (features & VIRTIO_F_IN_ORDER) !== 0n);
+      const pool = new RequestPool(ring, log, inOrder);
       this.#run = { ring, pool, packed, iommu };
       this.queue.begin(ring, pool);
     } catch (error) {
@@ -219,11 +229,26 @@ export class Vring implements QueueOwner, Disposable {
   #update(): void {
     const parts = this.#run?.parts;
     const reachable = parts !== undefined && Object.values(parts).every(({ region }) => region.mapped);
-    const enabled = this.#run !== undefined && this.#enabled && !this.#stopping && !this.#broken;
-    this.queue.setAccess(reachable, enabled && reachable && !this.#blocked);
+    const running = this.#run !== undefined && !this.#stopping && !this.#broken;
+    const enabled = running && this.#enabled;
+    if (this.#discards) this.#updateDiscarding(running && !enabled);
+    this.queue.setAccess(reachable, (enabled || this.#discarding) && reachable && !this.#blocked);
     if (enabled === this.queue.enabled) return;
     this.queue.enabled = enabled;
     this.#session.queueChanged(this.queue);
+  }
+
+  #updateDiscarding(disabled: boolean): void {
+    if (disabled) {
+      this.#graceTimer ??= setTimeout(() => {
+        this.#discarding = true;
+        this.#update();
+      }, DISCARD_GRACE_MS);
+    } else {
+      clearTimeout(this.#graceTimer);
+      this.#graceTimer = undefined;
+      this.#discarding = false;
+    }
   }
 
   ringWritten(notify: boolean): void {

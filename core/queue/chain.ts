@@ -16,8 +16,8 @@ export interface Chain {
 
   /** Reads a copy of the next `length` bytes. The guest chooses how long a chain is, up to 4 GiB, so set a limit. */
   read(length: number): Uint8Array<ArrayBuffer>;
-  /** Fills `target`, or its part from `start` up to `end`. */
-  readInto(target: Uint8Array, start?: number, end?: number): void;
+  /** Fills `target`, or its part from `start` up to `end`. For a header, a `DataView` is the faster kind. */
+  readInto(target: Uint8Array | DataView, start?: number, end?: number): void;
   /** Reads one byte. */
   readUint8(): number;
   /** Reads a 16-bit number. */
@@ -28,7 +28,7 @@ export interface Chain {
   readBigUint64(): bigint;
 
   /** Writes `source`, or its part from `start` up to `end`. */
-  write(source: Uint8Array, start?: number, end?: number): void;
+  write(source: Uint8Array | DataView, start?: number, end?: number): void;
   /** Writes one byte. */
   writeUint8(value: number): void;
   /** Writes a 16-bit number. */

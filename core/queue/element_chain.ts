@@ -2,10 +2,8 @@ import type { IoVector } from "../../ffi/io_vector.ts";
 import { GuestError } from "../errors.ts";
 import type { Chain } from "./chain.ts";
 import { ChainBatch } from "./chain_batch.ts";
+import { copyAcross, copyIn, copyOut } from "./copy.ts";
 import type { Element } from "./element.ts";
-
-/** Up to here a loop beats a bulk copy, which has to allocate a view. */
-const SMALL_COPY = 128;
 
 const scalar = new Uint8Array(8);
 const scalarView = new DataView(scalar.buffer);
@@ -93,7 +91,7 @@ export class ElementChain implements Chain {
     return bytes;
   }
 
-  readInto(target: Uint8Array, start = 0, end = target.length): void {
+  readInto(target: Uint8Array | DataView, start = 0, end = target.byteLength): void {
     checkPart(target, start, end);
     this.#check("read", end - start, this.readable);
     const { element } = this;
@@ -101,14 +99,14 @@ export class ElementChain implements Chain {
     for (let position = this.#readAt; position < stop;) {
       const segment = element.segmentAt(position);
       const span = element.spanOf(segment, position, stop);
-      copy(target, start, element.regionOf(segment).bytes, element.offsetOf(segment, position), span);
+      copyOut(target, start, element.regionOf(segment), element.offsetOf(segment, position), span);
       position += span;
       start += span;
     }
     this.#readAt = stop;
   }
 
-  write(source: Uint8Array, start = 0, end = source.length): void {
+  write(source: Uint8Array | DataView, start = 0, end = source.byteLength): void {
     checkPart(source, start, end);
     this.#check("write", end - start, this.writable);
     const { element } = this;
@@ -116,7 +114,7 @@ export class ElementChain implements Chain {
     for (let position = this.#writeAt; position < stop;) {
       const segment = element.segmentAt(position);
       const span = element.spanOf(segment, position, stop);
-      copy(element.regionOf(segment).bytes, element.offsetOf(segment, position), source, start, span);
+      copyIn(element.regionOf(segment), element.offsetOf(segment, position), source, start, span);
       element.wroteUpTo(position += span);
       start += span;
     }
@@ -135,8 +133,8 @@ export class ElementChain implements Chain {
       const source = from.segmentAt(readAt);
       const sink = to.segmentAt(writeAt);
       const span = to.spanOf(sink, writeAt, writeAt + from.spanOf(source, readAt, stop));
-      const sourceBytes = from.regionOf(source).bytes;
-      copy(to.regionOf(sink).bytes, to.offsetOf(sink, writeAt), sourceBytes, from.offsetOf(source, readAt), span);
+      const region = from.regionOf(source);
+      copyAcross(to.regionOf(sink), to.offsetOf(sink, writeAt), region, from.offsetOf(source, readAt), span);
       readAt += span;
       to.wroteUpTo(writeAt += span);
     }
@@ -238,14 +236,8 @@ function batchOf(chain: Chain, length: number): ChainBatch {
   return single;
 }
 
-function checkPart(bytes: Uint8Array, start: number, end: number): void {
-  if (!(start >>> 0 === start && end <= bytes.length)) {
-    throw new RangeError(`Cannot use bytes ${start} to ${end} of an array of ${bytes.length}`);
+function checkPart(bytes: Uint8Array | DataView, start: number, end: number): void {
+  if (!(start >>> 0 === start && end <= bytes.byteLength)) {
+    throw new RangeError(`Cannot use bytes ${start} to ${end} of an array of ${bytes.byteLength}`);
   }
-}
-
-function copy(target: Uint8Array, to: number, source: Uint8Array, from: number, length: number): void {
-  if (length === source.length) target.set(source, to);
-  else if (length > SMALL_COPY) target.set(source.subarray(from, from + length), to);
-  else for (let i = 0; i < length; i++) target[to + i] = source[from + i];
 }

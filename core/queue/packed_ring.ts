@@ -9,8 +9,11 @@ import {
   DESCRIPTOR_LENGTH,
   DESCRIPTOR_SIZE,
   EVENT_FLAGS,
+  EVENT_POSITION,
   flagsWord,
   INDEX_MASK,
+  linear,
+  MAX_RING_SIZE,
   OWNERSHIP_FLAGS,
   PACKED_FLAGS,
   PACKED_ID,
@@ -21,7 +24,9 @@ import {
   usedFlags,
   VIRTQ_DESC_F_INDIRECT,
   VIRTQ_DESC_F_NEXT,
+  VIRTQ_DESC_F_USED,
   VIRTQ_DESC_F_WRITE,
+  WRAP,
 } from "./layout.ts";
 import { PackedInflight } from "./packed_inflight.ts";
 import { type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
@@ -30,6 +35,12 @@ export class PackedRing implements Ring {
   readonly size: number;
   readonly #reader: DescriptorReader;
   readonly #inflight: PackedInflight | undefined;
+  /**
+   * Nothing in a packed ring tells a front end where a crashed back end was. If there is no inflight record but the order
+   * is kept, one position is enough. It is left in the device area's event position, which means nothing to the driver
+   * with the flags that we use, as 1 plus its linear value. A clean stop sets that to 0 again.
+   */
+  readonly #bookmarks: boolean;
   #descriptors!: DataView;
   #words!: Uint16Array;
   #driverEvents!: Uint16Array;
@@ -42,7 +53,8 @@ export class PackedRing implements Ring {
   /** Inflight entries that an earlier back end took and did not finish, the oldest last. */
   #unfinished: number[] = [];
 
-  constructor({ size, base, reader, inflight }: RingOptions) {
+  constructor({ size, base, reader, inflight, inOrder }: RingOptions) {
+    this.#bookmarks = inOrder === true && !inflight && size < MAX_RING_SIZE;
     this.size = size;
     this.#reader = reader;
     this.#inflight = inflight && new PackedInflight(inflight, size);
@@ -67,11 +79,24 @@ export class PackedRing implements Ring {
     if (this.#attached) return;
     const record = this.#inflight?.recover(this.#nextUsed, (position) => !this.#isAvailable(position));
     this.#attached = true;
+    if (this.#bookmarks) this.#resumeAtBookmark();
     if (!record) return;
-    // Nothing in a packed ring tells a front end where a crashed back end was, so the record overrides the base.
+    // After a crash the front end's base is the one from the last start, so the record overrides it.
     this.#unfinished = record.unfinished.reverse();
     this.#nextUsed = record.nextUsed;
     this.#nextAvailable = this.#availableEnd = advance(record.nextUsed, record.slots, this.size);
+  }
+
+  #resumeAtBookmark(): void {
+    const mark = this.#deviceEvents[EVENT_POSITION] - 1;
+    if (mark < 0 || mark >= 2 * this.size || this.#deviceEvents[EVENT_FLAGS] > RING_EVENT_FLAGS_DISABLE) return;
+    let position = mark < this.size ? mark | WRAP : mark - this.size;
+    // The last batch may have gone out without its bookmark. A slot keeps this lap's USED flag until the next lap.
+    for (let left = this.size; left > 0; left--) {
+      if ((this.#words[flagsWord(position)] ^ usedFlags(position)) & VIRTQ_DESC_F_USED) break;
+      position = advance(position, 1, this.size);
+    }
+    this.#nextAvailable = this.#availableEnd = this.#nextUsed = position;
   }
 
   #isAvailable(position: number): boolean {
@@ -170,6 +195,7 @@ export class PackedRing implements Ring {
     // The driver reads in order, so this one store reveals them all. It also comes before any read of its events.
     Atomics.store(this.#words, flagsWord(first), firstFlags);
     this.#inflight?.published(elements[from]);
+    if (this.#bookmarks) this.#deviceEvents[EVENT_POSITION] = linear(position, this.size) + 1;
     this.#nextUsed = position;
     return moved;
   }
@@ -183,6 +209,7 @@ export class PackedRing implements Ring {
   }
 
   retire(): void {
+    if (this.#bookmarks) this.#deviceEvents[EVENT_POSITION] = 0;
     if (this.#unfinished.length === 0) this.#inflight?.discard();
   }
 }

@@ -47,6 +47,8 @@ export interface RingOptions {
   /** The position in the form of SET_VRING_BASE. */
   readonly base: number;
   readonly eventIdx: boolean;
+  /** Elements are published in the order that they were taken. */
+  readonly inOrder?: boolean;
   readonly reader: DescriptorReader;
   /** This ring's part of the inflight region, aligned to 8 bytes. */
   readonly inflight?: Uint8Array;

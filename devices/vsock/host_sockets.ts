@@ -6,8 +6,9 @@ import * as S from "../../ffi/socket.ts";
 import { Readiness, watch } from "../../mod.ts";
 import type { Dialer, Endpoint } from "./endpoint.ts";
 import { CONNECT_TIMEOUT_MS } from "./limits.ts";
+import { UnixMessageSocket, VsockMessageSocket } from "./message_sockets.ts";
 import { TYPE_STREAM } from "./packet.ts";
-import { MessageSocket, type SocketSettings, StreamSocket } from "./socket_endpoint.ts";
+import { type SocketSettings, StreamSocket } from "./socket_endpoint.ts";
 
 const ACCEPTS_PER_TURN = 32;
 const LONGEST_RETRY_MS = 64;
@@ -29,7 +30,7 @@ export function socketDialer(locate: (port: number) => S.SocketAddress, settings
         let endpoint: Endpoint | undefined;
         if (code !== 0) fd.close();
         else if (type === TYPE_STREAM) endpoint = new StreamSocket(fd, settings);
-        else endpoint = new MessageSocket(fd, settings, address.family !== S.AF_UNIX);
+        else endpoint = new (address.family === S.AF_UNIX ? UnixMessageSocket : VsockMessageSocket)(fd, settings);
         if (code !== 0 && !REFUSALS.includes(code)) {
           settings.report(new SystemError(`connect to ${address.name}`, code));
         }

@@ -9,8 +9,7 @@ const FLOWS_PER_CALL = 64;
 /** Past this much in one call, other queues and guests come first. */
 const BYTES_PER_CALL = 2 * DELIVERY_BYTES;
 
-const headerBytes = new Uint8Array(HEADER_SIZE);
-const headerView = new DataView(headerBytes.buffer);
+const headerView = new DataView(new ArrayBuffer(HEADER_SIZE));
 
 /** The guest's receive queue. Connections with something to say wait in line for its buffers. */
 export class Receiver implements BurstHandler {
@@ -155,7 +154,7 @@ export class Receiver implements BurstHandler {
     this.#header.flags = flags;
     this.#header.encode(headerView);
     chain.writeOffset = 0;
-    chain.write(headerBytes);
+    chain.write(headerView);
     this.queue!.complete(chain);
     this.#deliveredBytes += length;
   }

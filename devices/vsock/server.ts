@@ -1,4 +1,5 @@
 import { serve, type Server, type SocketOptions } from "../../mod.ts";
+import { checkRange, shield } from "../common.ts";
 import { forwardingHost } from "./forward.ts";
 import { findMember, joinGroups, type VsockGroup } from "./group.ts";
 import { Guest } from "./guest.ts";
@@ -104,13 +105,7 @@ export function serveVsock(options: VsockOptions): VsockServer {
         : forwardCid === undefined
         ? undefined
         : host?.dial,
-    report(error) {
-      try {
-        options.onError?.(error);
-      } catch (thrown) {
-        reportError(thrown);
-      }
-    },
+    report: shield(options.onError),
   });
 
   using setup = new DisposableStack();
@@ -181,9 +176,4 @@ function typeOf({ type = "stream" }: VsockPortOptions = {}): number {
     throw new TypeError(`Cannot use type ${type}: it is not "stream" or "seqpacket"`);
   }
   return type === "stream" ? TYPE_STREAM : TYPE_SEQPACKET;
-}
-
-function checkRange(what: string, value: number, least: number, most: number): number {
-  if (Number.isInteger(value) && value >= least && value <= most) return value;
-  throw new RangeError(`Cannot use ${what} ${value}: it must be a whole number from ${least} to ${most}`);
 }

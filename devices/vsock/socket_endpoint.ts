@@ -1,16 +1,12 @@
 /** Host sockets as endpoints. */
-import { EPOLLHUP, EPOLLOUT, EPOLLRDHUP, pollNow } from "../../ffi/epoll.ts";
 import { Errno, hasErrno } from "../../ffi/errno.ts";
 import type { Fd } from "../../ffi/fd.ts";
 import * as S from "../../ffi/socket.ts";
-import { receiveMessage } from "../../ffi/socket_message.ts";
 import { type ChainBatch, type Watch, watch } from "../../mod.ts";
-import { BROKEN, checkMessageSize, type Endpoint } from "./endpoint.ts";
+import { BROKEN, type Endpoint } from "./endpoint.ts";
 import { MAX_BUFFER_SIZE } from "./limits.ts";
-import { SEQ_EOM, SEQ_EOR } from "./packet.ts";
 
 const SMALLEST_READ = 2048;
-const NOTHING = new Uint8Array();
 const DISCARD_BYTES = 0x10000;
 
 export interface SocketSettings {
@@ -19,7 +15,7 @@ export interface SocketSettings {
   report(error: Error): void;
 }
 
-abstract class SocketEndpoint implements Endpoint {
+export abstract class SocketEndpoint implements Endpoint {
   listener: (ready: number) => void = () => {};
   boundary = 0;
   readonly ended = false;
@@ -122,106 +118,5 @@ export class StreamSocket extends SocketEndpoint {
       if (hasErrno(error, Errno.ECONNRESET, Errno.ENOTCONN)) return 0;
       throw error;
     }
-  }
-}
-
-/** A SOCK_SEQPACKET socket. Each message is one send or receive. */
-export class MessageSocket extends SocketEndpoint {
-  readonly #isVsock: boolean;
-  /** The size of the next message, as {@link readSize} found it. */
-  #size: number | undefined;
-  #flags = 0;
-  /** What the guest had no room for, of a message that has left the socket. */
-  #rest: Uint8Array = NOTHING;
-
-  constructor(fd: Fd, settings: SocketSettings, isVsock: boolean) {
-    super(fd, settings);
-    this.#isVsock = isVsock;
-  }
-
-  get hasMore(): boolean {
-    return this.#rest.length > 0;
-  }
-
-  protected send(data: ChainBatch | Uint8Array, boundary: number): number | undefined {
-    if (!this.#isVsock) return data instanceof Uint8Array ? S.send(this.fd, data) : data.sendTo(this.fd.raw);
-    // AF_VSOCK knows records, whose flag only send() can carry. The flow offers the message again as a copy.
-    if (!(data instanceof Uint8Array) || !pollNow(this.fd.raw, EPOLLOUT)) return undefined;
-    const count = S.send(this.fd, data, boundary & SEQ_EOR ? S.MSG_EOR : 0);
-    // Linux has then sent as much as it had credit for, and does not say how much. Trying again would repeat that part.
-    if (count === undefined) throw new Error("the host's AF_VSOCK socket took only part of a message");
-    return count;
-  }
-
-  protected discardUnread(): void {
-    this.#rest = NOTHING;
-    // A read of 0 bytes may be an empty message rather than the end. AF_VSOCK gives nothing more after a shutdown.
-    while (!this.#isVsock && S.unreadBytes(this.fd) > 0) this.#receive(NOTHING, 0);
-  }
-
-  readSize(limit: number): number {
-    if (this.hasMore) return this.#rest.length;
-    try {
-      this.#receive(NOTHING, S.MSG_PEEK);
-    } catch (error) {
-      // AF_VSOCK cannot peek at a message before Linux 6.6.
-      if (!hasErrno(error, Errno.EOPNOTSUPP)) throw error;
-      this.#stage(Math.min(limit, MAX_BUFFER_SIZE));
-    }
-    checkMessageSize(this.#size ?? 0, Math.min(limit, MAX_BUFFER_SIZE));
-    return this.#size || 1;
-  }
-
-  #receive(into: Uint8Array, flags: number): void {
-    try {
-      const received = receiveMessage(this.fd, into, flags | S.MSG_TRUNC);
-      for (const fd of received?.fds ?? []) fd.close();
-      this.#size = received?.length;
-      this.#flags = SEQ_EOM | (received && received.flags & S.MSG_EOR ? SEQ_EOR : 0);
-    } catch (error) {
-      if (!hasErrno(error, Errno.ECONNRESET, Errno.ENOTCONN)) throw error;
-      // A Unix socket reports a reset once, ahead of the messages that came before it.
-      this.#size = this.#isVsock ? 0 : undefined;
-    }
-  }
-
-  #stage(size: number): void {
-    const bytes = new Uint8Array(size);
-    this.#receive(bytes, 0);
-    this.#rest = bytes.subarray(0, this.#size ?? 0);
-  }
-
-  read(room: ChainBatch): number | undefined {
-    this.boundary = 0;
-    if (!this.hasMore) {
-      if (this.#size === undefined) return undefined;
-      if (this.#size === 0) return this.#skipEmpty();
-      if (this.#size <= room.length && !this.#isVsock) {
-        this.boundary = this.#flags;
-        return this.#receiveInto(room);
-      }
-      this.#stage(this.#size);
-    }
-    const count = room.write(this.#rest);
-    this.#rest = count < this.#rest.length ? this.#rest.subarray(count) : NOTHING;
-    if (!this.hasMore) this.boundary = this.#flags;
-    return count || undefined;
-  }
-
-  #receiveInto(room: ChainBatch): number | undefined {
-    try {
-      return room.receiveFrom(this.fd.raw);
-    } catch (error) {
-      if (hasErrno(error, Errno.ECONNRESET)) return undefined;
-      throw error;
-    }
-  }
-
-  /** An empty message reads just as the end does. vsock has no such messages, so it is dropped. */
-  #skipEmpty(): 0 | undefined {
-    if (this.#isVsock) return 0;
-    const ended = pollNow(this.fd.raw, EPOLLRDHUP) & (EPOLLRDHUP | EPOLLHUP) && S.unreadBytes(this.fd) === 0;
-    this.#receive(NOTHING, 0);
-    return ended ? 0 : undefined;
   }
 }

@@ -16,8 +16,7 @@ import {
 const PACKETS_PER_CALL = 256;
 const BYTES_PER_CALL = 2 ** 20;
 
-const headerBytes = new Uint8Array(HEADER_SIZE);
-const headerView = new DataView(headerBytes.buffer);
+const headerView = new DataView(new ArrayBuffer(HEADER_SIZE));
 
 /**
  * The guest's transmit queue. Data packets in a row for one connection form a run, which reaches the peer in one piece.
@@ -54,7 +53,7 @@ export class Transmitter implements BurstHandler {
     const guest = this.#guest;
     const header = this.#header;
     if (chain.readable < HEADER_SIZE) return this.#drop(`it has only ${chain.readable} bytes`);
-    chain.readInto(headerBytes);
+    chain.readInto(headerView);
     header.decode(headerView);
     if (header.srcCid !== guest.cid) return this.#drop(`its source is CID ${header.srcCid} instead of ${guest.cid}`);
 

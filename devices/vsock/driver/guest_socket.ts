@@ -122,7 +122,8 @@ export class GuestSocket {
         this.#writes.shift()!.reject(new Deno.errors.BrokenPipe("Cannot write: the peer has closed the connection"));
         continue;
       }
-      const credit = P.creditLeft(this.#peerBufAlloc, this.#sent, this.#peerFwdCnt);
+      // Linux has no more in flight than its own buffer holds, whatever the peer grants.
+      const credit = P.creditLeft(Math.min(this.#peerBufAlloc, this.#header.bufAlloc), this.#sent, this.#peerFwdCnt);
       const count = Math.min(write.rest.length, credit, P.MAX_PAYLOAD);
       if (credit === 0) return;
       const last = count === write.rest.length;

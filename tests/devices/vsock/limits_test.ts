@@ -145,7 +145,9 @@ vsockTest("a connection that adds to too many half messages is reset, and the ot
 vsockTest("a message of the largest size reaches a script", async (rig) => {
   const machine = rig.serve({ txBufferSize: L.MAX_BUFFER_SIZE });
   const listener = machine.vsock.listen(HOST_PORT, { type: "seqpacket" });
-  const socket = await (await machine.guest()).connect(HOST_PORT, { type: P.TYPE_SEQPACKET });
+  const socket = await (await machine.guest({ credit: L.MAX_BUFFER_SIZE })).connect(HOST_PORT, {
+    type: P.TYPE_SEQPACKET,
+  });
   const message = pattern(L.MAX_BUFFER_SIZE);
   await socket.write(message);
   assertBytes((await (await listener.accept()).readable.getReader().read()).value, message);

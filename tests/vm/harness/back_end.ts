@@ -2,11 +2,10 @@
 import { fileURLToPath } from "node:url";
 import { Child } from "./child.ts";
 
-/** The command for `cli/<name>.ts`, with the least permissions that `args` need. No other code builds it. */
+/** The command for `cli/<name>.ts`, with the one permission that it needs. No other code builds it. */
 export function backEndCommand(name: string, args: readonly string[]): string[] {
   const entry = fileURLToPath(new URL(`../../../cli/${name}.ts`, import.meta.url));
-  const readsConfig = args.some((arg) => /^--config(=|$)/.test(arg));
-  return [Deno.execPath(), "run", "--allow-ffi", ...readsConfig ? ["--allow-read"] : [], entry, ...args];
+  return [Deno.execPath(), "run", "--allow-ffi", entry, ...args];
 }
 
 /** Starts a back end and waits until it listens on each of `socketPaths`. */

@@ -10,6 +10,8 @@ export interface ChildOptions {
   env?: Record<string, string>;
   /** Gives the process a group of its own and signals all of it. For programs that fork. */
   group?: boolean;
+  /** Gives it a standard input for `write`. */
+  input?: boolean;
 }
 
 /** A running process whose output is kept. Disposing of it kills it. */
@@ -22,7 +24,7 @@ export class Child implements AsyncDisposable {
   readonly #output = { stdout: "", stderr: "" };
   #running = true;
 
-  constructor(argv: readonly string[], { name, cwd, env, group = false }: ChildOptions) {
+  constructor(argv: readonly string[], { name, cwd, env, group = false, input = false }: ChildOptions) {
     this.name = name;
     this.#group = group;
     // setpriv execs the program, so the pid is the program's, and the kernel kills it if we die without cleaning up.
@@ -31,7 +33,7 @@ export class Child implements AsyncDisposable {
       cwd,
       env,
       detached: group,
-      stdin: "null",
+      stdin: input ? "piped" : "null",
       stdout: "piped",
       stderr: "piped",
     }).spawn();
@@ -52,6 +54,11 @@ export class Child implements AsyncDisposable {
 
   get stderr(): string {
     return this.#output.stderr;
+  }
+
+  async write(text: string): Promise<void> {
+    const writer = this.#process.stdin.getWriter();
+    await writer.write(new TextEncoder().encode(text)).finally(() => writer.releaseLock());
   }
 
   /** The last of the output, to append to a failure message. */

@@ -10,7 +10,7 @@ const LIBRARY_FOLDERS = ["usr/lib/x86_64-linux-gnu", "lib/x86_64-linux-gnu"];
 /** The package of each program that is not named after it. */
 const PACKAGES: Record<string, string> = {
   "busybox": "busybox-static",
-  "qemu-storage-daemon": "qemu-system-common",
+  "dpdk-testpmd": "dpdk-dev",
   "qemu-system-x86_64": "qemu-system-x86",
 };
 
@@ -41,7 +41,7 @@ export async function stableProgram(name: string, pkg?: string): Promise<string[
   return (await debianProgram("stable", name, pkg)).argv;
 }
 
-/** The command that runs a program of sid, such as `vhost-device-vsock` or `qemu-storage-daemon`. */
+/** The command that runs a program of sid, such as `vhost-device-vsock`. */
 export async function sidProgram(name: string, pkg?: string): Promise<string[]> {
   return (await debianProgram("sid", name, pkg)).argv;
 }

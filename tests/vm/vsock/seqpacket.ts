@@ -37,7 +37,15 @@ export async function checkMessageBoundaries(guest: Guest, route: Route): Promis
     await using receiver = await listenOnHost(
       [...RECEIVER_FLAGS, seqpacket(outbound.listen), `CREATE:${dir.file("received")}`],
     );
-    await guest.run(`socat ${senderFlags.join(" ")} OPEN:messages ${seqpacket(outbound.connect)}`);
+    // Six large messages are more than the host's socket takes, and it runs out of room in the middle of one.
+    Deno.kill(receiver.pid, "SIGSTOP");
+    const job = guest.spawn(
+      `socat -d ${senderFlags.join(" ")} OPEN:messages ${seqpacket(outbound.connect)} 2>sender.log`,
+    );
+    await guest.run("until [ $(cat sender.log | grep -c transferred) -ge 6 ]; do sleep 0.1; done");
+    Deno.kill(receiver.pid, "SIGCONT");
+    await job.output();
+    await guest.run("rm sender.log");
     await guest.explain("receive messages", receiver.succeeded());
     assertSizes(receiver.stderr, sizes, guest);
     assert.equal(sha256(await Deno.readFile(dir.file("received"))), sha256(data));

@@ -1,0 +1,42 @@
+/** Settings of the form `key=value,key=value`, from a flag or a file. */
+import { unknown, UsageError } from "./args.ts";
+
+export type Pair = readonly [key: string, value: string | undefined];
+
+export function splitPairs(text: string): Pair[] {
+  return text.trim().split(",").filter(Boolean).map((pair) => {
+    const [key, ...value] = pair.split("=");
+    if (!value.join("=")) throw new UsageError(`${JSON.stringify(pair)} is not of the form key=value`);
+    return [key.trim(), value.join("=")];
+  });
+}
+
+/** Checks the keys, which may have `-` or `_`. Messages use `separator`. */
+export function collectPairs<K extends string>(
+  pairs: readonly Pair[],
+  keys: readonly K[],
+  separator = "-",
+): Map<K, string | undefined> {
+  const values = new Map<K, string | undefined>();
+  for (const [name, value] of pairs) {
+    const key = keys.find((known) => known === name.replaceAll("_", "-"));
+    if (!key) throw new UsageError(unknown("key", name, keys.map((known) => known.replaceAll("-", separator))));
+    if (values.has(key)) throw new UsageError(`${name} is given twice`);
+    values.set(key, value);
+  }
+  return values;
+}
+
+/** Names the place of a mistake. */
+export function within<T>(place: string, read: () => T): T {
+  try {
+    return read();
+  } catch (error) {
+    throw error instanceof UsageError ? new UsageError(`${place}: ${error.message}`) : error;
+  }
+}
+
+export function refuseRepeats(what: string, values: readonly (string | number | undefined)[]): void {
+  const repeated = values.find((value, i) => value !== undefined && values.indexOf(value) < i);
+  if (repeated !== undefined) throw new UsageError(`${what} ${repeated} is used twice`);
+}

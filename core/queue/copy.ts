@@ -1,0 +1,38 @@
+/** Copies to, from and within guest memory. The choices here show in the `net` rows of the benchmark. */
+import { moveBytes } from "../../ffi/mapping.ts";
+import type { Region } from "../memory/region.ts";
+
+/** Up to here a loop beats a call that copies in bulk. */
+const SMALL_COPY = 128;
+
+export function copyIn(region: Region, to: number, source: Uint8Array | DataView, from: number, length: number): void {
+  if (source instanceof Uint8Array) copyBytes(region.bytes, to, source, from, length);
+  else copyWords(region.view, to, source, from, length);
+}
+
+export function copyOut(target: Uint8Array | DataView, to: number, region: Region, from: number, length: number): void {
+  if (target instanceof Uint8Array) copyBytes(target, to, region.bytes, from, length);
+  else copyWords(target, to, region.view, from, length);
+}
+
+export function copyAcross(target: Region, to: number, source: Region, from: number, length: number): void {
+  if (length <= SMALL_COPY) copyWords(target.view, to, source.view, from, length);
+  else moveBytes(target.mapping, to, source.mapping, from, length);
+}
+
+function copyBytes(target: Uint8Array, to: number, source: Uint8Array, from: number, length: number): void {
+  if (length === source.length) target.set(source, to);
+  else if (length > SMALL_COPY) target.set(source.subarray(from, from + length), to);
+  else for (let i = 0; i < length; i++) target[to + i] = source[from + i];
+}
+
+function copyWords(target: DataView, to: number, source: DataView, from: number, length: number): void {
+  if (length < 8) {
+    for (let i = 0; i < length; i++) target.setUint8(to + i, source.getUint8(from + i));
+    return;
+  }
+  // The last word overlaps the one before it, in place of a tail of single bytes.
+  const last = length - 8;
+  for (let i = 0; i < last; i += 8) target.setBigInt64(to + i, source.getBigInt64(from + i, true), true);
+  target.setBigInt64(to + last, source.getBigInt64(from + last, true), true);
+}

@@ -1,0 +1,18 @@
+/** Small things that every device's entry point needs. */
+
+/** Passes on an option's value, or throws. */
+export function checkRange(what: string, value: number, least: number, most: number): number {
+  if (Number.isInteger(value) && value >= least && value <= most) return value;
+  throw new RangeError(`Cannot use ${what} ${value}: it must be a whole number from ${least} to ${most}`);
+}
+
+/** A user's `onError` as a function that never throws into the device. If it does throw, that is an uncaught error. */
+export function shield(onError: ((error: Error) => void) | undefined): (error: unknown) => void {
+  return (error) => {
+    try {
+      onError?.(error instanceof Error ? error : new Error(Deno.inspect(error), { cause: error }));
+    } catch (thrown) {
+      reportError(thrown);
+    }
+  };
+}

@@ -1,0 +1,34 @@
+import type { Frame, PortFrame } from "./frame.ts";
+
+/** Some frames in order. An array will do. */
+export interface Frames extends Iterable<Frame> {
+  /** How many there are. */
+  readonly length: number;
+  /** The one at `index`. */
+  at(index: number): Frame | undefined;
+}
+
+/** How many frames a port takes in at once. */
+export const BURST_SIZE = 32;
+
+/** A list that is cleared and filled again without allocating. */
+export class Burst implements Frames {
+  length = 0;
+  readonly #frames: PortFrame[] = [];
+
+  at(index: number): PortFrame {
+    return this.#frames[index];
+  }
+
+  push(frame: PortFrame): void {
+    this.#frames[this.length++] = frame;
+  }
+
+  clear(): void {
+    this.length = 0;
+  }
+
+  *[Symbol.iterator](): Iterator<PortFrame> {
+    for (let i = 0; i < this.length; i++) yield this.#frames[i];
+  }
+}

@@ -1,0 +1,30 @@
+import type { PortFrame } from "./frame.ts";
+import { ETHERTYPE_IPV4, ETHERTYPE_IPV6, IPPROTO_TCP, IPV4_HEADER, IPV6_HEADER } from "./software_offload.ts";
+
+const IPPROTO_UDP = 17;
+const IPV4_FRAGMENT_MASK = 0x3fff;
+
+/** The longest IPv4 header, and two ports. */
+const start = new Uint8Array(64);
+const view = new DataView(start.buffer);
+
+/** The same for all frames of one TCP or UDP flow, so that they stay in order on one queue. */
+export function flowHash(frame: PortFrame): number {
+  const length = Math.min(frame.bodyLength, start.length);
+  const ipv4 = frame.etherType === ETHERTYPE_IPV4;
+  const addressesEnd = ipv4 ? IPV4_HEADER : IPV6_HEADER;
+  if ((!ipv4 && frame.etherType !== ETHERTYPE_IPV6) || length < addressesEnd) return 0;
+  frame.readBody(start, 0, length);
+
+  let hash = 0;
+  for (let at = ipv4 ? 12 : 8; at < addressesEnd; at += 4) hash = mix(hash, view.getInt32(at));
+  const protocol = start[ipv4 ? 9 : 6];
+  const ports = ipv4 ? (start[0] & 0xf) * 4 : IPV6_HEADER;
+  const fragment = ipv4 && view.getUint16(6) & IPV4_FRAGMENT_MASK;
+  const hasPorts = (protocol === IPPROTO_TCP || protocol === IPPROTO_UDP) && !fragment && ports + 4 <= length;
+  return mix(hash, hasPorts ? view.getInt32(ports) : 0) >>> 16;
+}
+
+function mix(hash: number, word: number): number {
+  return Math.imul(hash ^ hash >>> 15 ^ word, 0x9e3779b1);
+}

@@ -1,0 +1,35 @@
+import type { Frames } from "./burst.ts";
+import type { PortCounters } from "./counters.ts";
+
+export const DEFAULT_MTU = 1500;
+export const MIN_MTU = 68;
+export const MAX_MTU = 65535;
+
+/** What a data plane hears from a port. What a callback throws is reported. */
+export interface PortListener {
+  /** A burst has come in. The list and its frames last until the call returns, unless a frame is retained. */
+  onFrames(frames: Frames): void;
+  /** The port may have room again after {@link Port.give} came up short, or {@link Port.wake} was called. */
+  onRoom?(): void;
+  /** {@link Port.up} has changed. */
+  onLink?(up: boolean): void;
+}
+
+/** Somewhere that frames come from and go to: a guest, or a TAP interface. */
+export interface Port extends AsyncDisposable {
+  /** Whether frames can pass now. For a guest that means that its driver runs. */
+  readonly up: boolean;
+  /** Its counters, which keep counting. */
+  readonly counters: PortCounters;
+  /**
+   * Copies frames out in order, and returns how many it has dealt with. It stops at the first for which there is no room.
+   * A frame that can never go out is counted as dropped. Offloads that the port lacks are done in software.
+   *
+   * @param stripTag Send the frames without their tags.
+   */
+  give(frames: Frames, stripTag?: boolean): number;
+  /** Has `onRoom` called soon, if the port is up. */
+  wake(): void;
+  /** Closes the port. It is safe to repeat. */
+  shutdown(): Promise<void>;
+}

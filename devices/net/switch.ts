@@ -1,0 +1,211 @@
+import { checkRange } from "../common.ts";
+import type { Frames } from "./burst.ts";
+import { Egress, type RetryPolicy } from "./egress.ts";
+import { ETHERTYPE_VLAN, type Frame, NO_TAG, type PortFrame } from "./frame.ts";
+import { type GuestPort, type GuestPortOptions, serveNet } from "./guest_port.ts";
+import { MacTable } from "./mac_table.ts";
+import type { Port, PortListener } from "./port.ts";
+import { openTap, type TapOptions } from "./tap_port.ts";
+
+export const DEFAULT_RETRIES = 4;
+export const DEFAULT_RETRY_DELAY_US = 15;
+export const DEFAULT_AGEING_MS = 300_000;
+export const MAX_VLAN = 4094;
+const VLAN_MASK = 0xfff;
+/** The types by which other equipment might know a tag. */
+const ETHERTYPE_SERVICE_VLAN = 0x88a8;
+const ETHERTYPE_OLD_SERVICE_VLAN = 0x9100;
+
+/** Options of a {@link NetSwitch}. */
+export interface SwitchOptions {
+  /**
+   * Whether guests reach each other directly. If not, their frames go only to TAP ports.
+   * @default true
+   */
+  vm2vm?: boolean;
+  /**
+   * How many more tries a frame gets when its receiver is full.
+   * @default 4
+   */
+  retries?: number;
+  /**
+   * The time between those tries, in microseconds.
+   * @default 15
+   */
+  retryDelayUs?: number;
+  /**
+   * How long a silent address is remembered.
+   * @default 300000
+   */
+  ageingMs?: number;
+  /** Sees each frame that a port admits, with the tag of its VLAN. */
+  onFrame?(frame: Frame): void;
+}
+
+/** A port's part in VLANs. */
+export interface VlanOptions {
+  /** Makes it an access port of this VLAN, from 1 to 4094. Otherwise it is a trunk, for all VLANs and untagged frames. */
+  vlan?: number;
+  /**
+   * Whether an access port removes the tag from frames on their way out.
+   * @default true
+   */
+  stripTag?: boolean;
+}
+
+interface Member {
+  readonly port: Port;
+  readonly egress: Egress;
+  readonly uplink: boolean;
+  /** 0 for a trunk. */
+  readonly vlan: number;
+  addressCount: number;
+}
+
+/**
+ * A learning Ethernet switch. Ports can be added at any time, and leave it when they are shut down.
+ *
+ * @example
+ * ```ts
+ * import assert from "node:assert/strict";
+ * import { NetSwitch } from "@vhostkit/vhostkit/net";
+ *
+ * await using network = new NetSwitch();
+ * const port = network.addGuest({ socketPath: `/tmp/${crypto.randomUUID()}.sock`, vlan: 10 });
+ * assert.equal(port.counters.framesIn, 0);
+ * ```
+ */
+export class NetSwitch implements AsyncDisposable {
+  readonly #vm2vm: boolean;
+  readonly #policy: RetryPolicy;
+  readonly #onFrame: ((frame: Frame) => void) | undefined;
+  readonly #table: MacTable<Member>;
+  #members: readonly Member[] = [];
+  /** Those that the current burst has frames for. */
+  readonly #targets: Member[] = [];
+  #targetCount = 0;
+  #closed = false;
+
+  /** Creates a switch with no ports. */
+  constructor(options: SwitchOptions = {}) {
+    this.#vm2vm = options.vm2vm ?? true;
+    this.#onFrame = options.onFrame;
+    this.#policy = {
+      tries: checkRange("retries", options.retries ?? DEFAULT_RETRIES, 0, 1_000_000),
+      delayMs: checkRange("retry delay", options.retryDelayUs ?? DEFAULT_RETRY_DELAY_US, 0, 1_000_000) / 1000,
+    };
+    this.#table = new MacTable(checkRange("ageing time", options.ageingMs ?? DEFAULT_AGEING_MS, 4, 2 ** 31 - 1));
+  }
+
+  /** Serves a guest's network device as a port. */
+  addGuest(options: GuestPortOptions & VlanOptions): GuestPort {
+    const port = this.#add(options, false, (listener) => serveNet({ ...options, ...listener }));
+    port.finished.then(() => this.#remove(port));
+    return port;
+  }
+
+  /** Attaches a TAP interface as an uplink. */
+  addTap(options: TapOptions & VlanOptions): Port {
+    return this.#add(options, true, (listener) => openTap({ ...options, ...listener }));
+  }
+
+  #add<P extends Port>(
+    { vlan, stripTag = true }: VlanOptions,
+    uplink: boolean,
+    open: (listener: PortListener) => P,
+  ): P {
+    if (this.#closed) throw new Deno.errors.BadResource("Cannot add a port: the switch is shut down");
+    if (vlan !== undefined) checkRange("VLAN", vlan, 1, MAX_VLAN);
+    const port = open({
+      onFrames: (frames) => this.#forward(member, frames),
+      onRoom: () => member.egress.retry(),
+      onLink: (up) => {
+        if (up) return;
+        member.egress.dropAll();
+        // If the guest has migrated, flooding finds it.
+        this.#table.forget(member);
+        if (uplink) this.#remove(port);
+      },
+    });
+    const egress = new Egress(port, vlan !== undefined && stripTag, this.#policy);
+    const member: Member = { port, egress, uplink, vlan: vlan ?? 0, addressCount: 0 };
+    this.#members = [...this.#members, member];
+    return port;
+  }
+
+  #remove(port: Port): void {
+    for (const member of this.#members) if (member.port === port) this.#table.forget(member);
+    this.#members = this.#members.filter((member) => member.port !== port);
+  }
+
+  #forward(from: Member, frames: Frames): void {
+    try {
+      for (let i = 0; i < frames.length; i++) this.#route(from, frames.at(i) as PortFrame);
+    } finally {
+      while (this.#targetCount > 0) this.#targets[--this.#targetCount].egress.flush();
+    }
+  }
+
+  #route(from: Member, frame: PortFrame): void {
+    const { word0, word1, word2 } = frame;
+    const { drops } = from.port.counters;
+    if (from.vlan !== 0 && !admit(frame, from.vlan)) return void drops.vlan++;
+    if (word1 & 0x100) return void drops.source++;
+    const vlan = frame.tag === NO_TAG ? 0 : frame.tag & VLAN_MASK;
+    this.#onFrame?.(frame);
+    this.#table.learn(vlan << 16 | word1 & 0xffff, word2, from);
+
+    const onlyUplinks = !this.#vm2vm && !from.uplink;
+    // No group address is ever learnt, so those are flooded like unknown ones.
+    const to = this.#table.lookUp(vlan << 16 | word0 >>> 16, word0 << 16 | word1 >>> 16);
+    if (to !== undefined && (to.uplink || !onlyUplinks)) {
+      if (to === from) drops.unreachable++;
+      else this.#send(to, frame);
+    } else if (!this.#flood(from, frame, vlan, onlyUplinks)) {
+      drops.unreachable++;
+    }
+  }
+
+  #flood(from: Member, frame: PortFrame, vlan: number, onlyUplinks: boolean): boolean {
+    let sent = false;
+    for (const to of this.#members) {
+      if (to === from || !to.port.up || (to.vlan !== 0 && to.vlan !== vlan) || (onlyUplinks && !to.uplink)) continue;
+      this.#send(to, frame);
+      sent = true;
+    }
+    return sent;
+  }
+
+  #send(to: Member, frame: PortFrame): void {
+    const { burst } = to.egress;
+    if (burst.length === 0) this.#targets[this.#targetCount++] = to;
+    burst.push(frame);
+  }
+
+  /** Shuts every port down. It is safe to repeat. */
+  async shutdown(): Promise<void> {
+    this.#closed = true;
+    this.#table[Symbol.dispose]();
+    await Promise.all(this.#members.map(({ port }) => port.shutdown()));
+  }
+
+  /** The same as {@link shutdown}. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.shutdown();
+  }
+}
+
+/** Tags a frame from an access port, unless it tries to get into another VLAN. */
+function admit(frame: PortFrame, vlan: number): boolean {
+  const { tag, etherType } = frame;
+  // A second tag would become the outer one where the first is stripped.
+  if (
+    etherType === ETHERTYPE_VLAN || etherType === ETHERTYPE_SERVICE_VLAN || etherType === ETHERTYPE_OLD_SERVICE_VLAN
+  ) {
+    return false;
+  }
+  // VLAN 0 is a tag that only gives a priority.
+  if (tag !== NO_TAG && (tag & VLAN_MASK) !== 0 && (tag & VLAN_MASK) !== vlan) return false;
+  frame.tag = (tag === NO_TAG ? 0 : tag) | vlan;
+  return true;
+}

@@ -1,0 +1,156 @@
+import { Errno, hasErrno } from "../../ffi/errno.ts";
+import type { Fd } from "../../ffi/fd.ts";
+import { openTapFd } from "../../ffi/tap.ts";
+import { Readiness, type Watch, watch } from "../../mod.ts";
+import { checkRange, shield } from "../common.ts";
+import { Burst, BURST_SIZE, type Frames } from "./burst.ts";
+import { type Drops, type PortCounters, zeroCounters } from "./counters.ts";
+import { ALL_OFFLOADS } from "./features.ts";
+import { type Format, MAX_BODY, MAX_HEAD, NET_HEADER, PortFrame } from "./frame.ts";
+import { DEFAULT_MTU, MAX_MTU, MIN_MTU, type Port, type PortListener } from "./port.ts";
+
+/** One byte more than the longest frame, so that a longer one shows. */
+const BUFFER_SIZE = MAX_HEAD + MAX_BODY + 1;
+/** Frames that may be retained at once. Past this the interface's own queue holds the rest. */
+const MAX_FRAMES = 256;
+
+/** Which TAP interface to use. */
+export interface TapOptions {
+  /** Its name. One that does not exist is created, which takes CAP_NET_ADMIN, and goes away with the port. */
+  name: string;
+  /**
+   * The largest packet in either direction.
+   * @default 1500
+   */
+  mtu?: number;
+  /** Something went wrong. If the interface is deleted, the port goes down for good. */
+  onError?(error: Error): void;
+}
+
+/** Attaches to a TAP interface, with checksum and TCP segmentation offloads. Bringing it up is left to the caller. */
+export function openTap(options: TapOptions & PortListener): Port {
+  return new TapPort(options);
+}
+
+class TapFrame extends PortFrame {
+  override buffer = new Uint8Array(BUFFER_SIZE);
+  readonly view = new DataView(this.buffer.buffer);
+}
+
+class TapPort implements Port {
+  readonly counters: PortCounters = zeroCounters();
+  up = true;
+  readonly #listener: PortListener;
+  readonly #report: (error: unknown) => void;
+  readonly #format: Format;
+  readonly #fd: Fd;
+  readonly #watch: Watch;
+  readonly #burst = new Burst();
+  readonly #free: TapFrame[] = [];
+  #frameCount = 0;
+  readonly #outgoing = new TapFrame();
+
+  constructor(options: TapOptions & PortListener) {
+    const mtu = checkRange("MTU", options.mtu ?? DEFAULT_MTU, MIN_MTU, MAX_MTU);
+    this.#listener = options;
+    this.#report = shield(options.onError);
+    this.#format = { headerSize: NET_HEADER, offloads: ALL_OFFLOADS, mtu };
+    this.#fd = openTapFd(options.name, NET_HEADER);
+    this.#watch = watch(this.#fd.raw, (ready) => {
+      if (!(ready & Readiness.HANGUP)) return this.#read();
+      this.#report(new Error(`Cannot use the TAP interface ${options.name}: it has been deleted`));
+      this.shutdown();
+    }, this.#report);
+    this.#watch.want(Readiness.READABLE);
+  }
+
+  #read(): void {
+    const { counters } = this;
+    const burst = this.#burst;
+    burst.clear();
+    try {
+      for (let budget = BURST_SIZE, frame; budget > 0 && (frame = this.#spareFrame()); budget--) {
+        const total = this.#fd.read(frame.buffer);
+        if (total === undefined) break;
+        const fault = frame.parse(frame.view, total, this.#format);
+        if (fault) {
+          counters.drops[fault]++;
+          continue;
+        }
+        frame.begin();
+        burst.push(this.#free.pop()!);
+        counters.framesIn++;
+        counters.bytesIn += frame.length;
+      }
+      if (burst.length > 0) this.#listener.onFrames(burst);
+    } finally {
+      for (let i = 0; i < burst.length; i++) burst.at(i).release();
+      if (!this.#spareFrame()) this.#watch.want(0);
+    }
+  }
+
+  #spareFrame(): TapFrame | undefined {
+    if (this.#free.length === 0 && this.#frameCount < MAX_FRAMES) {
+      this.#frameCount++;
+      this.#free.push(new TapFrame(this.#recycle));
+    }
+    return this.#free.at(-1);
+  }
+
+  readonly #recycle = (frame: PortFrame): void => {
+    frame.valid = false;
+    this.#free.push(frame as TapFrame);
+    this.#watch.want(Readiness.READABLE);
+  };
+
+  /** The kernel takes a frame or drops it, so this never comes up short. */
+  give(frames: Frames, stripTag = false): number {
+    for (let i = 0; i < frames.length; i++) {
+      const fault = this.#write(frames.at(i) as PortFrame, stripTag);
+      if (fault) this.counters.drops[fault]++;
+    }
+    return frames.length;
+  }
+
+  #write(frame: PortFrame, stripTag: boolean): keyof Drops | undefined {
+    if (!this.up || !frame.valid) return "down";
+    if (frame.packetSize > this.#format.mtu) return "oversized";
+    const { buffer, view } = this.#outgoing;
+    const headLength = frame.writeHead(view, NET_HEADER, stripTag);
+    try {
+      frame.readBody(buffer, headLength, frame.bodyLength);
+      if (this.#fd.write(buffer, headLength + frame.bodyLength) === undefined) return "full";
+    } catch (error) {
+      // The kernel checks the offload fields against the headers. Any other error means that the interface is down.
+      return hasErrno(error, Errno.EINVAL) ? "offload" : "down";
+    }
+    this.counters.framesOut++;
+    this.counters.bytesOut += headLength - NET_HEADER + frame.bodyLength;
+  }
+
+  wake(): void {
+    if (this.up) setImmediate(() => this.#tell(() => this.#listener.onRoom?.()));
+  }
+
+  shutdown(): Promise<void> {
+    if (this.up) {
+      this.up = false;
+      this.#watch[Symbol.dispose]();
+      this.#fd.close();
+      this.#tell(() => this.#listener.onLink?.(false));
+    }
+    return Promise.resolve();
+  }
+
+  #tell(callback: () => void): void {
+    try {
+      callback();
+    } catch (error) {
+      this.#report(error);
+    }
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.shutdown();
+  }
+}

@@ -17,6 +17,7 @@ export type { FeatureOptions } from "./core/backend/offer.ts";
 export { serve, type ServeOptions, type Server, type SocketOptions } from "./core/backend/serve.ts";
 export type { Chain } from "./core/queue/chain.ts";
 export { ChainBatch } from "./core/queue/chain_batch.ts";
+export type { DirectBuffers } from "./core/queue/direct_buffers.ts";
 export { Readiness, type Watch, watch } from "./core/reactor.ts";
 
 export type { GuestBuffer, Span } from "./core/frontend/allocator.ts";

@@ -1,5 +1,6 @@
 /** What a device is to core, and what core is to a device. */
 import type { Chain } from "../queue/chain.ts";
+import type { DirectBuffers } from "../queue/direct_buffers.ts";
 
 /**
  * Serves one request: reads it and writes its answer. The request is completed when the handler returns, or when the
@@ -36,17 +37,20 @@ export interface Queue {
    * device is told so from inside this call.
    */
   take(): Chain | undefined;
-  /**
-   * Takes up to `most` requests into `requests`, from its start, and returns how many. This also fetches their first
-   * bytes from the driver's processor cache side by side, which for small packets is most of the work.
-   */
-  takeBurst(requests: Chain[], most: number): number;
   /** Returns a request to the driver, at the next flush. This does nothing if the queue has stopped since. */
   complete(request: Chain): void;
   /** Leaves a request on the ring for a later `take`. Requests go back in the reverse order of their taking. */
   putBack(request: Chain): void;
   /** Shows the driver what is complete, now. Core does this by itself after a burst. */
   flush(): void;
+  /**
+   * Looks at up to `most` (at most 64) of the next buffers without taking them, for as long as each is one piece of memory
+   * that is all readable or all `writable`. It may find none at any time, as during a migration, so carry on with `take`,
+   * which also notices an empty ring. The result lasts until the next call on this queue or the next `await`.
+   */
+  peek(most: number, writable: boolean): DirectBuffers;
+  /** Takes and completes the first `count` buffers of the last `peek`. A driver that polls sees them at once. */
+  consume(count: number): void;
   /** Has the queue's handler called soon, if the queue is enabled. */
   wake(): void;
   /** The NUMA node of the ring's memory, or `undefined` if the queue is stopped or the kernel does not say. */

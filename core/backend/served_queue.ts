@@ -1,5 +1,6 @@
 import { inContext } from "../errors.ts";
 import type { Chain } from "../queue/chain.ts";
+import { type DirectBuffers, MAX_DIRECT_BUFFERS, PeekedBuffers } from "../queue/direct_buffers.ts";
 import type { ElementChain } from "../queue/element_chain.ts";
 import type { RequestPool } from "../queue/request_pool.ts";
 import type { Ring } from "../queue/ring.ts";
@@ -10,8 +11,6 @@ import type { BurstHandler, Queue, RequestHandler } from "./device.ts";
 const REQUESTS_PER_TURN = 64;
 
 function discard(): void {}
-
-const touched = new Uint8Array(1);
 
 /** What a queue needs from its surroundings. */
 export interface QueueOwner {
@@ -46,6 +45,11 @@ export class ServedQueue implements Queue, Poller {
   #starved = false;
   #polling = false;
   #kicksWanted = true;
+  #peeked: PeekedBuffers | undefined;
+  /** Whether the handler's current call has consumed any buffers. */
+  #consumed = false;
+  /** Buffers have been consumed, and the driver may be waiting to hear of it. */
+  #noticeDue = false;
   #onDrained: (() => void) | undefined;
 
   constructor(index: number, handler: RequestHandler | BurstHandler, owner: QueueOwner, tireless: boolean) {
@@ -67,18 +71,41 @@ export class ServedQueue implements Queue, Poller {
     return this.enabled ? this.#take() : undefined;
   }
 
-  takeBurst(requests: Chain[], most: number): number {
-    let count = 0;
-    for (let chain; count < most && (chain = this.take());) requests[count++] = chain;
-    // A loop this short has many cache misses under way at once. The sum keeps the JIT from dropping the reads.
-    let sum = 0;
-    for (let i = 0; i < count; i++) sum += (requests[i] as ElementChain).element.touch();
-    touched[0] = sum;
-    return count;
+  peek(most: number, writable: boolean): DirectBuffers {
+    const buffers = this.#peeked ??= new PeekedBuffers();
+    buffers.count = 0;
+    if (!this.enabled || !this.#open) return buffers;
+    if (this.#pool!.hasCompleted) this.flush();
+    buffers.writable = writable;
+    if (this.#pool!.allowsDirect) this.#ring!.peek(buffers, Math.min(most, MAX_DIRECT_BUFFERS));
+    if (this.#dry && buffers.count > 0) this.#foundNews();
+    return buffers;
+  }
+
+  consume(count: number): void {
+    const buffers = this.#peeked;
+    if (count === 0) return;
+    if (!(count >>> 0 === count && count <= (buffers?.count ?? 0))) {
+      throw new RangeError(`Cannot consume ${count} buffers of queue ${this.index}: the last peek does not have them`);
+    }
+    buffers!.count = 0;
+    this.#ring!.consume(buffers!, count);
+    this.#consumed = this.#noticeDue = true;
+    if (!this.#serving) this.#reactor.schedule(this.#flushTask);
+  }
+
+  #forgetPeek(): void {
+    if (this.#peeked !== undefined) this.#peeked.count = 0;
+  }
+
+  #foundNews(): void {
+    this.#dry = false;
+    if (!this.#serving) this.wake();
   }
 
   #take(): Chain | undefined {
     if (!this.#open) return undefined;
+    this.#forgetPeek();
     const pool = this.#pool!;
     let chain;
     try {
@@ -89,8 +116,7 @@ export class ServedQueue implements Queue, Poller {
     }
     if (chain !== undefined) {
       // The news that the handler was waiting for has gone to another taker.
-      if (this.#dry && !this.#serving) this.wake();
-      this.#dry = false;
+      if (this.#dry) this.#foundNews();
     } else if (pool.full) {
       this.#starved = true;
     } else {
@@ -128,10 +154,15 @@ export class ServedQueue implements Queue, Poller {
   }
 
   flush(): void {
-    if (!this.#reachable || !this.#pool!.hasCompleted) return;
-    this.#owner.ringWritten(this.#pool!.publish());
+    if (!this.#reachable || !this.#needsFlush()) return;
+    this.#noticeDue = false;
+    this.#owner.ringWritten(this.#pool!.hasCompleted ? this.#pool!.publish() : this.#ring!.wantsNotice());
     if (this.#starved) this.wake();
     this.#starved = false;
+  }
+
+  #needsFlush(): boolean {
+    return this.#noticeDue || this.#pool!.hasCompleted;
   }
 
   wake(): void {
@@ -164,7 +195,7 @@ export class ServedQueue implements Queue, Poller {
     const pool = this.#pool!;
     const first = pool.nextSequence;
     if (this.#kicksWanted) this.#wantKicks(false);
-    this.#dry = false;
+    this.#dry = this.#consumed = false;
     this.#serving = true;
     try {
       if (!this.enabled) this.#serveRequests(discard);
@@ -178,7 +209,7 @@ export class ServedQueue implements Queue, Poller {
     }
     this.#serving = false;
     this.flush();
-    if (!this.#dry && pool.nextSequence !== first) this.wake();
+    if (!this.#dry && (this.#consumed || pool.nextSequence !== first)) this.wake();
   }
 
   #serveBurst(handler: BurstHandler): void {
@@ -235,10 +266,11 @@ export class ServedQueue implements Queue, Poller {
   /** Buffers may be waiting with no kick to come, so every opening calls the handler. */
   setAccess(reachable: boolean, open: boolean): void {
     const opening = open && (!this.#open || !this.enabled);
+    this.#forgetPeek();
     this.#reachable = reachable;
     this.#open = open;
     if (opening) this.wake();
-    if (reachable && this.#pool!.hasCompleted) this.#reactor.schedule(this.#flushTask);
+    if (reachable && this.#needsFlush()) this.#reactor.schedule(this.#flushTask);
   }
 
   /** Resolves when the device has returned every request, or has had `timeoutMs` to. */
@@ -275,9 +307,11 @@ export class ServedQueue implements Queue, Poller {
 
   /** Lets go of the ring without touching it. */
   end(): void {
+    this.#forgetPeek();
     this.#pool?.abandon();
     this.#onDrained?.();
     this.#ring = this.#pool = undefined;
+    this.#noticeDue = false;
     this.#reachable =
       this.#open =
       this.#dry =

@@ -16,7 +16,9 @@ export interface Window {
 
 /** Guest-physical addresses, the front end's own, or I/O virtual ones. */
 export interface AddressSpace {
-  /** The window around `address`. Throws a {@link GuestError} or an {@link IotlbMiss} if there is none. */
+  /** The window around `address`, if it is at hand. */
+  find(address: number, access: number): Window | undefined;
+  /** The same, but it throws a {@link GuestError} or an {@link IotlbMiss} if there is none. */
   resolve(address: number, access: number): Window;
 }
 

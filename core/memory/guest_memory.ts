@@ -23,6 +23,7 @@ export class GuestMemory implements AddressSpace, Disposable {
 
   /** The front end's own addresses. Regions may overlap here, since a guest can see the same RAM twice. */
   readonly userSpace: AddressSpace = {
+    find: (address) => this.findUser(address),
     resolve: (address) => {
       const window = this.findUser(address);
       if (!window) throw new GuestError(`the front end's address ${hex(address)} is not in shared memory`);

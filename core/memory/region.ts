@@ -18,6 +18,17 @@ export function mapShared(fd: number, { offset, size }: { offset: bigint; size: 
   return new Mapping(fd, ...toRange(offset, size, "file offset"));
 }
 
+/** Panes start this far apart and are twice as long, so a buffer of up to this size is within one. */
+const PANE_STEP = 2 ** 29;
+
+/** A part of a region whose offsets are all small integers, which is what V8 is fast with. */
+export interface Pane {
+  readonly region: Region;
+  /** Where it starts in the region. */
+  readonly offset: number;
+  readonly view: DataView;
+}
+
 /** One piece of guest memory, mapped into this process. */
 export class Region implements Disposable {
   readonly guestAddress: number;
@@ -29,6 +40,7 @@ export class Region implements Disposable {
   readonly view: DataView;
   /** Once this is false, `mapping.address` must not reach a system call. */
   mapped = true;
+  readonly #panes = new Map<number, Pane>();
 
   constructor(description: RegionDescription, fd: number) {
     [this.guestAddress, this.size] = toRange(description.guestAddress, description.size, "guest address");
@@ -36,6 +48,18 @@ export class Region implements Disposable {
     this.mapping = mapShared(fd, description);
     this.bytes = new Uint8Array(this.mapping.buffer);
     this.view = new DataView(this.mapping.buffer);
+  }
+
+  /** The pane whose first half holds `offset`. */
+  paneAt(offset: number): Pane {
+    const index = Math.floor(offset / PANE_STEP) | 0;
+    return this.#panes.get(index) ?? this.#addPane(index);
+  }
+
+  #addPane(index: number): Pane {
+    const offset = index * PANE_STEP;
+    const view = new DataView(this.mapping.buffer, offset, Math.min(2 * PANE_STEP, this.size - offset));
+    return this.#panes.getOrInsert(index, { region: this, offset, view });
   }
 
   [Symbol.dispose](): void {

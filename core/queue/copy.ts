@@ -3,7 +3,7 @@ import { moveBytes } from "../../ffi/mapping.ts";
 import type { Region } from "../memory/region.ts";
 
 /** Up to here a loop beats a call that copies in bulk. */
-const SMALL_COPY = 128;
+export const SMALL_COPY = 128;
 
 export function copyIn(region: Region, to: number, source: Uint8Array | DataView, from: number, length: number): void {
   if (source instanceof Uint8Array) copyBytes(region.bytes, to, source, from, length);

@@ -15,13 +15,13 @@ const tableCopyView = new DataView(tableCopy.buffer);
  * field is read exactly once.
  */
 export class DescriptorReader {
-  readonly #space: AddressSpace;
+  readonly space: AddressSpace;
   /** The indirect table that {@link openTable} found. A `DataView`, since a table may have any alignment. */
   table: DataView = tableCopyView;
   tableOffset = 0;
 
   constructor(space: AddressSpace) {
-    this.#space = space;
+    this.space = space;
   }
 
   /** Adds the memory of the descriptor at `at` to `element`. */
@@ -30,7 +30,7 @@ export class DescriptorReader {
     element.begin(writable);
     let address = addressAt(view, at);
     for (let left = view.getUint32(at + DESCRIPTOR_LENGTH, true); left > 0;) {
-      const window = this.#space.resolve(address, writable ? VHOST_ACCESS_WO : VHOST_ACCESS_RO);
+      const window = this.space.resolve(address, writable ? VHOST_ACCESS_WO : VHOST_ACCESS_RO);
       const span = Math.min(left, window.end - address);
       element.append(window.region, address + window.delta, span);
       address += span;
@@ -45,7 +45,7 @@ export class DescriptorReader {
     if (length === 0 || length % DESCRIPTOR_SIZE !== 0 || length > tableCopy.length) {
       throw new GuestError(`an indirect table of ${length} bytes is not 1 to ${MAX_CHAIN_DESCRIPTORS} descriptors`);
     }
-    const window = this.#space.resolve(address, VHOST_ACCESS_RO);
+    const window = this.space.resolve(address, VHOST_ACCESS_RO);
     if (length <= window.end - address) {
       this.table = window.region.view;
       this.tableOffset = address + window.delta;
@@ -57,7 +57,7 @@ export class DescriptorReader {
 
   #copyTable(address: number, length: number): void {
     for (let copied = 0; copied < length;) {
-      const { region, delta, end } = this.#space.resolve(address + copied, VHOST_ACCESS_RO);
+      const { region, delta, end } = this.space.resolve(address + copied, VHOST_ACCESS_RO);
       const span = Math.min(length - copied, end - address - copied);
       const offset = address + copied + delta;
       tableCopy.set(region.bytes.subarray(offset, offset + span), copied);

@@ -96,11 +96,6 @@ export class Element {
     return Math.min(this.#bounds[2 * segment], end) - position;
   }
 
-  /** Reads the first byte, for the sake of getting it into the cache. */
-  touch(): number {
-    return this.#count > 0 ? this.#regions[0].bytes[this.#bounds[1]] : 0;
-  }
-
   /** Notes that the bytes before `end` may have been written. */
   wroteUpTo(end: number): void {
     if (end - this.readable > this.written) this.written = end - this.readable;

@@ -1,5 +1,6 @@
 import type { IoVector } from "../../ffi/io_vector.ts";
 import { GuestError } from "../errors.ts";
+import type { Region } from "../memory/region.ts";
 import type { Chain } from "./chain.ts";
 import { ChainBatch } from "./chain_batch.ts";
 import { copyAcross, copyIn, copyOut } from "./copy.ts";
@@ -125,21 +126,25 @@ export class ElementChain implements Chain {
     const other = target as ElementChain;
     this.#check("read", length, this.readable);
     other.#check("write", length, other.writable);
-    const from = this.element;
-    const to = other.element;
-    const stop = this.#readAt + length;
-    let writeAt = other.#writeAt;
-    for (let readAt = this.#readAt; readAt < stop;) {
-      const source = from.segmentAt(readAt);
-      const sink = to.segmentAt(writeAt);
-      const span = to.spanOf(sink, writeAt, writeAt + from.spanOf(source, readAt, stop));
-      const region = from.regionOf(source);
-      copyAcross(to.regionOf(sink), to.offsetOf(sink, writeAt), region, from.offsetOf(source, readAt), span);
-      readAt += span;
-      to.wroteUpTo(writeAt += span);
+    const { element } = this;
+    for (const stop = this.#readAt + length; this.#readAt < stop;) {
+      const segment = element.segmentAt(this.#readAt);
+      const span = element.spanOf(segment, this.#readAt, stop);
+      other.writeFromRegion(element.regionOf(segment), element.offsetOf(segment, this.#readAt), span);
+      this.#readAt += span;
     }
-    this.#readAt = stop;
-    other.#writeAt = writeAt;
+  }
+
+  writeFromRegion(source: Region, offset: number, length: number): void {
+    this.#check("write", length, this.writable);
+    const { element } = this;
+    for (const stop = this.#writeAt + length; this.#writeAt < stop;) {
+      const segment = element.segmentAt(this.#writeAt);
+      const span = element.spanOf(segment, this.#writeAt, stop);
+      copyAcross(element.regionOf(segment), element.offsetOf(segment, this.#writeAt), source, offset, span);
+      element.wroteUpTo(this.#writeAt += span);
+      offset += span;
+    }
   }
 
   #readScalar(size: number): DataView {

@@ -11,6 +11,8 @@ export const PACKED_FLAGS = 14;
 export const VIRTQ_DESC_F_NEXT = 1;
 export const VIRTQ_DESC_F_WRITE = 2;
 export const VIRTQ_DESC_F_INDIRECT = 4;
+/** The flags that say what kind of descriptor one is. */
+export const KIND_FLAGS = VIRTQ_DESC_F_NEXT | VIRTQ_DESC_F_WRITE | VIRTQ_DESC_F_INDIRECT;
 export const VIRTQ_DESC_F_AVAIL = 1 << 7;
 export const VIRTQ_DESC_F_USED = 1 << 15;
 
@@ -82,7 +84,7 @@ export function usedFlags(position: number): number {
 
 /** The index of a packed descriptor's flags among the ring's 16-bit words. */
 export function flagsWord(position: number): number {
-  return ((position & INDEX_MASK) * DESCRIPTOR_SIZE + PACKED_FLAGS) / 2;
+  return ((position & INDEX_MASK) * DESCRIPTOR_SIZE + PACKED_FLAGS) >> 1;
 }
 
 /** Whether a packed ring's other side wants a notification, now that this side has moved by `moved` to `position`. */

@@ -2,7 +2,9 @@
 import { GuestError } from "../errors.ts";
 import type { Area } from "../memory/address_space.ts";
 import { type DescriptorReader, MAX_CHAIN_DESCRIPTORS } from "./descriptor_reader.ts";
+import { MAX_DIRECT_BUFFERS, type PeekedBuffers } from "./direct_buffers.ts";
 import type { Element } from "./element.ts";
+import { orderAll, orderReads, storeLast } from "./fences.ts";
 import {
   advance,
   availableFlags,
@@ -12,6 +14,7 @@ import {
   EVENT_POSITION,
   flagsWord,
   INDEX_MASK,
+  KIND_FLAGS,
   linear,
   MAX_RING_SIZE,
   OWNERSHIP_FLAGS,
@@ -29,7 +32,10 @@ import {
   WRAP,
 } from "./layout.ts";
 import { PackedInflight } from "./packed_inflight.ts";
-import { type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
+import { longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
+
+const DESCRIPTOR_WORDS = DESCRIPTOR_SIZE / 2;
+const peekedIndices = new Uint16Array(MAX_DIRECT_BUFFERS);
 
 export class PackedRing implements Ring {
   readonly size: number;
@@ -43,6 +49,7 @@ export class PackedRing implements Ring {
   readonly #bookmarks: boolean;
   #descriptors!: DataView;
   #words!: Uint16Array;
+  #longWords!: Int32Array;
   #driverEvents!: Uint16Array;
   #deviceEvents!: Uint16Array;
   #attached = false;
@@ -50,6 +57,7 @@ export class PackedRing implements Ring {
   /** Where `take` last found nothing. */
   #availableEnd: number;
   #nextUsed: number;
+  #unannounced = 0;
   /** Inflight entries that an earlier back end took and did not finish, the oldest last. */
   #unfinished: number[] = [];
 
@@ -70,11 +78,12 @@ export class PackedRing implements Ring {
   }
 
   attach({ descriptors, driver, device }: RingParts<Area>): void {
-    const words = wordsOf(descriptors, 2, "descriptor ring");
+    const words = wordsOf(descriptors, 4, "descriptor ring");
     const driverEvents = wordsOf(driver, 2, "driver area");
     this.#deviceEvents = wordsOf(device, 2, "device area");
     this.#driverEvents = driverEvents;
     this.#words = words;
+    this.#longWords = longWordsOf(words);
     this.#descriptors = viewOf(descriptors);
     if (this.#attached) return;
     const record = this.#inflight?.recover(this.#nextUsed, (position) => !this.#isAvailable(position));
@@ -168,16 +177,14 @@ export class PackedRing implements Ring {
   }
 
   publish(elements: readonly Element[], count: number): boolean {
-    let moved = 0;
     // A record can be repaired after a crash only if at most one element was on its way.
     const step = this.#inflight ? 1 : count;
-    for (let from = 0; from < count; from += step) moved += this.#publish(elements, from, from + step);
-    return packedWantsNotice(this.#driverEvents, this.#nextUsed, moved, this.size);
+    for (let from = 0; from < count; from += step) this.#publish(elements, from, from + step);
+    return this.#wantsNotice();
   }
 
-  #publish(elements: readonly Element[], from: number, to: number): number {
-    const first = this.#nextUsed;
-    let position = first;
+  #publish(elements: readonly Element[], from: number, to: number): void {
+    let position = this.#nextUsed;
     let firstFlags = 0;
     let moved = 0;
     for (let i = from; i < to; i++) {
@@ -192,12 +199,62 @@ export class PackedRing implements Ring {
       moved += slots;
     }
     this.#inflight?.publishing(elements[from], position);
-    // The driver reads in order, so this one store reveals them all. It also comes before any read of its events.
-    Atomics.store(this.#words, flagsWord(first), firstFlags);
+    // The driver reads in order, so this one store reveals them all.
+    Atomics.store(this.#words, flagsWord(this.#nextUsed), firstFlags);
+    this.#moveUsed(position, moved);
     this.#inflight?.published(elements[from]);
+  }
+
+  #moveUsed(position: number, slots: number): void {
     if (this.#bookmarks) this.#deviceEvents[EVENT_POSITION] = linear(position, this.size) + 1;
     this.#nextUsed = position;
-    return moved;
+    this.#unannounced += slots;
+  }
+
+  wantsNotice(): boolean {
+    orderAll();
+    return this.#wantsNotice();
+  }
+
+  /** The used flags must have left the processor, or a driver that is going to sleep could be missed. */
+  #wantsNotice(): boolean {
+    const moved = this.#unannounced;
+    this.#unannounced = 0;
+    return packedWantsNotice(this.#driverEvents, this.#nextUsed, moved, this.size);
+  }
+
+  peek(buffers: PeekedBuffers, most: number): void {
+    const { ids } = buffers;
+    const words = this.#words;
+    const position = this.#nextAvailable;
+    const first = position & INDEX_MASK;
+    const wanted = availableFlags(position) | (buffers.writable ? VIRTQ_DESC_F_WRITE : 0);
+    // It stops at the end of the lap, so that one pair of ownership flags serves throughout.
+    const limit = this.#inflight || position !== this.#nextUsed ? 0 : Math.min(most, this.size - first);
+    let count = 0;
+    for (let at = flagsWord(first); count < limit; count++, at += DESCRIPTOR_WORDS) {
+      if ((words[at] & (OWNERSHIP_FLAGS | KIND_FLAGS)) !== wanted) break;
+      peekedIndices[count] = first + count;
+    }
+    if (count > 0) orderReads();
+    for (let i = 0, at = flagsWord(first) - 1; i < count; i++, at += DESCRIPTOR_WORDS) ids[i] = words[at];
+    buffers.translate(this.#reader.space, this.#longWords, peekedIndices, count);
+  }
+
+  consume({ ids, lengths, writable }: PeekedBuffers, count: number): void {
+    const longWords = this.#longWords;
+    const position = this.#nextUsed;
+    const flags = usedFlags(position) | (writable ? VIRTQ_DESC_F_WRITE : 0);
+    const lengthMask = writable ? -1 : 0;
+    const first = ((position & INDEX_MASK) * DESCRIPTOR_SIZE + DESCRIPTOR_LENGTH) >> 2;
+    // The id and the flags follow the length, as one word. The first entry has its id from the driver.
+    longWords[first] = lengths[0] & lengthMask;
+    for (let i = 1, at = first + DESCRIPTOR_WORDS / 2; i < count; i++, at += DESCRIPTOR_WORDS / 2) {
+      longWords[at] = lengths[i] & lengthMask;
+      longWords[at + 1] = ids[i] | flags << 16;
+    }
+    storeLast(this.#words, flagsWord(position), flags);
+    this.#moveUsed(this.#nextAvailable = advance(position, count, this.size), count);
   }
 
   hasNews(): boolean {

@@ -58,6 +58,11 @@ export class RequestPool {
     return this.#freeCount === 0 && this.#all.length === this.#ring.size;
   }
 
+  /** Whether buffers may go straight from the ring back to the driver, with no request made of them. */
+  get allowsDirect(): boolean {
+    return this.#freeCount === this.#all.length && !this.#log.active;
+  }
+
   get hasCompleted(): boolean {
     return this.#doneCount > 0;
   }

@@ -1,6 +1,7 @@
 import { GuestError } from "../errors.ts";
 import type { Area } from "../memory/address_space.ts";
 import type { DescriptorReader } from "./descriptor_reader.ts";
+import type { PeekedBuffers } from "./direct_buffers.ts";
 import type { Element } from "./element.ts";
 import type { RingParts } from "./layout.ts";
 
@@ -22,6 +23,15 @@ export interface Ring {
   putBack(element: Element): void;
   /** Hands the first `count` elements to the driver, and says whether it wants to be notified. */
   publish(elements: readonly Element[], count: number): boolean;
+  /**
+   * Fills `buffers` with up to `most` of the next buffers, for as long as each is one descriptor of the kind that
+   * `buffers.writable` says. Takes nothing and never throws: `take` deals with whatever this stops at.
+   */
+  peek(buffers: PeekedBuffers, most: number): void;
+  /** Takes and publishes the first `count` of them, with nothing else outstanding. */
+  consume(buffers: PeekedBuffers, count: number): void;
+  /** Whether the driver wants to be notified of what was consumed since the last call, or the last `publish`. */
+  wantsNotice(): boolean;
   /** Whether the driver has added buffers since `take` last found none. */
   hasNews(): boolean;
   /** Asks for a kick when there is news, or for no kicks. */
@@ -36,6 +46,11 @@ export function wordsOf({ region, offset, length }: Area, alignment: number, nam
     throw new GuestError(`its ${name} is not aligned to ${alignment} bytes`);
   }
   return new Uint16Array(region.mapping.buffer, offset, length / 2);
+}
+
+/** The same bytes as 32-bit words. */
+export function longWordsOf({ buffer, byteOffset, length }: Uint16Array): Int32Array {
+  return new Int32Array(buffer, byteOffset, length >> 1);
 }
 
 export function viewOf({ region, offset, length }: Area): DataView {

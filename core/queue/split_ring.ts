@@ -2,9 +2,12 @@
 import { GuestError } from "../errors.ts";
 import type { Area } from "../memory/address_space.ts";
 import { type DescriptorReader, MAX_CHAIN_DESCRIPTORS } from "./descriptor_reader.ts";
+import type { PeekedBuffers } from "./direct_buffers.ts";
 import type { Element } from "./element.ts";
+import { orderAll, storeLast } from "./fences.ts";
 import {
   DESCRIPTOR_SIZE,
+  KIND_FLAGS,
   passed,
   RING_ENTRIES,
   RING_FLAGS,
@@ -15,9 +18,10 @@ import {
   VIRTQ_AVAIL_F_NO_INTERRUPT,
   VIRTQ_DESC_F_INDIRECT,
   VIRTQ_DESC_F_NEXT,
+  VIRTQ_DESC_F_WRITE,
   VIRTQ_USED_F_NO_NOTIFY,
 } from "./layout.ts";
-import { type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
+import { longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
 import { SplitInflight } from "./split_inflight.ts";
 
 export class SplitRing implements Ring {
@@ -26,14 +30,17 @@ export class SplitRing implements Ring {
   readonly #reader: DescriptorReader;
   readonly #inflight: SplitInflight | undefined;
   #descriptors!: DataView;
+  #longWords!: Int32Array;
   #available!: Uint16Array;
   #used!: Uint16Array;
-  #usedView!: DataView;
+  /** An id and a length each. */
+  #usedEntries!: Int32Array;
   #attached = false;
   #nextAvailable: number;
   /** The driver's index when it was last read. It is read again only when `#nextAvailable` gets there. */
   #availableEnd: number;
   #nextUsed = 0;
+  #unannounced = 0;
   /** Heads that an earlier back end took and did not finish, the oldest last. */
   #unfinished: number[] = [];
 
@@ -50,10 +57,12 @@ export class SplitRing implements Ring {
   }
 
   attach({ descriptors, driver, device }: RingParts<Area>): void {
+    const longWords = longWordsOf(wordsOf(descriptors, 4, "descriptor table"));
     const available = wordsOf(driver, 2, "available ring");
     this.#used = wordsOf(device, 4, "used ring");
     this.#available = available;
-    this.#usedView = viewOf(device);
+    this.#longWords = longWords;
+    this.#usedEntries = longWordsOf(this.#used.subarray(RING_ENTRIES));
     this.#descriptors = viewOf(descriptors);
     if (this.#attached) return;
     this.#nextUsed = Atomics.load(this.#used, RING_INDEX);
@@ -128,20 +137,71 @@ export class SplitRing implements Ring {
   }
 
   publish(elements: readonly Element[], count: number): boolean {
-    let next = this.#nextUsed;
     for (let i = 0; i < count; i++) {
-      const at = 2 * RING_ENTRIES + 8 * (next & (this.size - 1));
-      this.#usedView.setUint32(at, elements[i].id, true);
-      this.#usedView.setUint32(at + 4, elements[i].usedLength, true);
-      next = (next + 1) & 0xffff;
+      const at = 2 * ((this.#nextUsed + i) & (this.size - 1));
+      this.#usedEntries[at] = elements[i].id;
+      this.#usedEntries[at + 1] = elements[i].usedLength;
     }
     this.#inflight?.publishing(elements, count);
-    // This store orders the entries before the index, and the index before the reads below.
-    Atomics.store(this.#used, RING_INDEX, this.#nextUsed = next);
-    this.#inflight?.published(elements, count, next);
+    Atomics.store(this.#used, RING_INDEX, this.#advance(count));
+    this.#inflight?.published(elements, count, this.#nextUsed);
+    return this.#wantsNotice();
+  }
+
+  #advance(count: number): number {
+    this.#unannounced += count;
+    return this.#nextUsed = (this.#nextUsed + count) & 0xffff;
+  }
+
+  wantsNotice(): boolean {
+    orderAll();
+    return this.#wantsNotice();
+  }
+
+  /** The used index must have left the processor, or a driver that is going to sleep could be missed. */
+  #wantsNotice(): boolean {
+    const moved = this.#unannounced;
+    this.#unannounced = 0;
     return this.#eventIdx
-      ? passed(Atomics.load(this.#available, RING_ENTRIES + this.size), next, count, 0x10000)
+      ? passed(Atomics.load(this.#available, RING_ENTRIES + this.size), this.#nextUsed, moved, 0x10000)
       : !(Atomics.load(this.#available, RING_FLAGS) & VIRTQ_AVAIL_F_NO_INTERRUPT);
+  }
+
+  peek(buffers: PeekedBuffers, most: number): void {
+    const { ids } = buffers;
+    const { size } = this;
+    const available = this.#available;
+    const descriptors = this.#longWords;
+    const first = this.#nextAvailable;
+    let waiting = (this.#availableEnd - first) & 0xffff;
+    if (waiting < most) {
+      const now = (Atomics.load(available, RING_INDEX) - first) & 0xffff;
+      if (now <= size) waiting = now;
+    }
+    const kind = buffers.writable ? VIRTQ_DESC_F_WRITE : 0;
+    let count = 0;
+    for (const limit = this.#inflight ? 0 : Math.min(most, waiting); count < limit; count++) {
+      const head = available[RING_ENTRIES + ((first + count) & (size - 1))];
+      if (head >= size || (descriptors[(head << 2) + 3] & KIND_FLAGS) !== kind) break;
+      ids[count] = head;
+    }
+    buffers.translate(this.#reader.space, descriptors, ids, count);
+  }
+
+  consume({ ids, lengths, writable }: PeekedBuffers, count: number): void {
+    const entries = this.#usedEntries;
+    const first = this.#nextUsed;
+    const mask = this.size - 1;
+    const lengthMask = writable ? -1 : 0;
+    for (let i = 0; i < count; i++) {
+      const at = 2 * ((first + i) & mask);
+      entries[at] = ids[i];
+      entries[at + 1] = lengths[i] & lengthMask;
+    }
+    const known = (this.#availableEnd - this.#nextAvailable) & 0xffff;
+    this.#nextAvailable = (this.#nextAvailable + count) & 0xffff;
+    if (known < count) this.#availableEnd = this.#nextAvailable;
+    storeLast(this.#used, RING_INDEX, this.#advance(count));
   }
 
   hasNews(): boolean {

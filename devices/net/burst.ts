@@ -21,7 +21,9 @@ export class Burst implements Frames {
   }
 
   push(frame: PortFrame): void {
-    this.#frames[this.length++] = frame;
+    // A store costs more than a comparison, and a sender's frames tend to come to the same places.
+    if (this.#frames[this.length] !== frame) this.#frames[this.length] = frame;
+    this.length++;
   }
 
   clear(): void {

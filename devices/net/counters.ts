@@ -14,7 +14,7 @@ export interface Drops {
   unreachable: number;
   /** It was to go out, and the port had no room for it. */
   full: number;
-  /** The port's link was down, or the frame's sender went away while it waited. */
+  /** The port's link was down. */
   down: number;
 }
 

@@ -1,9 +1,10 @@
-import { Burst, type Frames } from "./burst.ts";
-import type { PortFrame } from "./frame.ts";
+import { Burst, BURST_SIZE } from "./burst.ts";
+import { PortFrame } from "./frame.ts";
 import type { Port } from "./port.ts";
 
-/** The most frames that wait for one port. A power of two. */
-export const MAX_WAITING = 1024;
+/** The most that waits for one port. */
+export const MAX_WAITING_FRAMES = 1024;
+export const MAX_WAITING_BYTES = 2 ** 20;
 /** A wait shorter than this is spent going round the reactor, since a timer would overshoot it. */
 const TIMER_THRESHOLD_MS = 2;
 
@@ -13,20 +14,24 @@ export interface RetryPolicy {
 }
 
 /**
- * The way out through one port. A frame that finds it full waits here for its further tries, still in its sender's
- * memory, while the switch goes on with everything else.
+ * The way out through one port. A frame that finds the port full waits here for its further tries. It waits as a copy, so
+ * its sender has the buffer back at once and the switch goes on with everything else.
  */
-export class Egress implements Frames {
+export class Egress {
   /** The frames of the current burst that go this way. */
   readonly burst = new Burst();
   readonly #port: Port;
   readonly #stripTag: boolean;
   readonly #policy: RetryPolicy;
-  /** A ring of the frames that wait, and the last round in which each is tried. */
-  readonly #waiting: PortFrame[] = [];
+  /** Those from `#first` up to `#end` wait. The frames and their bytes are used afresh once none does. */
+  readonly #copies: PortFrame[] = [];
+  /** The last round in which each is tried. */
   readonly #lastRounds: number[] = [];
   #first = 0;
-  length = 0;
+  #end = 0;
+  #bodies: Uint8Array | undefined;
+  #bodiesUsed = 0;
+  readonly #retrying = new Burst();
   #round = 0;
   #nextRoundAt = 0;
   #timer: ReturnType<typeof setTimeout> | undefined;
@@ -37,74 +42,79 @@ export class Egress implements Frames {
     this.#policy = policy;
   }
 
-  at(index: number): PortFrame {
-    return this.#waiting[(this.#first + index) % MAX_WAITING];
-  }
-
-  *[Symbol.iterator](): Iterator<PortFrame> {
-    for (let i = 0; i < this.length; i++) yield this.at(i);
-  }
-
   flush(): void {
     const { burst } = this;
-    if (this.length > 0) this.#giveWaiting();
     // Frames do not overtake those that wait.
-    const given = this.length === 0 ? this.#port.give(burst, this.#stripTag) : 0;
+    const given = this.#giveWaiting() ? this.#port.give(burst, this.#stripTag) : 0;
     for (let i = given; i < burst.length; i++) this.#hold(burst.at(i));
     burst.clear();
   }
 
   #hold(frame: PortFrame): void {
     const { tries, delayMs } = this.#policy;
-    if (tries === 0 || this.length === MAX_WAITING) return void this.#port.counters.drops.full++;
+    const { up, counters: { drops } } = this.#port;
     // The port may have gone down over a malformed buffer just now.
-    if (!this.#port.up) return void this.#port.counters.drops.down++;
-    if (this.length === 0) {
-      this.#first = this.#round = 0;
+    if (!up) return void drops.down++;
+    if (tries === 0) return void drops.full++;
+    if (this.#first >= this.#end) {
+      this.#first =
+        this.#end =
+        this.#bodiesUsed =
+        this.#round =
+          0;
       this.#nextRoundAt = performance.now() + delayMs;
       this.#port.wake();
     }
-    const slot = (this.#first + this.length++) % MAX_WAITING;
-    frame.retain();
-    this.#waiting[slot] = frame;
-    this.#lastRounds[slot] = this.#round + tries;
+    if (this.#end === MAX_WAITING_FRAMES || this.#bodiesUsed + frame.bodyLength > MAX_WAITING_BYTES) {
+      return void drops.full++;
+    }
+    frame.copyInto(
+      this.#copies[this.#end] ??= new PortFrame(),
+      this.#bodies ??= new Uint8Array(MAX_WAITING_BYTES),
+      this.#bodiesUsed,
+    );
+    this.#bodiesUsed += frame.bodyLength;
+    this.#lastRounds[this.#end++] = this.#round + tries;
   }
 
   /** Tries the frames that wait. Only one try in each delay counts against them. */
   retry(): void {
-    if (this.length > 0) this.#giveWaiting();
-    if (this.length === 0) return;
+    if (this.#giveWaiting()) return;
     const now = performance.now();
     if (now >= this.#nextRoundAt) {
       this.#round++;
       this.#nextRoundAt = now + this.#policy.delayMs;
-      while (this.length > 0 && this.#lastRounds[this.#first] <= this.#round) {
+      for (; this.#first < this.#end && this.#lastRounds[this.#first] <= this.#round; this.#first++) {
         this.#port.counters.drops.full++;
-        this.#shift();
       }
+      if (this.#first === this.#end) return;
     }
-    if (this.length === 0) return;
     if (this.#nextRoundAt - now < TIMER_THRESHOLD_MS) return this.#port.wake();
     clearTimeout(this.#timer);
     this.#timer = setTimeout(() => this.#port.wake(), this.#nextRoundAt - now);
   }
 
-  #giveWaiting(): void {
-    const given = this.#port.give(this, this.#stripTag);
-    for (let i = 0; i < given && this.length > 0; i++) this.#shift();
-  }
-
-  #shift(): void {
-    const frame = this.#waiting[this.#first];
-    this.#first = (this.#first + 1) % MAX_WAITING;
-    this.length--;
-    frame.release();
+  /** Returns whether none waits any more. */
+  #giveWaiting(): boolean {
+    const retrying = this.#retrying;
+    while (this.#first < this.#end) {
+      retrying.clear();
+      for (let i = this.#first; i < this.#end && retrying.length < BURST_SIZE; i++) retrying.push(this.#copies[i]);
+      // They are set aside first, so that none is counted twice if the port goes down during the call.
+      const after = this.#first += retrying.length;
+      const left = retrying.length - this.#port.give(retrying, this.#stripTag);
+      if (left === 0) continue;
+      if (this.#port.up) this.#first = after - left;
+      else this.#port.counters.drops.down += left;
+      break;
+    }
+    return this.#first >= this.#end;
   }
 
   /** The port has gone down. */
   dropAll(): void {
     clearTimeout(this.#timer);
-    this.#port.counters.drops.down += this.length;
-    while (this.length > 0) this.#shift();
+    this.#port.counters.drops.down += this.#end - this.#first;
+    this.#first = this.#end;
   }
 }

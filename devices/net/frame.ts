@@ -1,4 +1,4 @@
-import type { Chain } from "../../mod.ts";
+import type { Chain, DirectBuffers } from "../../mod.ts";
 import type { Drops } from "./counters.ts";
 import { OFFLOAD_CSUM, OFFLOAD_ECN, OFFLOAD_TSO4, OFFLOAD_TSO6 } from "./features.ts";
 
@@ -19,10 +19,8 @@ export interface Frame {
   readonly etherType: number;
   /** A copy of its bytes. If the sender left the checksum to the device, that is still missing. */
   bytes(): Uint8Array<ArrayBuffer>;
-  /** Keeps the frame past the callback that brought it. That keeps its sender waiting too, so be brief. */
-  retain(): void;
-  /** Undoes one `retain`. */
-  release(): void;
+  /** A copy that lasts, with its offloads. */
+  clone(): Frame;
 }
 
 export const ETHERNET_HEADER = 14;
@@ -36,7 +34,14 @@ export const TCP_HEADER = 20;
 /** `struct virtio_net_hdr` (virtio 1.4, 5.1.9 Device Operation). A legacy one lacks `num_buffers`. */
 export const NET_HEADER = 12;
 export const LEGACY_NET_HEADER = 10;
+const GSO_TYPE = 1;
+const HDR_LEN = 2;
+const GSO_SIZE = 4;
+const CSUM_START = 6;
+const CSUM_OFFSET = 8;
 export const NUM_BUFFERS = 10;
+/** A `csum_offset` of 0 and a `num_buffers` of 1, read as one big-endian word. */
+const ONE_BUFFER = 0x100;
 /** Everything that comes before a body. */
 export const MAX_HEAD = NET_HEADER + ETHERNET_HEADER + TAG_SIZE;
 const VIRTIO_NET_HDR_F_NEEDS_CSUM = 1;
@@ -73,23 +78,18 @@ export class PortFrame implements Frame {
   /** A hint at where the payload starts, or 0. */
   headersLength = 0;
 
-  /** The body is in `chain` or else in `buffer`, from `bodyStart` on. */
-  chain: Chain | undefined;
-  buffer: Uint8Array = NOTHING;
-  bodyStart = 0;
-  /** The body can still be read. */
-  valid = false;
-  /** Counts the uses of this object. */
-  generation = 0;
-  #holds = 0;
-  readonly #onReleased: ((frame: PortFrame) => void) | undefined;
+  /** Given to a frame when a port has sent only some of its segments, and shared by its copies. Otherwise 0. */
+  cutId = 0;
 
-  constructor(onReleased?: (frame: PortFrame) => void) {
-    this.#onReleased = onReleased;
-  }
+  /** The body is in one of `direct`, or else in `chain`, or else in `#bytes`, from `bodyStart` on. */
+  direct: DirectBuffers | undefined;
+  directIndex = 0;
+  #chain: Chain | undefined;
+  #bytes: Uint8Array = NOTHING;
+  bodyStart = 0;
 
   get length(): number {
-    return (this.tag === NO_TAG ? ETHERNET_HEADER : ETHERNET_HEADER + TAG_SIZE) + this.bodyLength;
+    return this.headLength(0, false) + this.bodyLength;
   }
 
   get destination(): number {
@@ -100,119 +100,158 @@ export class PortFrame implements Frame {
     return (this.word1 & 0xffff) * 2 ** 32 + (this.word2 >>> 0);
   }
 
-  /** Starts a use with one hold. */
-  begin(): void {
-    this.#holds = 1;
-    this.valid = true;
-    this.generation = this.generation + 1 | 0;
+  setDirect(buffers: DirectBuffers, index: number): void {
+    if (this.direct !== buffers) this.direct = buffers;
+    this.directIndex = index;
   }
 
-  retain(): void {
-    if (this.#holds === 0) throw new Deno.errors.BadResource("Cannot retain a frame that has been released");
-    this.#holds++;
+  setChain(chain: Chain): void {
+    this.direct = undefined;
+    this.#chain = chain;
   }
 
-  release(): void {
-    if (this.#holds === 0 || --this.#holds > 0) return;
-    this.#onReleased?.(this);
+  setBytes(bytes: Uint8Array, bodyStart: number): void {
+    this.direct = this.#chain = undefined;
+    this.#bytes = bytes;
+    this.bodyStart = bodyStart;
   }
 
-  /** Reads a copy of the first bytes of `total`, which start with the virtio header. Returns what is wrong, if anything. */
-  parse(head: DataView, total: number, { headerSize, offloads, mtu }: Format): keyof Drops | undefined {
-    let at = headerSize + ETHERNET_HEADER;
-    if (total < at) return "short";
-    this.word0 = head.getInt32(headerSize);
-    this.word1 = head.getInt32(headerSize + 4);
-    this.word2 = head.getInt32(headerSize + 8);
-    this.etherType = head.getUint16(at - 2);
+  /** Reads the headers of `total` bytes at `start`, each field once. Returns what is wrong, if anything. */
+  parse(view: DataView, start: number, total: number, format: Format): keyof Drops | undefined {
+    const { headerSize } = format;
+    let bodyStart = headerSize + ETHERNET_HEADER;
+    if (total < bodyStart) return "short";
+    const ethernet = start + headerSize;
+    this.word0 = view.getInt32(ethernet);
+    this.word1 = view.getInt32(ethernet + 4);
+    this.word2 = view.getInt32(ethernet + 8);
+    let etherType = view.getUint16(ethernet + 12);
     this.tag = NO_TAG;
-    if (this.etherType === ETHERTYPE_VLAN) {
-      if (total < (at += TAG_SIZE)) return "short";
-      this.tag = head.getUint16(at - 4);
-      this.etherType = head.getUint16(at - 2);
+    if (etherType === ETHERTYPE_VLAN) {
+      if (total < (bodyStart += TAG_SIZE)) return "short";
+      this.tag = view.getUint16(ethernet + 14);
+      etherType = view.getUint16(ethernet + 16);
     }
-    this.bodyStart = at;
-    if (total - at > MAX_BODY) return "oversized";
-    this.packetSize = this.bodyLength = total - at;
+    if (total - bodyStart > MAX_BODY) return "oversized";
+    this.etherType = etherType;
+    this.bodyStart = bodyStart;
+    this.packetSize = this.bodyLength = total - bodyStart | 0;
     this.offloads = 0;
     // A driver without offloads need not fill the header in.
-    if (offloads !== 0 && head.getUint16(0) !== 0 && !this.#parseOffloads(head, at - headerSize, offloads)) {
+    if (format.offloads !== 0 && !this.#parseOffloads(view, start, bodyStart - headerSize, format.offloads)) {
       return "offload";
     }
-    return this.packetSize > mtu ? "oversized" : undefined;
+    return this.packetSize > format.mtu ? "oversized" : undefined;
   }
 
-  #parseOffloads(head: DataView, ethernetSize: number, allowed: number): boolean {
-    const gsoType = head.getUint8(1);
-    if (!(head.getUint8(0) & VIRTIO_NET_HDR_F_NEEDS_CSUM)) return gsoType === 0;
-    this.checksumStart = head.getUint16(6, true) - ethernetSize;
-    this.checksumOffset = head.getUint16(8, true);
+  #parseOffloads(view: DataView, start: number, ethernetSize: number, allowed: number): boolean {
+    const gsoType = view.getUint8(start + GSO_TYPE);
+    if (!(view.getUint8(start) & VIRTIO_NET_HDR_F_NEEDS_CSUM)) return gsoType === 0;
+    this.checksumStart = view.getUint16(start + CSUM_START, true) - ethernetSize;
+    this.checksumOffset = view.getUint16(start + CSUM_OFFSET, true);
     // A checksum inside the Ethernet header could forge a tag after the frame has been switched.
     if (this.checksumStart < 0 || this.checksumStart + this.checksumOffset + 2 > this.bodyLength) return false;
     // There must be room to add a tag.
     if (this.checksumStart > 0xffff - ETHERNET_HEADER - TAG_SIZE) return false;
     this.offloads = OFFLOAD_CSUM;
+    this.cutId = 0;
     if (gsoType === 0) return true;
 
     const protocol = gsoType & ~VIRTIO_NET_HDR_GSO_ECN;
     if (protocol !== VIRTIO_NET_HDR_GSO_TCPV4 && protocol !== VIRTIO_NET_HDR_GSO_TCPV6) return false;
     this.offloads |= (protocol === VIRTIO_NET_HDR_GSO_TCPV4 ? OFFLOAD_TSO4 : OFFLOAD_TSO6)
       | (gsoType === protocol ? 0 : OFFLOAD_ECN);
-    this.headersLength = Math.max(0, head.getUint16(2, true) - ethernetSize);
-    this.segmentSize = head.getUint16(4, true);
+    this.headersLength = Math.max(0, view.getUint16(start + HDR_LEN, true) - ethernetSize);
+    this.segmentSize = view.getUint16(start + GSO_SIZE, true);
     this.packetSize = Math.min(this.bodyLength, this.checksumStart + TCP_HEADER + this.segmentSize);
     return !(this.offloads & ~allowed) && this.segmentSize > 0 && this.headersLength <= this.bodyLength
       && this.checksumStart + TCP_HEADER <= this.bodyLength;
   }
 
-  /** Writes all that comes before the body, with one buffer as `num_buffers`. Returns its length. */
-  writeHead(head: DataView, headerSize: number, stripTag: boolean): number {
-    const tagged = this.tag !== NO_TAG && !stripTag;
-    const end = headerSize + (tagged ? ETHERNET_HEADER + TAG_SIZE : ETHERNET_HEADER);
-    head.setInt32(0, 0);
-    head.setInt32(4, 0);
-    head.setInt32(8, 1 << 16, true);
-    if (this.offloads !== 0) this.#writeOffloads(head, end - headerSize);
-    head.setInt32(headerSize, this.word0);
-    head.setInt32(headerSize + 4, this.word1);
-    head.setInt32(headerSize + 8, this.word2);
-    if (tagged) head.setInt32(headerSize + 12, ETHERTYPE_VLAN << 16 | this.tag & 0xffff);
-    head.setUint16(end - 2, this.etherType);
-    return end;
+  /** How much comes before the body. */
+  headLength(headerSize: number, stripTag: boolean): number {
+    return headerSize + (this.tag === NO_TAG || stripTag ? ETHERNET_HEADER : ETHERNET_HEADER + TAG_SIZE);
   }
 
-  #writeOffloads(head: DataView, ethernetSize: number): void {
-    head.setUint8(0, VIRTIO_NET_HDR_F_NEEDS_CSUM);
-    head.setUint16(6, ethernetSize + this.checksumStart, true);
-    head.setUint16(8, this.checksumOffset, true);
+  /** Writes the `length` bytes that come before the body at `start`, with 1 as `num_buffers`. */
+  writeHead(view: DataView, start: number, headerSize: number, length: number): void {
+    const ethernet = start + headerSize;
+    // A driver that reuses its buffers has this header there already. Leaving it spares both processors a cache miss.
+    if (view.getInt32(start) !== 0 || view.getInt32(start + 4) !== 0 || view.getInt32(start + 8) !== ONE_BUFFER) {
+      view.setInt32(start, 0);
+      view.setInt32(start + 4, 0);
+      view.setInt32(start + 8, ONE_BUFFER);
+    }
+    if (this.offloads !== 0) this.#writeOffloads(view, start, length - headerSize);
+    view.setInt32(ethernet, this.word0);
+    view.setInt32(ethernet + 4, this.word1);
+    view.setInt32(ethernet + 8, this.word2);
+    if (length > headerSize + ETHERNET_HEADER) view.setInt32(ethernet + 12, ETHERTYPE_VLAN << 16 | this.tag & 0xffff);
+    view.setUint16(start + length - 2, this.etherType);
+  }
+
+  #writeOffloads(view: DataView, start: number, ethernetSize: number): void {
+    view.setUint8(start, VIRTIO_NET_HDR_F_NEEDS_CSUM);
+    view.setUint16(start + CSUM_START, ethernetSize + this.checksumStart, true);
+    view.setUint16(start + CSUM_OFFSET, this.checksumOffset, true);
     if (this.offloads === OFFLOAD_CSUM) return;
     const protocol = this.offloads & OFFLOAD_TSO4 ? VIRTIO_NET_HDR_GSO_TCPV4 : VIRTIO_NET_HDR_GSO_TCPV6;
-    head.setUint8(1, protocol | (this.offloads & OFFLOAD_ECN ? VIRTIO_NET_HDR_GSO_ECN : 0));
-    head.setUint16(2, this.headersLength && Math.min(ethernetSize + this.headersLength, 0xffff), true);
-    head.setUint16(4, this.segmentSize, true);
+    view.setUint8(start + GSO_TYPE, protocol | (this.offloads & OFFLOAD_ECN ? VIRTIO_NET_HDR_GSO_ECN : 0));
+    view.setUint16(start + HDR_LEN, this.headersLength && Math.min(ethernetSize + this.headersLength, 0xffff), true);
+    view.setUint16(start + GSO_SIZE, this.segmentSize, true);
   }
 
   /** Writes `length` bytes of the body, from `offset` on, to a receiver's buffer. */
   copyBody(target: Chain, offset: number, length: number): void {
     const start = this.bodyStart + offset;
-    if (this.chain === undefined) return target.write(this.buffer, start, start + length);
-    this.chain.readOffset = start;
-    this.chain.copyTo(target, length);
+    if (this.direct) return this.direct.copyToChain(this.directIndex, start, target, length);
+    if (!this.#chain) return target.write(this.#bytes, start, start + length);
+    this.#chain.readOffset = start;
+    this.#chain.copyTo(target, length);
   }
 
   /** Copies the first `length` bytes of the body to `target` at `at`. */
   readBody(target: Uint8Array, at: number, length: number): void {
-    if (this.chain === undefined) return target.set(this.buffer.subarray(this.bodyStart, this.bodyStart + length), at);
-    this.chain.readOffset = this.bodyStart;
-    this.chain.readInto(target, at, at + length);
+    if (this.direct) return this.direct.readInto(this.directIndex, this.bodyStart, target, at, length);
+    if (!this.#chain) return target.set(this.#bytes.subarray(this.bodyStart, this.bodyStart + length), at);
+    this.#chain.readOffset = this.bodyStart;
+    this.#chain.readInto(target, at, at + length);
+  }
+
+  /** Makes `other` a frame with the same Ethernet header. */
+  copyHeaderInto(other: PortFrame): void {
+    other.word0 = this.word0;
+    other.word1 = this.word1;
+    other.word2 = this.word2;
+    other.tag = this.tag;
+    other.etherType = this.etherType;
+  }
+
+  /** Makes `other` a copy whose body is in `bytes` at `at`. */
+  copyInto(other: PortFrame, bytes: Uint8Array, at: number): PortFrame {
+    this.readBody(bytes, at, this.bodyLength);
+    this.copyHeaderInto(other);
+    other.setBytes(bytes, at);
+    other.bodyLength = this.bodyLength;
+    other.packetSize = this.packetSize;
+    other.offloads = this.offloads;
+    other.checksumStart = this.checksumStart;
+    other.checksumOffset = this.checksumOffset;
+    other.segmentSize = this.segmentSize;
+    other.headersLength = this.headersLength;
+    other.cutId = this.cutId;
+    return other;
+  }
+
+  clone(): Frame {
+    return this.copyInto(new PortFrame(), new Uint8Array(this.bodyLength), 0);
   }
 
   bytes(): Uint8Array<ArrayBuffer> {
-    if (!this.valid) {
-      throw new Deno.errors.BadResource("Cannot read a frame that has been released, or whose sender is gone");
-    }
-    const whole = new Uint8Array(NET_HEADER + this.length);
-    this.readBody(whole, this.writeHead(new DataView(whole.buffer), NET_HEADER, false), this.bodyLength);
+    const headLength = this.headLength(NET_HEADER, false);
+    const whole = new Uint8Array(headLength + this.bodyLength);
+    this.writeHead(new DataView(whole.buffer), 0, NET_HEADER, headLength);
+    this.readBody(whole, headLength, this.bodyLength);
     return whole.slice(NET_HEADER);
   }
 }
@@ -221,9 +260,8 @@ export class PortFrame implements Frame {
 export function createFrame(bytes: Uint8Array): Frame {
   const frame = new PortFrame();
   const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
-  const fault = frame.parse(view, bytes.length, { headerSize: 0, offloads: 0, mtu: MAX_BODY });
+  const fault = frame.parse(view, 0, bytes.length, { headerSize: 0, offloads: 0, mtu: MAX_BODY });
   if (fault) throw new RangeError(`Cannot make a frame of ${bytes.length} bytes: it is ${fault}`);
-  frame.buffer = bytes;
-  frame.begin();
+  frame.setBytes(bytes, frame.bodyStart);
   return frame;
 }

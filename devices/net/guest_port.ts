@@ -16,8 +16,8 @@ import { type PortCounters, zeroCounters } from "./counters.ts";
 import * as F from "./features.ts";
 import { createFrame, type Format, LEGACY_NET_HEADER, NET_HEADER, type PortFrame } from "./frame.ts";
 import { DEFAULT_MTU, MAX_MTU, MIN_MTU, type Port, type PortListener } from "./port.ts";
-import { ReceiveQueues } from "./receive_queues.ts";
-import { type TransmitOwner, TransmitQueue } from "./transmit_queue.ts";
+import { Receiver } from "./receiver.ts";
+import { type TransmitOwner, Transmitter } from "./transmitter.ts";
 
 export const DEFAULT_QUEUE_PAIRS = 16;
 export const MAX_QUEUE_PAIRS = 128;
@@ -75,7 +75,7 @@ class VirtioPort implements GuestPort, TransmitOwner {
   up = false;
   readonly #listener: PortListener;
   readonly #report: (error: unknown) => void;
-  readonly #receive: ReceiveQueues;
+  readonly #receiver: Receiver;
   readonly #server: Server;
   readonly #mtu: number;
   readonly #pairs: number;
@@ -97,31 +97,28 @@ class VirtioPort implements GuestPort, TransmitOwner {
     this.#features = F.offloadFeatures(disabled) | F.VIRTIO_NET_F_MRG_RXBUF | F.VIRTIO_NET_F_MTU | VIRTIO_F_IN_ORDER
       | (this.#pairs > 1 ? F.VIRTIO_NET_F_MQ : 0n) | (this.#mac ? F.VIRTIO_NET_F_MAC | F.VIRTIO_NET_F_STATUS : 0n);
     this.inFormat = { headerSize: NET_HEADER, offloads: 0, mtu: this.#mtu };
-    this.#receive = new ReceiveQueues(this.counters, this.#mtu);
+    this.#receiver = new Receiver(this.counters, this.#mtu);
     this.#server = serve({ ...options, device: (connection) => this.#createDevice(connection) });
     this.finished = this.#server.finished;
   }
 
   #createDevice(connection: Connection): Device {
     this.#connection = connection;
-    this.inFormat.mtu = this.#receive.format.mtu = this.#mtu;
+    this.inFormat.mtu = this.#receiver.format.mtu = this.#mtu;
     const receiver = { onAvailable: () => this.#tellRoom() };
-    const transmitters = Array.from({ length: this.#pairs }, () => new TransmitQueue(this));
+    const transmitter = new Transmitter(this);
     const getConfig = () => this.#config();
     return {
       features: this.#features,
       protocolFeatures: F.VHOST_USER_PROTOCOL_F_RARP | F.VHOST_USER_PROTOCOL_F_MTU,
-      queues: transmitters.flatMap((transmitter) => [receiver, transmitter]),
+      queues: Array.from({ length: 2 * this.#pairs }, (_, index) => index % 2 ? transmitter : receiver),
       maxQueueSize: MAX_QUEUE_SIZE,
       get config() {
         return getConfig();
       },
       onFeatures: (features) => this.#setFeatures(features),
       onQueueEnable: () => this.#update(),
-      onQueueDisable: ({ index }) => {
-        if (index % 2 === 1) transmitters[index >> 1].revoke();
-        this.#update();
-      },
+      onQueueDisable: () => this.#update(),
       onClose: () => this.#connection = undefined,
       beforeMessage: (message) => this.#handle(message),
     };
@@ -135,10 +132,10 @@ class VirtioPort implements GuestPort, TransmitOwner {
 
   #setFeatures(features: bigint): void {
     const modern = features & (VIRTIO_F_VERSION_1 | VIRTIO_F_RING_PACKED | F.VIRTIO_NET_F_MRG_RXBUF);
-    this.inFormat.headerSize = this.#receive.format.headerSize = modern ? NET_HEADER : LEGACY_NET_HEADER;
+    this.inFormat.headerSize = this.#receiver.format.headerSize = modern ? NET_HEADER : LEGACY_NET_HEADER;
     this.inFormat.offloads = F.offloadsOf(features, F.FROM_GUEST);
-    this.#receive.format.offloads = F.offloadsOf(features, F.TO_GUEST);
-    this.#receive.mergeable = (features & F.VIRTIO_NET_F_MRG_RXBUF) !== 0n;
+    this.#receiver.format.offloads = F.offloadsOf(features, F.TO_GUEST);
+    this.#receiver.mergeable = (features & F.VIRTIO_NET_F_MRG_RXBUF) !== 0n;
   }
 
   #handle({ name, payload }: Message): HookResult {
@@ -150,7 +147,7 @@ class VirtioPort implements GuestPort, TransmitOwner {
       this.#announce(payload.subarray(0, 6));
     } else {
       const mtu = Number(new DataView(payload.buffer, payload.byteOffset).getBigUint64(0, true));
-      this.inFormat.mtu = this.#receive.format.mtu = checkRange("MTU", mtu, MIN_MTU, MAX_MTU);
+      this.inFormat.mtu = this.#receiver.format.mtu = checkRange("MTU", mtu, MIN_MTU, MAX_MTU);
     }
     return "handled";
   }
@@ -166,8 +163,8 @@ class VirtioPort implements GuestPort, TransmitOwner {
 
   #update(): void {
     const queues = this.linkUp ? this.#connection?.queues ?? [] : [];
-    this.#receive.queues = queues.filter(({ index, enabled }) => enabled && index % 2 === 0);
-    const up = this.#receive.queues.length > 0;
+    this.#receiver.queues = queues.filter(({ index, enabled }) => enabled && index % 2 === 0);
+    const up = this.#receiver.queues.length > 0;
     // Frames may be waiting for a queue that has just gone.
     this.wake();
     if (up === this.up) return;
@@ -192,11 +189,11 @@ class VirtioPort implements GuestPort, TransmitOwner {
   }
 
   give(frames: Frames, stripTag = false): number {
-    return this.#receive.give(frames, stripTag);
+    return this.#receiver.give(frames, stripTag);
   }
 
   wake(): void {
-    this.#receive.queues[0]?.wake();
+    this.#receiver.queues[0]?.wake();
   }
 
   setLink(up: boolean): void {

@@ -7,7 +7,7 @@ export const MAX_MTU = 65535;
 
 /** What a data plane hears from a port. What a callback throws is reported. */
 export interface PortListener {
-  /** A burst has come in. The list and its frames last until the call returns, unless a frame is retained. */
+  /** A burst has come in. The list and its frames last until the call returns. Clone a frame to keep it. */
   onFrames(frames: Frames): void;
   /** The port may have room again after {@link Port.give} came up short, or {@link Port.wake} was called. */
   onRoom?(): void;

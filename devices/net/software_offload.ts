@@ -42,11 +42,7 @@ export class Finisher {
   load(frame: PortFrame): boolean {
     this.#frame = frame;
     frame.readBody(original, 0, frame.bodyLength);
-    output.word0 = frame.word0;
-    output.word1 = frame.word1;
-    output.word2 = frame.word2;
-    output.tag = frame.tag;
-    output.etherType = frame.etherType;
+    frame.copyHeaderInto(output);
     this.count = 1;
     return frame.offloads === OFFLOAD_CSUM || this.#findHeaders(frame);
   }
@@ -74,7 +70,9 @@ export class Finisher {
 
   #segment(index: number): PortFrame {
     const { offloads, bodyLength, checksumStart: tcp, segmentSize } = this.#frame;
-    const [ip, payload, view] = [this.#ipStart, this.#payloadStart, segmentView];
+    const ip = this.#ipStart;
+    const payload = this.#payloadStart;
+    const view = segmentView;
     const from = payload + index * segmentSize;
     const end = payload + Math.min(segmentSize, bodyLength - from);
     segmentBytes.set(original.subarray(0, payload));
@@ -101,7 +99,7 @@ export class Finisher {
 }
 
 function plain(body: Uint8Array, length: number): PortFrame {
-  output.buffer = body;
+  output.setBytes(body, 0);
   output.bodyLength = output.packetSize = length;
   return output;
 }

@@ -140,13 +140,28 @@ export class NetSwitch implements AsyncDisposable {
 
   #forward(from: Member, frames: Frames): void {
     try {
-      for (let i = 0; i < frames.length; i++) this.#route(from, frames.at(i) as PortFrame);
+      // Frames come in trains with one header, and the next of a train goes where the last one went.
+      let last: PortFrame | undefined;
+      let lastTag = NO_TAG;
+      let to: Member | undefined;
+      for (let i = 0; i < frames.length; i++) {
+        const frame = frames.at(i) as PortFrame;
+        if (to !== undefined && frame.tag === lastTag && sameHeader(frame, last!)) {
+          frame.tag = last!.tag;
+          this.#onFrame?.(frame);
+          to.egress.burst.push(frame);
+        } else {
+          lastTag = frame.tag;
+          to = this.#route(from, last = frame);
+        }
+      }
     } finally {
       while (this.#targetCount > 0) this.#targets[--this.#targetCount].egress.flush();
     }
   }
 
-  #route(from: Member, frame: PortFrame): void {
+  /** Returns the port, if the frame goes to a single known one. */
+  #route(from: Member, frame: PortFrame): Member | undefined {
     const { word0, word1, word2 } = frame;
     const { drops } = from.port.counters;
     if (from.vlan !== 0 && !admit(frame, from.vlan)) return void drops.vlan++;
@@ -159,11 +174,11 @@ export class NetSwitch implements AsyncDisposable {
     // No group address is ever learnt, so those are flooded like unknown ones.
     const to = this.#table.lookUp(vlan << 16 | word0 >>> 16, word0 << 16 | word1 >>> 16);
     if (to !== undefined && (to.uplink || !onlyUplinks)) {
-      if (to === from) drops.unreachable++;
-      else this.#send(to, frame);
-    } else if (!this.#flood(from, frame, vlan, onlyUplinks)) {
-      drops.unreachable++;
+      if (to === from) return void drops.unreachable++;
+      this.#send(to, frame);
+      return to;
     }
+    if (!this.#flood(from, frame, vlan, onlyUplinks)) drops.unreachable++;
   }
 
   #flood(from: Member, frame: PortFrame, vlan: number, onlyUplinks: boolean): boolean {
@@ -193,6 +208,10 @@ export class NetSwitch implements AsyncDisposable {
   [Symbol.asyncDispose](): Promise<void> {
     return this.shutdown();
   }
+}
+
+function sameHeader(a: PortFrame, b: PortFrame): boolean {
+  return a.word0 === b.word0 && a.word1 === b.word1 && a.word2 === b.word2 && a.etherType === b.etherType;
 }
 
 /** Tags a frame from an access port, unless it tries to get into another VLAN. */

@@ -11,8 +11,6 @@ import { DEFAULT_MTU, MAX_MTU, MIN_MTU, type Port, type PortListener } from "./p
 
 /** One byte more than the longest frame, so that a longer one shows. */
 const BUFFER_SIZE = MAX_HEAD + MAX_BODY + 1;
-/** Frames that may be retained at once. Past this the interface's own queue holds the rest. */
-const MAX_FRAMES = 256;
 
 /** Which TAP interface to use. */
 export interface TapOptions {
@@ -32,9 +30,11 @@ export function openTap(options: TapOptions & PortListener): Port {
   return new TapPort(options);
 }
 
-class TapFrame extends PortFrame {
-  override buffer = new Uint8Array(BUFFER_SIZE);
+/** Room for a frame with its virtio header. */
+class Slot {
+  readonly buffer = new Uint8Array(BUFFER_SIZE);
   readonly view = new DataView(this.buffer.buffer);
+  readonly frame = new PortFrame();
 }
 
 class TapPort implements Port {
@@ -46,9 +46,8 @@ class TapPort implements Port {
   readonly #fd: Fd;
   readonly #watch: Watch;
   readonly #burst = new Burst();
-  readonly #free: TapFrame[] = [];
-  #frameCount = 0;
-  readonly #outgoing = new TapFrame();
+  readonly #incoming: Slot[] = [];
+  readonly #outgoing = new Slot();
 
   constructor(options: TapOptions & PortListener) {
     const mtu = checkRange("MTU", options.mtu ?? DEFAULT_MTU, MIN_MTU, MAX_MTU);
@@ -68,40 +67,22 @@ class TapPort implements Port {
     const { counters } = this;
     const burst = this.#burst;
     burst.clear();
-    try {
-      for (let budget = BURST_SIZE, frame; budget > 0 && (frame = this.#spareFrame()); budget--) {
-        const total = this.#fd.read(frame.buffer);
-        if (total === undefined) break;
-        const fault = frame.parse(frame.view, total, this.#format);
-        if (fault) {
-          counters.drops[fault]++;
-          continue;
-        }
-        frame.begin();
-        burst.push(this.#free.pop()!);
-        counters.framesIn++;
-        counters.bytesIn += frame.length;
+    for (let budget = BURST_SIZE; budget > 0; budget--) {
+      const { buffer, view, frame } = this.#incoming[burst.length] ??= new Slot();
+      const total = this.#fd.read(buffer);
+      if (total === undefined) break;
+      const fault = frame.parse(view, 0, total, this.#format);
+      if (fault) {
+        counters.drops[fault]++;
+        continue;
       }
-      if (burst.length > 0) this.#listener.onFrames(burst);
-    } finally {
-      for (let i = 0; i < burst.length; i++) burst.at(i).release();
-      if (!this.#spareFrame()) this.#watch.want(0);
+      frame.setBytes(buffer, frame.bodyStart);
+      burst.push(frame);
+      counters.framesIn++;
+      counters.bytesIn += frame.length;
     }
+    if (burst.length > 0) this.#listener.onFrames(burst);
   }
-
-  #spareFrame(): TapFrame | undefined {
-    if (this.#free.length === 0 && this.#frameCount < MAX_FRAMES) {
-      this.#frameCount++;
-      this.#free.push(new TapFrame(this.#recycle));
-    }
-    return this.#free.at(-1);
-  }
-
-  readonly #recycle = (frame: PortFrame): void => {
-    frame.valid = false;
-    this.#free.push(frame as TapFrame);
-    this.#watch.want(Readiness.READABLE);
-  };
 
   /** The kernel takes a frame or drops it, so this never comes up short. */
   give(frames: Frames, stripTag = false): number {
@@ -113,12 +94,13 @@ class TapPort implements Port {
   }
 
   #write(frame: PortFrame, stripTag: boolean): keyof Drops | undefined {
-    if (!this.up || !frame.valid) return "down";
+    if (!this.up) return "down";
     if (frame.packetSize > this.#format.mtu) return "oversized";
     const { buffer, view } = this.#outgoing;
-    const headLength = frame.writeHead(view, NET_HEADER, stripTag);
+    const headLength = frame.headLength(NET_HEADER, stripTag);
+    frame.writeHead(view, 0, NET_HEADER, headLength);
+    frame.readBody(buffer, headLength, frame.bodyLength);
     try {
-      frame.readBody(buffer, headLength, frame.bodyLength);
       if (this.#fd.write(buffer, headLength + frame.bodyLength) === undefined) return "full";
     } catch (error) {
       // The kernel checks the offload fields against the headers. Any other error means that the interface is down.

@@ -1,5 +1,5 @@
 import type { Chain, Queue } from "../../mod.ts";
-import type { Frames } from "./burst.ts";
+import { BURST_SIZE, type Frames } from "./burst.ts";
 import type { Drops, PortCounters } from "./counters.ts";
 import { flowHash } from "./flow_hash.ts";
 import { type Format, MAX_HEAD, NET_HEADER, NUM_BUFFERS, type PortFrame } from "./frame.ts";
@@ -7,12 +7,13 @@ import { Finisher } from "./software_offload.ts";
 
 const head = new DataView(new ArrayBuffer(MAX_HEAD));
 const finisher = new Finisher();
+let lastCutId = 0;
 
 /** Why a frame did not go out. After "full" it may be offered again. */
 type Outcome = keyof Drops | undefined;
 
 /** Writes frames into a guest's receive queues. It holds no buffer between calls. */
-export class ReceiveQueues {
+export class Receiver {
   readonly format: Format;
   mergeable = false;
   /** Those that are enabled. */
@@ -22,8 +23,7 @@ export class ReceiveQueues {
   readonly #taken: Chain[] = [];
   #takenCount = 0;
   /** A frame that was being cut when the guest's buffers ran out, and its next segment. */
-  #cutFrame: PortFrame | undefined;
-  #cutGeneration = 0;
+  #cutId = 0;
   #cutIndex = 0;
 
   constructor(counters: PortCounters, mtu: number) {
@@ -35,38 +35,69 @@ export class ReceiveQueues {
   give(frames: Frames, stripTag: boolean): number {
     // A malformed buffer disables its queue in the middle of this, which replaces the array.
     const { queues } = this;
+    const { length } = frames;
     let index = 0;
-    for (; index < frames.length; index++) {
-      const outcome = this.#giveOne(queues, frames.at(index) as PortFrame, stripTag);
-      if (outcome === "full") break;
-      if (outcome !== undefined) this.#counters.drops[outcome]++;
+    while (index < length) {
+      const given = queues.length === 1 ? this.#giveDirect(queues[0], frames, index, stripTag) : 0;
+      index += given;
+      if (given > 0) continue;
+      // Looking costs a pass over the ring, so what is not the simple kind goes on the slow way for a while.
+      for (const end = Math.min(length, index + BURST_SIZE); index < end; index++) {
+        const outcome = this.#giveOne(queues, frames.at(index) as PortFrame, stripTag);
+        if (outcome === "full") return index;
+        if (outcome !== undefined) this.#counters.drops[outcome]++;
+      }
     }
-    for (let i = 0; i < queues.length; i++) queues[i].flush();
     return index;
   }
 
+  /** Frames in one piece that each fit one buffer as they are. Returns how many those were, from `first` on. */
+  #giveDirect(queue: Queue, frames: Frames, first: number, stripTag: boolean): number {
+    if ((frames.at(first) as PortFrame).direct === undefined) return 0;
+    const { headerSize, offloads, mtu } = this.format;
+    const buffers = queue.peek(Math.min(frames.length - first, BURST_SIZE), true);
+    const { count, offsets, lengths } = buffers;
+    let given = 0;
+    let bytes = 0;
+    buffers.prefetch(headerSize);
+    for (; given < count; given++) {
+      const frame = frames.at(first + given) as PortFrame;
+      const { direct, bodyLength } = frame;
+      const headLength = frame.headLength(headerSize, stripTag);
+      const total = headLength + bodyLength;
+      if (direct === undefined || total > lengths[given] || frame.offloads & ~offloads || frame.packetSize > mtu) break;
+      frame.writeHead(buffers.view(given), offsets[given], headerSize, headLength);
+      direct.copy(frame.directIndex, frame.bodyStart, buffers, given, headLength, bodyLength);
+      bytes += lengths[given] = total;
+    }
+    queue.consume(given);
+    this.#counters.framesOut += given;
+    this.#counters.bytesOut += bytes - given * headerSize;
+    return given;
+  }
+
   #giveOne(queues: readonly Queue[], frame: PortFrame, stripTag: boolean): Outcome {
-    if (!frame.valid || queues.length === 0) return "down";
-    let queue = queues[0];
+    if (queues.length === 0) return "down";
+    const queue = queues[queues.length > 1 ? flowHash(frame) % queues.length : 0];
     try {
-      if (queues.length > 1) queue = queues[flowHash(frame) % queues.length];
       if (frame.offloads & ~this.format.offloads) return this.#finish(queue, frame, stripTag);
       return this.#write(queue, frame, stripTag);
-    } catch {
-      // The sender's memory was removed while the frame waited. That must not cost this guest its buffers.
-      return this.#putBack(queue, "down");
+    } catch (error) {
+      // A frame was kept past its burst. That must not cost this guest its buffers.
+      this.#putBack(queue);
+      throw error;
     }
   }
 
   #finish(queue: Queue, frame: PortFrame, stripTag: boolean): Outcome {
     if (!finisher.load(frame)) return "offload";
-    const resumes = frame === this.#cutFrame && frame.generation === this.#cutGeneration;
-    this.#cutFrame = undefined;
+    const resumes = frame.cutId !== 0 && frame.cutId === this.#cutId;
+    if (resumes) this.#cutId = 0;
     for (let index = resumes ? this.#cutIndex : 0; index < finisher.count; index++) {
       const outcome = this.#write(queue, finisher.frameAt(index), stripTag);
       if (outcome === undefined) continue;
-      if (outcome === "full") this.#cutFrame = frame;
-      this.#cutGeneration = frame.generation;
+      if (outcome !== "full" || index === 0) return outcome;
+      this.#cutId = frame.cutId ||= lastCutId = lastCutId % 2 ** 30 + 1;
       this.#cutIndex = index;
       return outcome;
     }
@@ -79,7 +110,8 @@ export class ReceiveQueues {
     if (first === undefined) return "full";
     this.#taken[0] = first;
     this.#takenCount = 1;
-    const headLength = frame.writeHead(head, headerSize, stripTag);
+    const headLength = frame.headLength(headerSize, stripTag);
+    frame.writeHead(head, 0, headerSize, headLength);
     const total = headLength + frame.bodyLength;
     if (total <= first.writable) {
       first.write(head, 0, headLength);
@@ -87,7 +119,10 @@ export class ReceiveQueues {
       queue.complete(first);
     } else {
       const outcome = this.#merge(queue, frame, headLength);
-      if (outcome !== undefined) return this.#putBack(queue, outcome);
+      if (outcome !== undefined) {
+        this.#putBack(queue);
+        return outcome;
+      }
     }
     this.#takenCount = 0;
     this.#counters.framesOut++;
@@ -115,8 +150,7 @@ export class ReceiveQueues {
     for (let i = 0; i < this.#takenCount; i++) queue.complete(taken[i]);
   }
 
-  #putBack(queue: Queue, outcome: Outcome): Outcome {
+  #putBack(queue: Queue): void {
     while (this.#takenCount > 0) queue.putBack(this.#taken[--this.#takenCount]);
-    return outcome;
   }
 }

@@ -1,0 +1,162 @@
+import { moveBytes } from "../../ffi/mapping.ts";
+import { type AddressSpace, VHOST_ACCESS_RO, VHOST_ACCESS_WO } from "../memory/address_space.ts";
+import type { Pane } from "../memory/region.ts";
+import type { Chain } from "./chain.ts";
+import { copyOut, SMALL_COPY } from "./copy.ts";
+import type { ElementChain } from "./element_chain.ts";
+
+/** The most buffers in one look. */
+export const MAX_DIRECT_BUFFERS = 64;
+
+/**
+ * Buffers that are each one piece of guest memory and are still on their ring, from {@link Queue.peek}. This is for
+ * devices that move millions of small packets a second, at which the objects behind a {@link Chain} would be most of the
+ * work. Nothing here keeps a device within a buffer, only within its guest's memory. The guest can change the bytes at any
+ * moment, so read each once.
+ */
+export interface DirectBuffers {
+  /** How many there are. */
+  readonly count: number;
+  /** Where each starts in its view. */
+  readonly offsets: Int32Array;
+  /** The size of each. For a buffer that the device has written, set this to the count of bytes. */
+  readonly lengths: Int32Array;
+  /** The memory around a buffer. */
+  view(index: number): DataView;
+  /** Fetches the byte at `offset` of every buffer from the driver's processor cache, many at once. If writable, it is zeroed. */
+  prefetch(offset: number): void;
+  /** Copies `length` bytes from `offset` in one buffer to `targetOffset` in another. */
+  copy(
+    index: number,
+    offset: number,
+    target: DirectBuffers,
+    targetIndex: number,
+    targetOffset: number,
+    length: number,
+  ): void;
+  /** Copies `length` bytes from `offset` in a buffer to `target` at `at`. */
+  readInto(index: number, offset: number, target: Uint8Array, at: number, length: number): void;
+  /** Writes `length` bytes from `offset` in a buffer to a chain. */
+  copyToChain(index: number, offset: number, target: Chain, length: number): void;
+}
+
+/** Keeps the JIT from dropping reads whose only purpose is to fill the cache. */
+const fetched = new Uint8Array(1);
+
+export class PeekedBuffers implements DirectBuffers {
+  count = 0;
+  writable = false;
+  readonly offsets: Int32Array = new Int32Array(MAX_DIRECT_BUFFERS);
+  readonly lengths: Int32Array = new Int32Array(MAX_DIRECT_BUFFERS);
+  /** What the used ring calls each. */
+  readonly ids = new Uint16Array(MAX_DIRECT_BUFFERS);
+  readonly #panes: Pane[] = [];
+
+  /**
+   * Translates the descriptors at `indices`, as far as they are each in one piece, and sets `count`. The ring has checked
+   * their flags. Each is four words: the two halves of its address, its length, and one that differs by layout.
+   */
+  translate(space: AddressSpace, descriptors: Int32Array, indices: Uint16Array, most: number): void {
+    const access = this.writable ? VHOST_ACCESS_WO : VHOST_ACCESS_RO;
+    this.count = 0;
+    for (let before = -1; this.count < most && this.count > before;) {
+      before = this.count;
+      const high = descriptors[4 * indices[before] + 1];
+      const block = (high >>> 0) * 2 ** 32;
+      const address = block + (descriptors[4 * indices[before]] >>> 0);
+      const window = space.find(address, access);
+      if (window === undefined) return;
+      const pane = window.region.paneAt(address + window.delta);
+      const origin = pane.offset - window.delta;
+      const start = Math.max(window.start, block, origin) - origin;
+      const end = Math.min(window.end, block + 2 ** 32, origin + pane.view.byteLength) - origin;
+      this.#translateRun(descriptors, indices, most, pane, high, origin | 0, start | 0, end | 0);
+    }
+  }
+
+  /**
+   * Carries on while the buffers lie from `start` up to `end` of one pane. Those addresses all have `high` as their upper
+   * half, so 32-bit arithmetic will do. `origin` is the lower half of the address at the pane's offset 0.
+   */
+  #translateRun(
+    descriptors: Int32Array,
+    indices: Uint16Array,
+    most: number,
+    pane: Pane,
+    high: number,
+    origin: number,
+    start: number,
+    end: number,
+  ): void {
+    const { offsets, lengths } = this;
+    const panes = this.#panes;
+    let { count } = this;
+    for (; count < most; count++) {
+      const at = indices[count] << 2;
+      const offset = descriptors[at] - origin | 0;
+      const length = descriptors[at + 2];
+      if (descriptors[at + 1] !== high || length <= 0 || offset < start || offset > (end - length | 0)) break;
+      // A store costs more than a comparison, and the pane is nearly always the same as last time.
+      if (panes[count] !== pane) panes[count] = pane;
+      offsets[count] = offset;
+      lengths[count] = length;
+    }
+    this.count = count;
+  }
+
+  view(index: number): DataView {
+    return this.#panes[index].view;
+  }
+
+  prefetch(offset: number): void {
+    const { offsets, lengths, count, writable } = this;
+    const panes = this.#panes;
+    let sum = 0;
+    for (let i = 0; i < count;) {
+      const pane = panes[i];
+      const { view } = pane;
+      // The shorter this loop, the more misses are under way at once.
+      for (; i < count && panes[i] === pane; i++) {
+        if (offset >= lengths[i]) continue;
+        if (writable) view.setUint8(offsets[i] + offset, 0);
+        else sum |= view.getUint8(offsets[i] + offset);
+      }
+    }
+    fetched[0] = sum;
+  }
+
+  copy(
+    index: number,
+    offset: number,
+    target: DirectBuffers,
+    targetIndex: number,
+    targetOffset: number,
+    length: number,
+  ): void {
+    const from = this.#panes[index];
+    const to = (target as PeekedBuffers).#panes[targetIndex];
+    offset += this.offsets[index];
+    targetOffset += target.offsets[targetIndex];
+    if (length < 16 || length > SMALL_COPY) {
+      return moveBytes(to.region.mapping, to.offset + targetOffset, from.region.mapping, from.offset + offset, length);
+    }
+    // This loop is not the one that chains use, where large offsets would make V8 compile it for floats.
+    const source = from.view;
+    const sink = to.view;
+    for (let at = length - 16;; at = Math.max(0, at - 16)) {
+      sink.setBigInt64(targetOffset + at, source.getBigInt64(offset + at, true), true);
+      sink.setBigInt64(targetOffset + at + 8, source.getBigInt64(offset + at + 8, true), true);
+      if (at === 0) return;
+    }
+  }
+
+  readInto(index: number, offset: number, target: Uint8Array, at: number, length: number): void {
+    const pane = this.#panes[index];
+    copyOut(target, at, pane.region, pane.offset + this.offsets[index] + offset, length);
+  }
+
+  copyToChain(index: number, offset: number, target: Chain, length: number): void {
+    const pane = this.#panes[index];
+    (target as ElementChain).writeFromRegion(pane.region, pane.offset + this.offsets[index] + offset, length);
+  }
+}

@@ -49,6 +49,22 @@ export function addressFrom(args: Args, pathFlag: string): SocketAddress | undef
   return args.has("fd") ? inheritedAddress(args.get("fd")!) : undefined;
 }
 
+export function requireAddress(args: Args): SocketAddress {
+  const address = addressFrom(args, "socket");
+  if (!address) throw new UsageError("One of --socket-path and --fd is required. See --help");
+  return address;
+}
+
+/** PATH0, PATH1 and so on, as rust-vmm's programs name their sockets even when there is only one. */
+export function numberedAddresses(args: Args, count: number): SocketAddress[] {
+  const address = requireAddress(args);
+  if (address.fd === undefined) {
+    return Array.from({ length: count }, (_, i) => ({ socketPath: `${address.socketPath}${i}` }));
+  }
+  if (count > 1) throw new UsageError(`--fd is one socket, and ${count} are needed. Use --socket-path`);
+  return [address];
+}
+
 /** The socket that a value of `--fd` names. */
 export function inheritedAddress(text: string): SocketAddress {
   const fd = parseInteger("--fd", text, 0, 2 ** 31 - 1);

@@ -32,10 +32,12 @@ export function printVersion(name: string): void {
 
 /** Runs a program to its end, and exits. `name` is how the user called it. */
 export async function runProgram(program: Program, argv: readonly string[], name = program.name): Promise<never> {
-  const flags = { ...program.flags, ...FLAGS };
+  const flags: Flags = { ...program.flags, ...FLAGS };
+  const { short } = flags["print-capabilities"] ?? {};
+  const capabilityFlags = ["--print-capabilities", ...short ? [`-${short}`] : []];
   try {
     // The convention is that this flag overrides all others, even wrong ones.
-    if (program.capabilities && argv.includes("--print-capabilities")) {
+    if (program.capabilities && capabilityFlags.some((flag) => argv.includes(flag))) {
       console.log(JSON.stringify(program.capabilities, undefined, 2));
       Deno.exit(0);
     }

@@ -1,5 +1,6 @@
 import { O_RDONLY, open, readAll } from "../ffi/file.ts";
 import { UsageError } from "./args.ts";
+import { encodingOf } from "./text.ts";
 
 const MAX_FILE_BYTES = 4 * 2 ** 20;
 
@@ -17,13 +18,9 @@ export async function readYamlFile(path: string): Promise<unknown> {
   }
 }
 
-/** YAML 1.2, 5.2 Character Encodings: UTF-16 shows in a byte-order mark, or in the zero byte of an ASCII character. */
 function decodeText(bytes: Uint8Array, path: string): string {
-  const [first, second] = bytes;
-  const bigEndian = first === 0 || (first === 0xfe && second === 0xff);
-  const littleEndian = second === 0 || (first === 0xff && second === 0xfe);
   try {
-    return new TextDecoder(bigEndian ? "utf-16be" : littleEndian ? "utf-16le" : "utf-8", { fatal: true }).decode(bytes);
+    return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
   } catch {
     throw new UsageError(`${path}: The file is neither UTF-8 nor UTF-16. Save it as UTF-8`);
   }

@@ -1,4 +1,5 @@
 /** Small things that every device's entry point needs. */
+import type { Server } from "../mod.ts";
 
 /** Passes on an option's value, or throws. */
 export function checkRange(what: string, value: number, least: number, most: number): number {
@@ -15,4 +16,11 @@ export function shield(onError: ((error: Error) => void) | undefined): (error: u
       reportError(thrown);
     }
   };
+}
+
+/** A server that also disposes of `resources` when it ends. */
+export function closingAfter(server: Server, resources: Disposable): Server {
+  const finished = server.finished.then(() => resources[Symbol.dispose]());
+  const shutdown = () => server.shutdown().then(() => finished);
+  return { finished, shutdown, [Symbol.asyncDispose]: shutdown };
 }

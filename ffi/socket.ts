@@ -51,8 +51,8 @@ export function vsockAddress(cid: number, port: number): SocketAddress {
   return { family: AF_VSOCK, bytes, name: `vsock port ${port}${cid === VMADDR_CID_ANY ? "" : ` of CID ${cid}`}` };
 }
 
-export function socket(address: SocketAddress, type: number): Fd {
-  const raw = libc().socket(address.family, type | O_NONBLOCK | O_CLOEXEC, 0);
+export function socket(address: Omit<SocketAddress, "bytes">, type: number, protocol = 0): Fd {
+  const raw = libc().socket(address.family, type | O_NONBLOCK | O_CLOEXEC, protocol);
   return new Fd(check(raw, `open a socket for ${address.name}`));
 }
 
@@ -93,8 +93,8 @@ export function getSocketOption(fd: number, name: number): number {
   return value[0];
 }
 
-export function setSocketOption(fd: number, name: number, value: number): void {
-  check(libc().setsockopt(fd, SOL_SOCKET, name, Int32Array.of(value), 4), "set a socket option");
+export function setSocketOption(fd: number, name: number, value: number, level = SOL_SOCKET): void {
+  check(libc().setsockopt(fd, level, name, Int32Array.of(value), 4), "set a socket option");
 }
 
 /** How many bytes wait to be received. */

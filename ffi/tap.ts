@@ -1,10 +1,9 @@
 import { check, Errno, hasErrno } from "./errno.ts";
 import { type Fd, O_NONBLOCK } from "./fd.ts";
 import { O_RDWR, open } from "./file.ts";
-import { cString, libc } from "./libc.ts";
+import { IFNAMSIZ, interfaceRequest } from "./interface.ts";
+import { libc } from "./libc.ts";
 
-const IFNAMSIZ = 16;
-const IFREQ_SIZE = 40;
 const IFF_TAP = 0x0002;
 const IFF_NO_PI = 0x1000;
 const IFF_VNET_HDR = 0x4000;
@@ -17,12 +16,7 @@ const OFFLOADS = 0xfn;
 /** Attaches to a TAP interface, on which each frame has a virtio header of `headerSize` bytes and may use offloads. */
 export function openTapFd(name: string, headerSize: number): Fd {
   const action = `use the TAP interface ${name}`;
-  const bytes = cString(name);
-  if (bytes.length > IFNAMSIZ || !/^[^\s/:%]+$/.test(name)) {
-    throw new RangeError(`Cannot ${action}: a name has 1 to ${IFNAMSIZ - 1} bytes, and no space, "/", ":" or "%"`);
-  }
-  const request = new Uint8Array(IFREQ_SIZE);
-  request.set(bytes);
+  const request = interfaceRequest(name, action);
   new DataView(request.buffer).setUint16(IFNAMSIZ, IFF_TAP | IFF_NO_PI | IFF_VNET_HDR, true);
   using stack = new DisposableStack();
   try {

@@ -1,0 +1,61 @@
+import { shield } from "../common.ts";
+import type { CanFrame } from "./frame.ts";
+import type { Medium } from "./medium.ts";
+import { type CanNode, ScriptNode } from "./node.ts";
+import { SocketCanLink } from "./socket_can.ts";
+import { virtualBus } from "./virtual_bus.ts";
+
+/** Options of a {@link CanBus}. */
+export interface CanBusOptions {
+  /** A SocketCAN interface of the host, such as `"can0"`. Without one, the bus exists only inside this process. */
+  interface?: string;
+  /** Sees each frame, and must not change it. On an interface it is called once for each guest and node that is there. */
+  onFrame?(frame: CanFrame): void;
+  /** A node has lost frames or its interface, or `onFrame` threw. */
+  onError?(error: Error): void;
+}
+
+const media = new WeakMap<CanBus, Medium>();
+
+/**
+ * A CAN bus that guests and scripts can join.
+ *
+ * @example
+ * ```ts
+ * import assert from "node:assert/strict";
+ * import { CanBus } from "@vhostkit/vhostkit/can";
+ *
+ * const bus = new CanBus();
+ * using left = bus.join();
+ * using right = bus.join();
+ * await left.send({ id: 0x123, data: Uint8Array.of(1, 2) });
+ * assert.equal((await right.receive()).id, 0x123);
+ * ```
+ */
+export class CanBus {
+  readonly #report: (error: unknown) => void;
+
+  /** An interface is opened only when something joins the bus. */
+  constructor({ interface: name, onFrame, onError }: CanBusOptions = {}) {
+    this.#report = shield(onError);
+    const see = (frame: CanFrame) => {
+      try {
+        onFrame?.(frame);
+      } catch (error) {
+        this.#report(error);
+      }
+    };
+    media.set(this, name === undefined ? virtualBus(see) : (station) => new SocketCanLink(name, station, see));
+  }
+
+  /** Joins the bus as a node, to play an ECU. */
+  join(): CanNode {
+    return new ScriptNode(mediumOf(this), this.#report);
+  }
+}
+
+export function mediumOf(bus: CanBus): Medium {
+  const medium = media.get(bus);
+  if (!medium) throw new TypeError("Cannot join a bus that is not a CanBus");
+  return medium;
+}

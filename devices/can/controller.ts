@@ -1,0 +1,213 @@
+/** virtio 1.4, CAN Device. */
+import { type Chain, type Connection, type Device, GuestError, type Queue } from "../../mod.ts";
+import { type CanFrame, frameFault, MAX_FD_LENGTH } from "./frame.ts";
+import { Inbox, type Link, type Medium, type Station } from "./medium.ts";
+
+const VIRTIO_CAN_F_CAN_CLASSIC = 1n << 0n;
+const VIRTIO_CAN_F_CAN_FD = 1n << 1n;
+const VIRTIO_CAN_F_RTR_FRAMES = 1n << 2n;
+const VIRTIO_CAN_F_LATE_TX_ACK = 1n << 3n;
+const VIRTIO_CAN_S_CTRL_BUSOFF = 1;
+const VIRTIO_CAN_TX = 0x0001;
+const VIRTIO_CAN_RX = 0x0101;
+const VIRTIO_CAN_SET_CTRL_MODE_START = 0x0201;
+const VIRTIO_CAN_SET_CTRL_MODE_STOP = 0x0202;
+const VIRTIO_CAN_FLAGS_RTR = 0x2000;
+const VIRTIO_CAN_FLAGS_FD = 0x4000;
+const VIRTIO_CAN_FLAGS_EXTENDED = 0x8000;
+const KNOWN_FLAGS = VIRTIO_CAN_FLAGS_RTR | VIRTIO_CAN_FLAGS_FD | VIRTIO_CAN_FLAGS_EXTENDED;
+const VIRTIO_CAN_RESULT_OK = 0;
+const VIRTIO_CAN_RESULT_NOT_OK = 1;
+const HEADER_SIZE = 16;
+const TX_QUEUE = 0;
+const RX_QUEUE = 1;
+
+/** A guest's CAN controller. A frame is answered when the bus has taken it, so a busy bus just leaves it on the ring. */
+export class Controller implements Station, Disposable {
+  readonly report: (error: Error) => void;
+  readonly #link: Link;
+  readonly #inbox: Inbox;
+  readonly #config = new Uint8Array(2);
+  #connection: Connection | undefined;
+  #started = false;
+  /** The next frame to send. Its request is always the last one taken, and so can be put back. */
+  #head: { frame: CanFrame; request: Chain } | undefined;
+  /** Requests whose frames the bus has taken, each under a key of its own, since a chain is reused. */
+  readonly #underWay = new Set<{ request: Chain }>();
+
+  constructor(medium: Medium, report: (error: Error) => void) {
+    this.report = report;
+    this.#inbox = new Inbox(report);
+    this.#link = medium(this);
+  }
+
+  createDevice(connection: Connection): Device {
+    this.#connection = connection;
+    return {
+      features: VIRTIO_CAN_F_CAN_CLASSIC | VIRTIO_CAN_F_RTR_FRAMES | VIRTIO_CAN_F_LATE_TX_ACK
+        | (this.#link.carriesFd ? VIRTIO_CAN_F_CAN_FD : 0n),
+      config: this.#config,
+      queues: [
+        { onAvailable: () => this.#started ? this.#link.wake() : this.peek() },
+        { onAvailable: (queue) => this.#deliver(queue) },
+        (request) => this.#control(request),
+      ],
+      onQueueDisable: ({ index }) => index === TX_QUEUE && this.#pause(),
+      onReset: () => this.#reset(),
+      onClose: () => {
+        this.#reset();
+        this.#connection = undefined;
+      },
+    };
+  }
+
+  get wantsConfirmation(): boolean {
+    return this.#has(VIRTIO_CAN_F_LATE_TX_ACK);
+  }
+
+  #has(feature: bigint): boolean {
+    return ((this.#connection?.features ?? 0n) & feature) !== 0n;
+  }
+
+  #allows({ fd, rtr }: CanFrame): boolean {
+    return fd
+      ? this.#has(VIRTIO_CAN_F_CAN_FD)
+      : this.#has(VIRTIO_CAN_F_CAN_CLASSIC) && (!rtr || this.#has(VIRTIO_CAN_F_RTR_FRAMES));
+  }
+
+  /** Linux stops a controller that bus-off has stopped already, so a repeated mode is no error. */
+  #control(request: Chain): void {
+    const mode = request.readable >= 2 ? request.readUint16() : undefined;
+    const known = mode === VIRTIO_CAN_SET_CTRL_MODE_START || mode === VIRTIO_CAN_SET_CTRL_MODE_STOP;
+    request.writeUint8(known ? VIRTIO_CAN_RESULT_OK : VIRTIO_CAN_RESULT_NOT_OK);
+    if (mode === VIRTIO_CAN_SET_CTRL_MODE_STOP) this.#stop();
+    if (mode !== VIRTIO_CAN_SET_CTRL_MODE_START) return;
+    // What was sent to the stopped controller must not go out now.
+    if (!this.#started) this.peek();
+    this.#started = true;
+    this.#setStatus(0);
+  }
+
+  #stop(): void {
+    this.#started = false;
+    this.#inbox.clear();
+    this.#settleAll(false);
+    const head = this.#head;
+    this.#head = undefined;
+    if (head) this.#answer(head.request, false);
+    this.peek();
+  }
+
+  #reset(): void {
+    // The ring may have a new driver by now, whose frames are none of the old one's business.
+    this.#started = false;
+    this.#inbox.clear();
+    this.#config[0] = 0;
+  }
+
+  /** What the bus has cannot be called back, and will almost certainly go out. */
+  #pause(): void {
+    if (this.#head) this.#connection!.queues[TX_QUEUE].putBack(this.#head.request);
+    this.#head = undefined;
+    this.#settleAll(true);
+  }
+
+  #settleAll(sent: boolean): void {
+    for (const { request } of this.#underWay) this.#answer(request, sent);
+    this.#underWay.clear();
+  }
+
+  #setStatus(status: number): void {
+    if (this.#config[0] === status) return;
+    this.#config[0] = status;
+    this.#connection?.notifyConfigChange();
+  }
+
+  setBusOff(off: boolean): void {
+    if (off && !this.#started) return;
+    if (off) this.#stop();
+    this.#setStatus(off ? VIRTIO_CAN_S_CTRL_BUSOFF : 0);
+  }
+
+  /** Refuses the requests before the next good one. While the controller is stopped, that is all of them. */
+  peek(): CanFrame | undefined {
+    const queue = this.#connection?.queues[TX_QUEUE];
+    for (let request; !this.#head && (request = queue?.take());) {
+      const frame = this.#started ? this.#readFrame(request) : undefined;
+      if (typeof frame === "string") this.report(new GuestError(`Cannot send a frame: ${frame}`));
+      if (typeof frame === "object") this.#head = { frame, request };
+      else this.#answer(request, false);
+    }
+    return this.#head?.frame;
+  }
+
+  /** Returns the frame, or what is wrong with it. */
+  #readFrame(request: Chain): CanFrame | string {
+    if (request.readable < HEADER_SIZE || request.writable === 0) return "its buffers are too short";
+    const type = request.readUint16();
+    const length = request.readUint16();
+    request.readOffset += 4;
+    const flags = request.readUint32();
+    const id = request.readUint32();
+    const rtr = (flags & VIRTIO_CAN_FLAGS_RTR) !== 0;
+    if (type !== VIRTIO_CAN_TX) return `its message type is ${type}`;
+    if (flags & ~KNOWN_FLAGS) return `it has unknown flags, 0x${flags.toString(16)}`;
+    if (length > MAX_FD_LENGTH || (!rtr && length > request.readable)) return `it does not have ${length} bytes`;
+    const frame = {
+      id,
+      data: rtr ? new Uint8Array(length) : request.read(length),
+      extended: (flags & VIRTIO_CAN_FLAGS_EXTENDED) !== 0,
+      fd: (flags & VIRTIO_CAN_FLAGS_FD) !== 0,
+      rtr,
+    };
+    return frameFault(frame) ?? (this.#allows(frame) ? frame : "its kind was not negotiated");
+  }
+
+  take(): (sent: boolean) => void {
+    const entry = { request: this.#head!.request };
+    this.#head = undefined;
+    this.#underWay.add(entry);
+    return (sent) => this.#underWay.delete(entry) && this.#answer(entry.request, sent);
+  }
+
+  #answer(request: Chain, sent: boolean): void {
+    try {
+      if (request.writable > 0) request.writeUint8(sent ? VIRTIO_CAN_RESULT_OK : VIRTIO_CAN_RESULT_NOT_OK);
+    } catch (error) {
+      // Its memory has been removed since. This runs on the bus's time, where a throw would reach other guests.
+      this.report(error as Error);
+    }
+    this.#connection!.queues[TX_QUEUE].complete(request);
+  }
+
+  receive(frame: CanFrame): void {
+    if (!this.#started || !this.#allows(frame)) return;
+    this.#inbox.push(frame);
+    this.#connection!.queues[RX_QUEUE].wake();
+  }
+
+  #deliver(queue: Queue): void {
+    for (let buffer; this.#inbox.length > 0 && (buffer = queue.take());) {
+      const { id, data, extended, fd, rtr } = this.#inbox.shift();
+      if (buffer.writable < HEADER_SIZE + data.length) {
+        queue.putBack(buffer);
+        this.report(new GuestError(`Cannot deliver a frame of ${data.length} bytes: the guest's buffer is too short`));
+        continue;
+      }
+      buffer.writeUint16(VIRTIO_CAN_RX);
+      buffer.writeUint16(data.length);
+      buffer.writeUint32(0);
+      buffer.writeUint32(
+        (extended ? VIRTIO_CAN_FLAGS_EXTENDED : 0) | (fd ? VIRTIO_CAN_FLAGS_FD : 0) | (rtr ? VIRTIO_CAN_FLAGS_RTR : 0),
+      );
+      buffer.writeUint32(id);
+      // Linux wants these bytes even for a remote request, where they are zeros.
+      buffer.write(data);
+      queue.complete(buffer);
+    }
+  }
+
+  [Symbol.dispose](): void {
+    this.#link[Symbol.dispose]();
+  }
+}

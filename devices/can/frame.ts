@@ -1,0 +1,51 @@
+/** A frame on a CAN bus. */
+export interface CanFrame {
+  /** 11 bits, or 29 if `extended`. */
+  readonly id: number;
+  /** Up to 8 bytes, or 64 if `fd`. Of a remote request's data only the length counts. */
+  readonly data: Uint8Array;
+  /** @default false */
+  readonly extended?: boolean;
+  /**
+   * It is a CAN FD frame, whatever its length.
+   * @default false
+   */
+  readonly fd?: boolean;
+  /**
+   * It is a remote request.
+   * @default false
+   */
+  readonly rtr?: boolean;
+}
+
+export const MAX_CLASSIC_LENGTH = 8;
+export const MAX_FD_LENGTH = 64;
+export const MAX_STANDARD_ID = 0x7ff;
+export const MAX_EXTENDED_ID = 0x1fffffff;
+
+/** Why no bus can carry a frame, if none can. */
+export function frameFault({ id, data, extended, fd, rtr }: CanFrame): string | undefined {
+  if (!(id >>> 0 === id && id <= (extended ? MAX_EXTENDED_ID : MAX_STANDARD_ID))) {
+    return `its id ${id} does not fit in ${extended ? 29 : 11} bits`;
+  }
+  if (fd && rtr) return "CAN FD has no remote requests";
+  const limit = fd ? MAX_FD_LENGTH : MAX_CLASSIC_LENGTH;
+  if (data.length > limit) return `it has ${data.length} bytes, and the limit is ${limit}`;
+}
+
+/** A copy with every field set, and with no data in a remote request. */
+export function copyFrame({ id, data, extended = false, fd = false, rtr = false }: CanFrame): Required<CanFrame> {
+  return { id, data: rtr ? new Uint8Array(data.length) : Uint8Array.from(data), extended, fd, rtr };
+}
+
+/** The arbitration field in the order that it is sent. The lowest value wins the bus. */
+export function priorityOf({ id, extended, rtr }: CanFrame): number {
+  const remote = rtr ? 1 : 0;
+  return (extended ? (id >>> 18) << 21 | 3 << 19 | (id & 0x3ffff) << 1 | remote : id << 21 | remote << 20) >>> 0;
+}
+
+/** As cansend takes it and candump logs it. */
+export function formatFrame({ id, data, extended, fd, rtr }: CanFrame): string {
+  const body = rtr ? `R${data.length || ""}` : `${fd ? "#0" : ""}${data.toHex()}`;
+  return `${id.toString(16).padStart(extended ? 8 : 3, "0")}#${body}`.toUpperCase();
+}

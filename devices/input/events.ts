@@ -1,0 +1,27 @@
+/** One event, with the numbers of Linux's input-event-codes.h. */
+export interface InputEvent {
+  /** Such as 1 for a key. */
+  readonly type: number;
+  /** Such as 30 for the key A. */
+  readonly code: number;
+  /** A signed 32-bit number, such as 1 for "pressed". */
+  readonly value: number;
+}
+
+export const EV_SYN = 0x00;
+export const EV_KEY = 0x01;
+export const EV_REL = 0x02;
+export const EV_ABS = 0x03;
+export const EV_MSC = 0x04;
+export const EV_SW = 0x05;
+export const EV_LED = 0x11;
+export const EV_SND = 0x12;
+export const EV_REP = 0x14;
+
+export const SYN_REPORT = 0;
+export const SYN_DROPPED = 3;
+export const END_OF_REPORT: InputEvent = { type: EV_SYN, code: SYN_REPORT, value: 0 };
+
+export function keyEvent(code: number, pressed: boolean): InputEvent {
+  return { type: EV_KEY, code, value: pressed ? 1 : 0 };
+}

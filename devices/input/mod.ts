@@ -1,0 +1,17 @@
+/**
+ * A virtio input device: one of the host's evdev devices, or a keyboard, mouse, tablet or anything else that a script drives.
+ *
+ * @module
+ */
+export type { InputAxis, InputDescription } from "./description.ts";
+export { type EvdevOptions, serveEvdev } from "./evdev.ts";
+export type { InputEvent } from "./events.ts";
+export { type InputOptions, type InputServer, serveInput } from "./server.ts";
+export {
+  type Keyboard,
+  type Pointer,
+  serveKeyboard,
+  serveMouse,
+  serveTablet,
+  type VirtualInputOptions,
+} from "./virtual.ts";

@@ -1,0 +1,47 @@
+import { serve, type Server, type SocketOptions } from "../../mod.ts";
+import { checkRange, closingAfter } from "../common.ts";
+import type { InputDescription } from "./description.ts";
+import { InputDevice } from "./device.ts";
+import type { InputEvent } from "./events.ts";
+
+/** How an input device that a script drives is served. */
+export interface InputOptions extends SocketOptions {
+  /** The guest has set one of the device's LEDs or sounds. */
+  onStatus?(event: InputEvent): void;
+}
+
+/** An input device that a script drives. */
+export interface InputServer extends Server {
+  /**
+   * Sends events as one report, and resolves when the guest has them. It waits for a guest for as long as that takes, and
+   * rejects only if the server ends.
+   */
+  send(events: readonly InputEvent[]): Promise<void>;
+}
+
+/** Serves an input device of any description. Throws if that is wrong or the socket cannot be set up. */
+export function serveInput(options: InputOptions & { description: InputDescription }): InputServer {
+  const device = new InputDevice(options.description, { onStatus: options.onStatus });
+  let ended = false;
+  const server = closingAfter(serve({ ...options, device: (connection) => device.createDevice(connection) }), {
+    [Symbol.dispose]() {
+      ended = true;
+      device.clear();
+    },
+  });
+  return {
+    ...server,
+    send: (events) =>
+      new Promise((resolve, reject) => {
+        const done = (delivered: boolean) =>
+          delivered ? resolve() : reject(new Deno.errors.BadResource("Cannot send input: the server has ended"));
+        const checked = events.map(({ type, code, value }) => ({
+          type: checkRange("event type", type, 0, 0xffff),
+          code: checkRange("event code", code, 0, 0xffff),
+          value: checkRange("event value", value, -(2 ** 31), 2 ** 31 - 1),
+        }));
+        if (ended) done(false);
+        else device.push(checked, done);
+      }),
+  };
+}

@@ -1,0 +1,164 @@
+/** A keyboard, a mouse and a tablet with no hardware behind them. */
+import { checkRange } from "../common.ts";
+import type { InputDescription } from "./description.ts";
+import { EV_ABS, EV_KEY, EV_LED, EV_REL, EV_REP, type InputEvent, keyEvent } from "./events.ts";
+import { type InputOptions, type InputServer, serveInput } from "./server.ts";
+import { CHORDS_BY_CHARACTER, KEYS_BY_NAME } from "./us_layout.ts";
+
+export const DEFAULT_DELAY_MS = 5;
+const TABLET_MAX = 32767;
+const BUS_VIRTUAL = 0x06;
+const X = 0;
+const Y = 1;
+const REL_WHEEL = 8;
+const BTN_LEFT = 0x110;
+const BUTTONS = ["left", "right", "middle", "side", "extra"] as const;
+/** Num lock, caps lock and scroll lock. */
+const LEDS = [0, 1, 2];
+
+/** How a virtual device is served. */
+export interface VirtualInputOptions extends InputOptions {
+  /**
+   * The pause after each keystroke or other action. A program in the guest loses events if it falls a few dozen behind,
+   * and nothing tells a device when it does.
+   * @default 5
+   */
+  delayMs?: number;
+}
+
+/** A virtual keyboard. Calls take effect in order, and each resolves when the guest has its events. */
+export interface Keyboard extends InputServer {
+  /** Types ASCII text for a guest with the US layout. If a character has no key, nothing is typed. */
+  type(text: string): Promise<void>;
+  /** Presses keys together and lets them go, such as `"enter"` or `"ctrl+alt+f2"`. */
+  key(combination: string): Promise<void>;
+}
+
+/** A virtual mouse or tablet. Calls take effect in order, and each resolves when the guest has its events. */
+export interface Pointer extends InputServer {
+  /** Moves a mouse by this much, or a tablet to this place, from 0 to 32767 across the screen. */
+  move(x: number, y: number): Promise<void>;
+  /** Presses a button and lets it go. */
+  click(button?: "left" | "right" | "middle" | "side" | "extra"): Promise<void>;
+  /** Turns the wheel by this many steps. Up is positive. */
+  scroll(steps: number): Promise<void>;
+}
+
+/** Some reports that belong together. */
+type Action = InputEvent[][];
+
+function serveVirtual(
+  options: VirtualInputOptions,
+  description: InputDescription,
+): [InputServer, perform: (actions: readonly Action[]) => Promise<void>] {
+  const delayMs = checkRange("delay", options.delayMs ?? DEFAULT_DELAY_MS, 0, 60_000);
+  const server = serveInput({ ...options, description });
+  let last: Promise<unknown> = Promise.resolve();
+  const perform = (actions: readonly Action[]) => {
+    const result = last.then(async () => {
+      for (const reports of actions) {
+        // They are queued together, or a slow script would hold a key for long enough to repeat.
+        await Promise.all(reports.map(server.send));
+        if (delayMs > 0) await new Promise((resolve) => setTimeout(resolve, delayMs));
+      }
+    });
+    last = result.catch(() => {});
+    return result;
+  };
+  return [{ ...server, send: (events) => perform([[[...events]]]) }, perform];
+}
+
+function describe(kind: string, product: number, rest: Omit<InputDescription, "name">): InputDescription {
+  return { name: `vhostkit ${kind}`, ids: { bus: BUS_VIRTUAL, vendor: 0, product, version: 1 }, ...rest };
+}
+
+function chord(codes: readonly number[]): Action {
+  return [...codes.map((code) => [keyEvent(code, true)]), ...codes.toReversed().map((code) => [keyEvent(code, false)])];
+}
+
+/**
+ * Serves a keyboard that a script types on.
+ *
+ * @example
+ * ```ts
+ * import assert from "node:assert/strict";
+ * import { serveKeyboard } from "@vhostkit/vhostkit/input";
+ *
+ * await using keyboard = serveKeyboard({ socketPath: `/tmp/${crypto.randomUUID()}.sock` });
+ * await assert.rejects(keyboard.type("naïve"), /no key for "ï"/);
+ * ```
+ */
+export function serveKeyboard(options: VirtualInputOptions): Keyboard {
+  const events = { [EV_KEY]: [...KEYS_BY_NAME.values()], [EV_LED]: LEDS, [EV_REP]: [0, 1] };
+  const [server, perform] = serveVirtual(options, describe("keyboard", 1, { events }));
+  return {
+    ...server,
+    async type(text) {
+      await perform([...text.replaceAll("\r\n", "\n")].map((char) => {
+        const codes = CHORDS_BY_CHARACTER.get(char);
+        if (!codes) {
+          throw new RangeError(`Cannot type the text: a US keyboard has no key for ${JSON.stringify(char)}. Use ASCII`);
+        }
+        return chord(codes);
+      }));
+    },
+    async key(combination) {
+      await perform([chord(
+        combination.split("+").map((name) => {
+          const code = KEYS_BY_NAME.get(name.trim().toLowerCase());
+          if (code !== undefined) return code;
+          throw new RangeError(
+            `Cannot press ${JSON.stringify(name)}: use an unshifted character, or a name such as enter, ctrl, up or f2`,
+          );
+        }),
+      )]);
+    },
+  };
+}
+
+/** Serves a mouse that a script moves. */
+export function serveMouse(options: VirtualInputOptions): Pointer {
+  const events = { [EV_KEY]: BUTTONS.map((_, i) => BTN_LEFT + i), [EV_REL]: [X, Y, REL_WHEEL] };
+  return servePointer(options, describe("mouse", 2, { events }), EV_REL, -TABLET_MAX);
+}
+
+/** Serves a tablet, which a script points at places on the screen. */
+export function serveTablet(options: VirtualInputOptions): Pointer {
+  const events = { [EV_KEY]: BUTTONS.map((_, i) => BTN_LEFT + i), [EV_REL]: [REL_WHEEL] };
+  const axis = { min: 0, max: TABLET_MAX };
+  return servePointer(options, describe("tablet", 3, { events, axes: { [X]: axis, [Y]: axis } }), EV_ABS, 0);
+}
+
+function servePointer(
+  options: VirtualInputOptions,
+  description: InputDescription,
+  type: number,
+  least: number,
+): Pointer {
+  const [server] = serveVirtual(options, description);
+  return {
+    ...server,
+    async move(x, y) {
+      const along = (code: number, value: number) => ({
+        type,
+        code,
+        value: checkRange("coordinate", value, least, TABLET_MAX),
+      });
+      await server.send([along(X, x), along(Y, y)]);
+    },
+    async click(button = "left") {
+      const index = BUTTONS.indexOf(button);
+      if (index < 0) {
+        throw new RangeError(`Cannot click ${JSON.stringify(button)}: the buttons are ${BUTTONS.join(", ")}`);
+      }
+      await Promise.all(chord([BTN_LEFT + index]).map(server.send));
+    },
+    async scroll(steps) {
+      await server.send([{
+        type: EV_REL,
+        code: REL_WHEEL,
+        value: checkRange("steps", steps, -TABLET_MAX, TABLET_MAX),
+      }]);
+    },
+  };
+}

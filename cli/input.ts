@@ -55,7 +55,7 @@ export const input: Program = backendProgram({
       services: addresses.map((address, i) => ({
         address,
         qemuDevice,
-        serve: (options) => serveEvdev({ ...options, path: paths[i], grab }),
+        serve: (options) => serveEvdev({ ...options, evdevPath: paths[i], grab }),
       })),
     };
   },
@@ -64,11 +64,13 @@ export const input: Program = backendProgram({
 function planVirtual(args: Args): Plan {
   const kind = parseChoice("--virtual", args.get("virtual")!, ["keyboard", "mouse", "tablet"]);
   const delayMs = args.integer("delay", 0, 60_000);
+  const address = requireAddress(args);
+  if (address.fd === 0) throw new UsageError("--virtual reads its script from fd 0. Give --fd another one");
   let log: Log;
   let device: Parameters<typeof runScript>[0];
   return {
     services: [{
-      address: requireAddress(args),
+      address,
       qemuDevice,
       serve: (options) =>
         device = VIRTUAL_DEVICES[kind]({

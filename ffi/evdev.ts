@@ -32,12 +32,14 @@ export interface RawEvent {
 /** An open /dev/input/event node. */
 export class Evdev implements Disposable {
   readonly fd: Fd;
+  /** Without the right to write, its LEDs and sounds cannot be set. */
+  readonly writable: boolean;
   readonly #path: string;
   readonly #inbox = new Uint8Array(EVENTS_PER_READ * EVENT_SIZE);
 
   constructor(path: string) {
     this.#path = path;
-    this.fd = openNode(path);
+    [this.fd, this.writable] = openNode(path);
     try {
       this.#ask(EVIOCGVERSION, new Int32Array(1));
     } catch (cause) {
@@ -137,13 +139,12 @@ export class Evdev implements Disposable {
   }
 }
 
-/** Without the right to write, only the LEDs are lost. */
-function openNode(path: string): Fd {
+function openNode(path: string): [fd: Fd, writable: boolean] {
   try {
-    return open(path, O_RDWR | O_NONBLOCK | O_NOCTTY);
+    return [open(path, O_RDWR | O_NONBLOCK | O_NOCTTY), true];
   } catch {
     try {
-      return open(path, O_RDONLY | O_NONBLOCK | O_NOCTTY);
+      return [open(path, O_RDONLY | O_NONBLOCK | O_NOCTTY), false];
     } catch (error) {
       if (hasErrno(error, Errno.EACCES, Errno.EPERM)) error.message += ". Join the group that owns it, usually input";
       if (hasErrno(error, Errno.ENOENT)) error.message += ". /proc/bus/input/devices lists the devices";

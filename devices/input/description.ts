@@ -1,6 +1,6 @@
 /** The configuration space: virtio 1.4, 5.8.4 Device configuration layout. */
 import { checkRange } from "../common.ts";
-import { EV_ABS } from "./events.ts";
+import { checkValue, EV_ABS } from "./events.ts";
 
 /** The range of an absolute axis. */
 export interface InputAxis {
@@ -8,11 +8,20 @@ export interface InputAxis {
   readonly min: number;
   /** Its highest value. */
   readonly max: number;
-  /** @default 0 */
+  /**
+   * Changes of less than this are noise.
+   * @default 0
+   */
   readonly fuzz?: number;
-  /** @default 0 */
+  /**
+   * The dead zone around its centre.
+   * @default 0
+   */
   readonly flat?: number;
-  /** @default 0 */
+  /**
+   * Its units per millimetre, or per radian.
+   * @default 0
+   */
   readonly resolution?: number;
 }
 
@@ -48,20 +57,30 @@ export type Answers = ReadonlyMap<number, Uint8Array>;
 export function answersOf({ name, serial = "", ids, properties = [], events, axes = {} }: InputDescription): Answers {
   const answers = new Map<number, Uint8Array>();
   const add = (select: number, subsel: number, { buffer, byteLength }: ArrayBufferView) =>
-    answers.set(
-      select << 8 | checkRange("type or axis", subsel, 0, 255),
-      new Uint8Array(buffer, 0, Math.min(byteLength, DATA_SIZE)),
-    );
-  add(VIRTIO_INPUT_CFG_ID_NAME, 0, new TextEncoder().encode(name));
-  add(VIRTIO_INPUT_CFG_ID_SERIAL, 0, new TextEncoder().encode(serial));
-  if (ids) add(VIRTIO_INPUT_CFG_ID_DEVIDS, 0, Uint16Array.of(ids.bus, ids.vendor, ids.product, ids.version));
+    answers.set(select << 8 | checkRange("type or axis", subsel, 0, 255), new Uint8Array(buffer, 0, byteLength));
+  add(VIRTIO_INPUT_CFG_ID_NAME, 0, text(name));
+  add(VIRTIO_INPUT_CFG_ID_SERIAL, 0, text(serial));
+  if (ids) {
+    const numbers = [ids.bus, ids.vendor, ids.product, ids.version];
+    add(VIRTIO_INPUT_CFG_ID_DEVIDS, 0, Uint16Array.from(numbers, (id) => checkRange("id", id, 0, 0xffff)));
+  }
+  if (events[EV_ABS]?.some((code) => !(code in axes))) {
+    throw new TypeError("Cannot use an absolute axis that has no range: put it in `axes`");
+  }
   add(VIRTIO_INPUT_CFG_PROP_BITS, 0, bitmap(properties));
   for (const [type, codes] of Object.entries(events)) add(VIRTIO_INPUT_CFG_EV_BITS, Number(type), bitmap(codes));
   add(VIRTIO_INPUT_CFG_EV_BITS, EV_ABS, bitmap(Object.keys(axes).map(Number)));
   for (const [code, { min, max, fuzz = 0, flat = 0, resolution = 0 }] of Object.entries(axes)) {
-    add(VIRTIO_INPUT_CFG_ABS_INFO, Number(code), Int32Array.of(min, max, fuzz, flat, resolution));
+    const numbers = [min, max, fuzz, flat, resolution].map((value) => checkValue("axis value", value));
+    add(VIRTIO_INPUT_CFG_ABS_INFO, Number(code), Int32Array.from(numbers));
   }
   return answers;
+}
+
+/** As many whole characters as fit. */
+function text(value: string): Uint8Array {
+  const bytes = new Uint8Array(DATA_SIZE);
+  return bytes.subarray(0, new TextEncoder().encodeInto(value, bytes).written);
 }
 
 /** It ends at its last byte that is not zero. */

@@ -10,7 +10,7 @@ export interface InputHooks {
   onStatus?(event: InputEvent): void;
   /** {@link InputDevice.running} has changed. */
   onRunning?(): void;
-  /** The guest has forgotten which keys are down. */
+  /** The driver or the front end has gone, so the guest may have forgotten which keys are down. */
   onReset?(): void;
   /** The guest has taken everything that waited. */
   onDrain?(): void;
@@ -75,6 +75,13 @@ export class InputDevice {
     this.#reports.add({ events: [...events, END_OF_REPORT], done });
     this.#backlog += events.length + 1;
     this.#queue?.wake();
+  }
+
+  /** Gives the guest, before this returns, as much as it has buffers for. */
+  flush(): void {
+    if (!this.running) return;
+    this.#deliver(this.#queue!);
+    this.#queue!.flush();
   }
 
   /** Drops all that waits. */

@@ -8,16 +8,21 @@ import * as E from "./events.ts";
 /** The most events that wait for the guest. Past this, whole reports are dropped. */
 export const MAX_BACKLOG_EVENTS = 4096;
 const KEY_REPEAT = 2;
+const ABS_RESERVED = 0x2e;
 const ABS_MT_SLOT = 0x2f;
 const ABS_MT_TRACKING_ID = 0x39;
+const ABS_MT_TOOL_Y = 0x3d;
 const MAX_SLOTS = 64;
+/** Enough reads to empty the kernel's buffer. A device that never rests must not hold up the loop. */
+const MAX_STALE_READS = 64;
 /** Force feedback cannot pass through virtio. */
-const PASSED_TYPES = [E.EV_KEY, E.EV_REL, E.EV_MSC, E.EV_SW, E.EV_LED, E.EV_SND, E.EV_REP];
+const INPUT_TYPES = [E.EV_KEY, E.EV_REL, E.EV_MSC, E.EV_SW, E.EV_REP];
+const OUTPUT_TYPES = [E.EV_LED, E.EV_SND];
 
 /** Options of {@link serveEvdev}. */
 export interface EvdevOptions extends SocketOptions {
   /** The host's device, such as `/dev/input/event3`. */
-  path: string;
+  evdevPath: string;
   /**
    * Keep the device's events from the host while it is served.
    * @default true
@@ -28,53 +33,67 @@ export interface EvdevOptions extends SocketOptions {
 /** Passes one of the host's input devices to a guest. Throws if the device or the socket cannot be used. */
 export function serveEvdev(options: EvdevOptions): Server {
   using setup = new DisposableStack();
-  const evdev = setup.use(new Evdev(options.path));
+  const evdev = setup.use(new Evdev(options.evdevPath));
   if (options.grab ?? true) evdev.grab();
-  const { device } = setup.use(new Passthrough(evdev, options.path, shield(options.onError)));
-  return closingAfter(serve({ ...options, device: (connection) => device.createDevice(connection) }), setup.move());
+  const passthrough = setup.use(new Passthrough(evdev, options.evdevPath, shield(options.onError)));
+  // This listener must come before the server's own.
+  const releaseKeys = () => passthrough.releaseKeys();
+  options.signal?.addEventListener("abort", releaseKeys);
+  setup.defer(() => options.signal?.removeEventListener("abort", releaseKeys));
+  const server = closingAfter(
+    serve({ ...options, device: (connection) => passthrough.device.createDevice(connection) }),
+    setup.move(),
+  );
+  const shutdown = () => (releaseKeys(), server.shutdown());
+  return { ...server, shutdown, [Symbol.asyncDispose]: shutdown };
 }
 
 function describe(evdev: Evdev): InputDescription {
   const types = evdev.codes(E.EV_SYN);
   // EV_REP has no bitmap to ask for. It means that both its codes exist.
   const codesOf = (type: number) => !types.includes(type) ? [] : type === E.EV_REP ? [0, 1] : evdev.codes(type);
+  const passed = evdev.writable ? [...INPUT_TYPES, ...OUTPUT_TYPES] : INPUT_TYPES;
   return {
     name: evdev.name(),
     serial: evdev.serial(),
     ids: evdev.ids(),
     properties: evdev.properties(),
-    events: Object.fromEntries(PASSED_TYPES.map((type) => [type, codesOf(type)])),
+    events: Object.fromEntries(passed.map((type) => [type, codesOf(type)])),
     axes: Object.fromEntries(codesOf(E.EV_ABS).map((code) => [code, evdev.axis(code)])),
   };
 }
 
 /**
  * Whenever reports have been lost, by the kernel, to a full backlog or while no driver ran, the guest is sent the
- * difference between what it believes and the device's present state. So no key stays stuck.
+ * device's present state. So no key stays stuck.
  */
 class Passthrough implements Disposable {
   readonly device: InputDevice;
   readonly #evdev: Evdev;
   readonly #description: InputDescription;
   readonly #watch: Watch;
-  /** The keys that the guest takes to be down, once it has all that waits. */
+  readonly #slotCount: number;
+  /** The keys that the guest may take to be down. A front end that connects anew may bring the same guest. */
   readonly #pressed = new Set<number>();
   #report: E.InputEvent[] = [];
   /** The report that is being read has lost events. */
   #torn = false;
   #inSync = false;
   #unplugged = false;
+  #ended = false;
 
   constructor(evdev: Evdev, path: string, report: (error: Error) => void) {
     this.#evdev = evdev;
     this.#description = describe(evdev);
+    const axes = this.#description.axes!;
+    // A HID device with very many axes runs through ABS_RESERVED into the multitouch codes, and has no slots.
+    this.#slotCount = axes[ABS_MT_SLOT] && !axes[ABS_RESERVED] ? Math.min(axes[ABS_MT_SLOT].max + 1, MAX_SLOTS) : 0;
     this.device = new InputDevice(this.#description, {
       onStatus: (event) => this.#unplugged || evdev.write([event, E.END_OF_REPORT]),
       onRunning: () => this.#catchUp(),
       onDrain: () => this.#catchUp(),
       onReset: () => {
         this.device.clear();
-        this.#pressed.clear();
         this.#inSync = false;
       },
     });
@@ -86,6 +105,16 @@ class Passthrough implements Disposable {
       this.#catchUp();
     });
     this.#watch.want(Readiness.READABLE);
+  }
+
+  /** For the end, which is often a Ctrl+C on this very keyboard: the guest would repeat those keys for ever. */
+  releaseKeys(): void {
+    if (this.#ended) return;
+    this.#ended = true;
+    this.#watch.want(0);
+    this.device.clear();
+    this.#push(this.#keys([]));
+    this.device.flush();
   }
 
   #read(): void {
@@ -115,31 +144,45 @@ class Passthrough implements Disposable {
   }
 
   #push(events: readonly E.InputEvent[]): void {
-    for (const { type, code, value } of events) if (type === E.EV_KEY) this.#pressed[value ? "add" : "delete"](code);
-    if (events.length > 0) this.device.push(events);
+    if (events.length === 0) return;
+    this.device.push(events, (delivered) => {
+      // Of a report that was given up, the guest may have any part.
+      for (const { type, code, value } of events) {
+        if (type === E.EV_KEY && (value || delivered)) this.#pressed[value ? "add" : "delete"](code);
+      }
+    });
   }
 
   #catchUp(): void {
-    if (this.#inSync || !this.device.running || this.device.backlog > 0) return;
+    if (this.#inSync || this.#ended || !this.device.running || this.device.backlog > 0) return;
     let state: E.InputEvent[] | undefined;
     try {
-      if (!this.#unplugged) state = this.#presentState();
+      if (!this.#unplugged) state = this.#settledState();
     } catch {
       // It has just been unplugged, which the next read reports.
     }
     this.#inSync = true;
-    this.#push(state ?? [...this.#keyChanges([]), ...this.#touches(() => ({ [ABS_MT_TRACKING_ID]: -1 }))]);
+    this.#push(state ?? [...this.#keys([]), ...this.#touches(() => ({ [ABS_MT_TRACKING_ID]: -1 }))]);
   }
 
-  /** The guest ignores an axis or a switch that has not changed, so all of those are sent. */
+  /** Events that are older than the state must not follow it: they would undo it, or land in another slot. */
+  #settledState(): E.InputEvent[] {
+    this.#report = [];
+    this.#torn = false;
+    let state = this.#presentState();
+    for (let reads = 0; reads < MAX_STALE_READS && this.#evdev.read().length > 0; reads++) state = this.#presentState();
+    return state;
+  }
+
+  /** The guest ignores a key, an axis or a switch that has not changed, so all of those are sent. */
   #presentState(): E.InputEvent[] {
     const evdev = this.#evdev;
     const closed = evdev.closedSwitches();
     const axes = Object.keys(this.#description.axes!).map(Number);
-    const slotted = axes.filter((code) => code > ABS_MT_SLOT && axes.includes(ABS_MT_SLOT));
+    const slotted = axes.filter((code) => this.#slotCount > 0 && code > ABS_MT_SLOT && code <= ABS_MT_TOOL_Y);
     const values = slotted.map((code) => evdev.slots(code, MAX_SLOTS));
     return [
-      ...this.#keyChanges(evdev.pressedKeys()),
+      ...this.#keys(evdev.pressedKeys()),
       ...this.#description.events[E.EV_SW].map((code) => ({
         type: E.EV_SW,
         code,
@@ -155,14 +198,13 @@ class Passthrough implements Disposable {
     ];
   }
 
-  #keyChanges(pressedNow: readonly number[]): E.InputEvent[] {
+  #keys(pressedNow: readonly number[]): E.InputEvent[] {
     const now = new Set(pressedNow);
-    return [...now.symmetricDifference(this.#pressed)].map((code) => E.keyEvent(code, now.has(code)));
+    return [...this.#pressed.difference(now), ...now].map((code) => E.keyEvent(code, now.has(code)));
   }
 
   #touches(valuesOf: (slot: number) => Record<number, number>): E.InputEvent[] {
-    const length = Math.min((this.#description.axes![ABS_MT_SLOT]?.max ?? -1) + 1, MAX_SLOTS);
-    return Array.from({ length }, (_, slot) => [
+    return Array.from({ length: this.#slotCount }, (_, slot) => [
       { type: E.EV_ABS, code: ABS_MT_SLOT, value: slot },
       ...Object.entries(valuesOf(slot)).map(([code, value]) => ({ type: E.EV_ABS, code: Number(code), value })),
     ]).flat();

@@ -1,3 +1,5 @@
+import { checkRange } from "../common.ts";
+
 /** One event, with the numbers of Linux's input-event-codes.h. */
 export interface InputEvent {
   /** Such as 1 for a key. */
@@ -21,6 +23,10 @@ export const EV_REP = 0x14;
 export const SYN_REPORT = 0;
 export const SYN_DROPPED = 3;
 export const END_OF_REPORT: InputEvent = { type: EV_SYN, code: SYN_REPORT, value: 0 };
+
+export function checkValue(what: string, value: number): number {
+  return checkRange(what, value, -(2 ** 31), 2 ** 31 - 1);
+}
 
 export function keyEvent(code: number, pressed: boolean): InputEvent {
   return { type: EV_KEY, code, value: pressed ? 1 : 0 };

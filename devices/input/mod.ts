@@ -3,6 +3,7 @@
  *
  * @module
  */
+export type { FeatureOptions, Server, SocketOptions } from "../../mod.ts";
 export type { InputAxis, InputDescription } from "./description.ts";
 export { type EvdevOptions, serveEvdev } from "./evdev.ts";
 export type { InputEvent } from "./events.ts";

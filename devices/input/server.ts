@@ -2,7 +2,7 @@ import { serve, type Server, type SocketOptions } from "../../mod.ts";
 import { checkRange, closingAfter } from "../common.ts";
 import type { InputDescription } from "./description.ts";
 import { InputDevice } from "./device.ts";
-import type { InputEvent } from "./events.ts";
+import { checkValue, type InputEvent } from "./events.ts";
 
 /** How an input device that a script drives is served. */
 export interface InputOptions extends SocketOptions {
@@ -38,7 +38,7 @@ export function serveInput(options: InputOptions & { description: InputDescripti
         const checked = events.map(({ type, code, value }) => ({
           type: checkRange("event type", type, 0, 0xffff),
           code: checkRange("event code", code, 0, 0xffff),
-          value: checkRange("event value", value, -(2 ** 31), 2 ** 31 - 1),
+          value: checkValue("event value", value),
         }));
         if (ended) done(false);
         else device.push(checked, done);

@@ -1,7 +1,8 @@
 /** A keyboard, a mouse and a tablet with no hardware behind them. */
+import { setTimeout as sleep } from "node:timers/promises";
 import { checkRange } from "../common.ts";
 import type { InputDescription } from "./description.ts";
-import { EV_ABS, EV_KEY, EV_LED, EV_REL, EV_REP, type InputEvent, keyEvent } from "./events.ts";
+import { EV_ABS, EV_KEY, EV_LED, EV_REL, type InputEvent, keyEvent } from "./events.ts";
 import { type InputOptions, type InputServer, serveInput } from "./server.ts";
 import { CHORDS_BY_CHARACTER, KEYS_BY_NAME } from "./us_layout.ts";
 
@@ -53,13 +54,15 @@ function serveVirtual(
 ): [InputServer, perform: (actions: readonly Action[]) => Promise<void>] {
   const delayMs = checkRange("delay", options.delayMs ?? DEFAULT_DELAY_MS, 0, 60_000);
   const server = serveInput({ ...options, description });
+  const ended = new AbortController();
+  server.finished.then(() => ended.abort());
   let last: Promise<unknown> = Promise.resolve();
   const perform = (actions: readonly Action[]) => {
     const result = last.then(async () => {
       for (const reports of actions) {
         // They are queued together, or a slow script would hold a key for long enough to repeat.
         await Promise.all(reports.map(server.send));
-        if (delayMs > 0) await new Promise((resolve) => setTimeout(resolve, delayMs));
+        if (delayMs > 0) await sleep(delayMs, undefined, { signal: ended.signal }).catch(() => {});
       }
     });
     last = result.catch(() => {});
@@ -89,7 +92,8 @@ function chord(codes: readonly number[]): Action {
  * ```
  */
 export function serveKeyboard(options: VirtualInputOptions): Keyboard {
-  const events = { [EV_KEY]: [...KEYS_BY_NAME.values()], [EV_LED]: LEDS, [EV_REP]: [0, 1] };
+  // With EV_REP, Linux would repeat a key whenever a busy host held up its release for 250 ms.
+  const events = { [EV_KEY]: [...KEYS_BY_NAME.values()], [EV_LED]: LEDS };
   const [server, perform] = serveVirtual(options, describe("keyboard", 1, { events }));
   return {
     ...server,
@@ -108,7 +112,7 @@ export function serveKeyboard(options: VirtualInputOptions): Keyboard {
           const code = KEYS_BY_NAME.get(name.trim().toLowerCase());
           if (code !== undefined) return code;
           throw new RangeError(
-            `Cannot press ${JSON.stringify(name)}: use an unshifted character, or a name such as enter, ctrl, up or f2`,
+            `Cannot press ${JSON.stringify(name)}: give unshifted characters or names, joined as in ctrl+alt+f2`,
           );
         }),
       )]);

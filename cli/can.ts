@@ -38,17 +38,16 @@ export const can: Program = backendProgram({
         `--socket-count is ${count}, but --can-devices names ${names.length}. Give one for each socket`,
       );
     }
-    const dumper = (name: string) => args.has("dump") ? (frame: CanFrame) => dump(name, frame) : undefined;
-    const shared = new CanBus({ onFrame: dumper(VIRTUAL_NAME) });
-    // Every socket on an interface sees all its traffic, so the first does the dumping.
-    const busOf = (name: string, i: number) =>
-      new CanBus({ interface: name, onFrame: names!.indexOf(name) === i ? dumper(name) : undefined });
+    const onFrame = (name: string) => args.has("dump") ? (frame: CanFrame) => dump(name, frame) : undefined;
+    const buses = new Map<string | undefined, CanBus>();
+    const busOn = (name: string | undefined) =>
+      buses.getOrInsertComputed(name, () => new CanBus({ interface: name, onFrame: onFrame(name ?? VIRTUAL_NAME) }));
     return {
       services: numberedAddresses(args, count).map((address, i) => ({
         address,
         qemuDevice: (chardev) =>
           `-device vhost-user-test-device-pci,chardev=${chardev},virtio-id=36,num_vqs=3,config_size=16`,
-        serve: (options) => serveCan({ ...options, bus: names ? busOf(names[i], i) : shared }),
+        serve: (options) => serveCan({ ...options, bus: busOn(names?.[i]) }),
       })),
     };
   },

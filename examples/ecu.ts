@@ -20,8 +20,8 @@ await using _server = serveCan({ socketPath: Deno.args[0], bus, onError: (error)
 using ecu = bus.join();
 for (const signal of ["SIGINT", "SIGTERM"] as const) Deno.addSignalListener(signal, () => ecu.close());
 
-for await (const { id, data: [, service, parameter] } of ecu) {
-  if (id !== REQUEST_ID || service !== CURRENT_DATA || parameter !== ENGINE_SPEED) continue;
+for await (const { id, extended, data: [, service, parameter] } of ecu) {
+  if (id !== REQUEST_ID || extended || service !== CURRENT_DATA || parameter !== ENGINE_SPEED) continue;
   // The speed goes in quarters of a revolution a minute.
   const data = Uint8Array.of(4, 0x40 + service, parameter, RPM * 4 >> 8, RPM * 4 & 0xff, 0, 0, 0);
   await ecu.send({ id: RESPONSE_ID, data }).catch((error) => console.error(error.message));

@@ -1,16 +1,15 @@
-import { shield } from "../common.ts";
-import type { CanFrame } from "./frame.ts";
-import type { Medium } from "./medium.ts";
+import { type CanFrame, copyFrame } from "./frame.ts";
+import { type Medium, reporter } from "./medium.ts";
 import { type CanNode, ScriptNode } from "./node.ts";
-import { SocketCanLink } from "./socket_can.ts";
+import { socketCan } from "./socket_can.ts";
 import { virtualBus } from "./virtual_bus.ts";
 
 /** Options of a {@link CanBus}. */
 export interface CanBusOptions {
   /** A SocketCAN interface of the host, such as `"can0"`. Without one, the bus exists only inside this process. */
   interface?: string;
-  /** Sees each frame, and must not change it. On an interface it is called once for each guest and node that is there. */
-  onFrame?(frame: CanFrame): void;
+  /** Sees each frame once, for as long as a node or a server is on the bus. */
+  onFrame?(frame: Required<CanFrame>): void;
   /** A node has lost frames or its interface, or `onFrame` threw. */
   onError?(error: Error): void;
 }
@@ -37,18 +36,18 @@ export class CanBus {
 
   /** An interface is opened only when something joins the bus. */
   constructor({ interface: name, onFrame, onError }: CanBusOptions = {}) {
-    this.#report = shield(onError);
+    this.#report = reporter(onError);
     const see = (frame: CanFrame) => {
       try {
-        onFrame?.(frame);
+        onFrame?.(copyFrame(frame));
       } catch (error) {
         this.#report(error);
       }
     };
-    media.set(this, name === undefined ? virtualBus(see) : (station) => new SocketCanLink(name, station, see));
+    media.set(this, name === undefined ? virtualBus(see) : socketCan(name, see));
   }
 
-  /** Joins the bus as a node, to play an ECU. */
+  /** Joins the bus as a node, to play an ECU. Throws if the bus's interface cannot be used. */
   join(): CanNode {
     return new ScriptNode(mediumOf(this), this.#report);
   }

@@ -123,10 +123,11 @@ export class Controller implements Station, Disposable {
     this.#connection?.notifyConfigChange();
   }
 
-  setBusOff(off: boolean): void {
-    if (off && !this.#started) return;
-    if (off) this.#stop();
-    this.#setStatus(off ? VIRTIO_CAN_S_CTRL_BUSOFF : 0);
+  /** The status stays until the driver starts again. Had it gone with the host's recovery, a driver could miss it. */
+  busOff(): void {
+    if (!this.#started) return;
+    this.#stop();
+    this.#setStatus(VIRTIO_CAN_S_CTRL_BUSOFF);
   }
 
   /** Refuses the requests before the next good one. While the controller is stopped, that is all of them. */
@@ -190,7 +191,8 @@ export class Controller implements Station, Disposable {
     for (let buffer; this.#inbox.length > 0 && (buffer = queue.take());) {
       const { id, data, extended, fd, rtr } = this.#inbox.shift();
       if (buffer.writable < HEADER_SIZE + data.length) {
-        queue.putBack(buffer);
+        // Left on the ring, it would cost every later frame too.
+        queue.complete(buffer);
         this.report(new GuestError(`Cannot deliver a frame of ${data.length} bytes: the guest's buffer is too short`));
         continue;
       }

@@ -1,3 +1,5 @@
+import { shield } from "../common.ts";
+import { Fifo } from "./fifo.ts";
 import type { CanFrame } from "./frame.ts";
 
 /** The most frames that wait for one receiver. Past this it misses frames, as a real controller does in an overrun. */
@@ -13,7 +15,8 @@ export interface Station {
   take(): (sent: boolean) => void;
   /** The frame is shared, and must not be changed. */
   receive(frame: CanFrame): void;
-  setBusOff(off: boolean): void;
+  /** The host's controller has left the bus, or its interface is down or gone. */
+  busOff(): void;
   report(error: Error): void;
 }
 
@@ -26,41 +29,27 @@ export interface Link extends Disposable {
 
 export type Medium = (station: Station) => Link;
 
-/** Frames in order, for a receiver that may be slow. */
-export class Inbox {
+/** Calls `onError` afterwards, so that it cannot take a station off the bus between a `peek` and its `take`. */
+export function reporter(onError: ((error: Error) => void) | undefined): (error: unknown) => void {
+  const report = shield(onError);
+  return (error) => queueMicrotask(() => report(error));
+}
+
+/** Frames in order, for a receiver that may be slow. An overrun is reported once, until the receiver has caught up. */
+export class Inbox extends Fifo<CanFrame> {
   readonly #onOverrun: (error: Error) => void;
-  #frames: CanFrame[] = [];
-  #first = 0;
   #overrun = false;
 
   constructor(onOverrun: (error: Error) => void) {
+    super();
     this.#onOverrun = onOverrun;
   }
 
-  get length(): number {
-    return this.#frames.length - this.#first;
-  }
-
-  push(frame: CanFrame): void {
-    if (this.length < MAX_UNREAD_FRAMES) return void this.#frames.push(frame);
+  override push(frame: CanFrame): void {
+    if (this.length === 0) this.#overrun = false;
+    if (this.length < MAX_UNREAD_FRAMES) return super.push(frame);
     if (this.#overrun) return;
     this.#overrun = true;
     this.#onOverrun(new Error(`Frames are being lost: ${MAX_UNREAD_FRAMES} wait for the receiver already`));
-  }
-
-  shift(): CanFrame {
-    const frame = this.#frames[this.#first++];
-    if (2 * this.#first >= this.#frames.length) {
-      this.#frames = this.#frames.slice(this.#first);
-      this.#first = 0;
-    }
-    if (this.length === 0) this.#overrun = false;
-    return frame;
-  }
-
-  clear(): void {
-    this.#frames = [];
-    this.#first = 0;
-    this.#overrun = false;
   }
 }

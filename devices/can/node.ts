@@ -1,3 +1,4 @@
+import { Fifo } from "./fifo.ts";
 import { type CanFrame, copyFrame, frameFault } from "./frame.ts";
 import { Inbox, type Link, type Medium } from "./medium.ts";
 
@@ -14,7 +15,7 @@ export interface CanNode extends AsyncIterable<Required<CanFrame>>, Disposable {
 export class ScriptNode implements CanNode {
   readonly #link: Link;
   readonly #inbox: Inbox;
-  readonly #outbox = new Set<{ frame: CanFrame; done(sent: boolean): void }>();
+  readonly #outbox = new Fifo<{ frame: CanFrame; done(sent: boolean): void }>();
   readonly #readers: ((frame: CanFrame | undefined) => void)[] = [];
   #closed = false;
 
@@ -22,14 +23,10 @@ export class ScriptNode implements CanNode {
     this.#inbox = new Inbox(report);
     this.#link = medium({
       wantsConfirmation: true,
-      peek: () => this.#outbox.values().next().value?.frame,
-      take: () => {
-        const [first] = this.#outbox;
-        this.#outbox.delete(first);
-        return first.done;
-      },
+      peek: () => this.#outbox.first?.frame,
+      take: () => this.#outbox.shift().done,
       receive: (frame) => this.#readers.length > 0 ? this.#readers.shift()!(frame) : this.#inbox.push(frame),
-      setBusOff() {},
+      busOff() {},
       report,
     });
   }
@@ -44,7 +41,7 @@ export class ScriptNode implements CanNode {
       if (fault) throw new RangeError(`Cannot send a frame: ${fault}`);
       const done = (sent: boolean) =>
         sent ? resolve() : reject(new Error("Cannot send a frame: it did not reach the bus"));
-      this.#outbox.add({ frame: copyFrame(frame), done });
+      this.#outbox.push({ frame: copyFrame(frame), done });
       this.#link.wake();
     });
   }
@@ -71,8 +68,7 @@ export class ScriptNode implements CanNode {
     this.#closed = true;
     this.#link[Symbol.dispose]();
     this.#inbox.clear();
-    for (const { done } of this.#outbox) done(false);
-    this.#outbox.clear();
+    while (this.#outbox.length > 0) this.#outbox.shift().done(false);
     for (const reader of this.#readers.splice(0)) reader(undefined);
   }
 

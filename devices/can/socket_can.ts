@@ -4,15 +4,20 @@ import type { Fd } from "../../ffi/fd.ts";
 import { receiveMessage } from "../../ffi/socket_message.ts";
 import { Readiness, type Watch, watch } from "../../mod.ts";
 import { type CanFrame, formatFrame, MAX_EXTENDED_ID, MAX_STANDARD_ID } from "./frame.ts";
-import type { Link, Station } from "./medium.ts";
+import type { Link, Medium, Station } from "./medium.ts";
 
 const FRAMES_PER_TURN = 64;
 /** Nothing signals that an interface's queue has room again. */
 const RETRY_MS = 1;
+/** How often to look for an interface that has gone, such as an unplugged adapter. */
+const REOPEN_MS = 250;
 /** Frames that the kernel has and has not confirmed. Few, so that their echoes always fit the socket. */
 const MAX_UNCONFIRMED = 32;
 /** A frame that nobody acknowledges on the wire, or that the kernel drops, is never confirmed. */
 const CONFIRM_TIMEOUT_MS = 5000;
+/** A read gives the first, and a write the second. */
+const GONE = [Errno.ENODEV, C.ENXIO];
+const GONE_REASON = "it is gone. It will be used again when it is back";
 
 const bytes = new Uint8Array(C.CANFD_MTU);
 const view = new DataView(bytes.buffer);
@@ -23,36 +28,75 @@ interface Unconfirmed {
   readonly timer: ReturnType<typeof setTimeout>;
 }
 
-/** A station's own socket on a host interface. So two stations on one interface hear each other. */
-export class SocketCanLink implements Link {
-  readonly carriesFd: boolean;
+/** A host interface. Each station has a socket of its own on it, so that two of them hear each other. */
+export function socketCan(name: string, onFrame: (frame: CanFrame) => void): Medium {
+  const links = new Set<Link>();
+  return (station) => {
+    // Every socket sees all the traffic, so the oldest speaks for all.
+    const socket = new SocketCanLink(name, station, (frame) => link === links.values().next().value && onFrame(frame));
+    const link: Link = {
+      get carriesFd() {
+        return socket.carriesFd;
+      },
+      wake: () => socket.wake(),
+      [Symbol.dispose]() {
+        links.delete(link);
+        socket[Symbol.dispose]();
+      },
+    };
+    links.add(link);
+    return link;
+  };
+}
+
+class SocketCanLink implements Link {
+  carriesFd = false;
   readonly #name: string;
   readonly #station: Station;
   readonly #onFrame: (frame: CanFrame) => void;
-  readonly #fd: Fd;
-  readonly #watch: Watch;
   readonly #unconfirmed = new Set<Unconfirmed>();
+  /** There is none while the interface is gone. */
+  #socket: { fd: Fd; watch: Watch } | undefined;
   #retryTimer: ReturnType<typeof setTimeout> | undefined;
+  #reopenTimer: ReturnType<typeof setInterval> | undefined;
 
   constructor(name: string, station: Station, onFrame: (frame: CanFrame) => void) {
-    ({ fd: this.#fd, carriesFd: this.carriesFd } = C.openCanSocket(name));
     this.#name = name;
     this.#station = station;
     this.#onFrame = onFrame;
-    this.#watch = watch(this.#fd.raw, () => this.#read(), (error) => this.#lose(error));
-    this.#watch.want(Readiness.READABLE);
+    this.#open();
+  }
+
+  #open(): void {
+    const { fd, carriesFd } = C.openCanSocket(this.#name);
+    this.carriesFd = carriesFd;
+    this.#socket = { fd, watch: watch(fd.raw, () => this.#read(fd), (error) => this.#lose(error)) };
+    this.#socket.watch.want(Readiness.READABLE);
+  }
+
+  #close(): void {
+    this.#socket?.watch[Symbol.dispose]();
+    this.#socket?.fd.close();
+    this.#socket = undefined;
   }
 
   wake(): void {
-    if (this.#retryTimer !== undefined || this.#fd.raw < 0) return;
-    for (let budget = FRAMES_PER_TURN; this.#unconfirmed.size < MAX_UNCONFIRMED; budget--) {
+    while (this.#retryTimer === undefined && this.#unconfirmed.size < MAX_UNCONFIRMED) {
       const frame = this.#station.peek();
       if (!frame) return;
-      const outcome = budget > 0 ? this.#write(frame) : "later";
-      if (outcome === "later") return this.#retry();
+      try {
+        if (!this.#write(frame)) return this.#retry();
+      } catch (error) {
+        this.#station.take()(false);
+        // A socket tells of the interface's end only once, and a write may be the one to hear it.
+        if (!this.#socket || hasErrno(error, Errno.ENETDOWN, ...GONE)) this.#lose(error as Error);
+        else this.#station.report(this.#explain("send on", error as Error));
+        continue;
+      }
       const done = this.#station.take();
-      if (outcome === "accepted" && this.#station.wantsConfirmation) this.#await(frame, done);
-      else done(outcome === "accepted");
+      const { wantsConfirmation } = this.#station;
+      this.#await(frame, wantsConfirmation ? done : () => {});
+      if (!wantsConfirmation) done(true);
     }
   }
 
@@ -63,16 +107,17 @@ export class SocketCanLink implements Link {
     }, RETRY_MS);
   }
 
-  #write({ id, data, extended, fd, rtr }: CanFrame): "accepted" | "later" | "failed" {
+  /** Returns whether the interface's queue had room. */
+  #write({ id, data, extended, fd, rtr }: CanFrame): boolean {
+    if (!this.#socket) throw new Error(GONE_REASON);
     bytes.fill(0).set(data, 8);
     view.setUint32(0, id | (extended ? C.CAN_EFF_FLAG : 0) | (rtr ? C.CAN_RTR_FLAG : 0), true);
     bytes[4] = data.length;
     try {
-      return this.#fd.write(bytes, fd ? C.CANFD_MTU : C.CAN_MTU) === undefined ? "later" : "accepted";
+      return this.#socket.fd.write(bytes, fd ? C.CANFD_MTU : C.CAN_MTU) !== undefined;
     } catch (cause) {
-      if (hasErrno(cause, Errno.ENOBUFS)) return "later";
-      this.#station.report(this.#explain("send on", cause as Error));
-      return "failed";
+      if (hasErrno(cause, Errno.ENOBUFS)) return false;
+      throw fd && hasErrno(cause, Errno.EINVAL) ? new Error("it does not carry CAN FD", { cause }) : cause;
     }
   }
 
@@ -91,11 +136,11 @@ export class SocketCanLink implements Link {
     entry.done(sent);
   }
 
-  #read(): void {
-    for (let budget = FRAMES_PER_TURN, message; budget > 0 && (message = receiveMessage(this.#fd, bytes)); budget--) {
+  #read(socket: Fd): void {
+    for (let budget = FRAMES_PER_TURN, message; budget > 0 && (message = receiveMessage(socket, bytes)); budget--) {
       const word = view.getUint32(0, true);
       if (word & C.CAN_ERR_FLAG) {
-        if (word & (C.CAN_ERR_BUSOFF | C.CAN_ERR_RESTARTED)) this.#setBusOff((word & C.CAN_ERR_BUSOFF) !== 0);
+        if (word & C.CAN_ERR_BUSOFF) this.#busOff();
         continue;
       }
       const extended = (word & C.CAN_EFF_FLAG) !== 0;
@@ -112,7 +157,8 @@ export class SocketCanLink implements Link {
       if (message.flags & C.MSG_CONFIRM) this.#confirm(formatFrame(frame));
       else this.#station.receive(frame);
       this.#onFrame(frame);
-      if (this.#fd.raw < 0) return;
+      // `onFrame` may have closed this very link.
+      if (socket.raw < 0) return;
     }
     this.wake();
   }
@@ -123,30 +169,47 @@ export class SocketCanLink implements Link {
     if (entry) this.#settle(entry, true);
   }
 
-  #setBusOff(off: boolean): void {
-    if (off) this.#failUnconfirmed();
-    this.#station.setBusOff(off);
+  #busOff(): void {
+    this.#failUnconfirmed();
+    this.#station.busOff();
   }
 
   #failUnconfirmed(): void {
     for (const entry of this.#unconfirmed) this.#settle(entry, false);
   }
 
-  /** The interface has gone down or away. The socket says so once. */
+  /** The interface has gone down or away. A socket outlasts the first, but is of no use after the second. */
   #lose(cause: Error): void {
     this.#station.report(this.#explain("use", cause));
-    this.#setBusOff(true);
+    if (hasErrno(cause, ...GONE)) {
+      this.#close();
+      this.#reopenTimer = setInterval(() => this.#reopen(), REOPEN_MS);
+    }
+    this.#busOff();
+    // A script's further frames may have been waiting for confirmations that will not come.
+    queueMicrotask(() => this.wake());
+  }
+
+  #reopen(): void {
+    try {
+      this.#open();
+      clearInterval(this.#reopenTimer);
+    } catch {
+      // Its absence has been reported.
+    }
   }
 
   #explain(action: string, cause: Error): Error {
-    const reason = hasErrno(cause, Errno.ENETDOWN) ? `it is down. Run: ip link set ${this.#name} up` : cause.message;
+    let reason = cause.message;
+    if (hasErrno(cause, Errno.ENETDOWN)) reason = `it is down. Run: ip link set ${this.#name} up`;
+    if (hasErrno(cause, ...GONE)) reason = GONE_REASON;
     return new Error(`Cannot ${action} the CAN interface ${this.#name}: ${reason}`, { cause });
   }
 
   [Symbol.dispose](): void {
     clearTimeout(this.#retryTimer);
-    this.#watch[Symbol.dispose]();
-    this.#fd.close();
+    clearInterval(this.#reopenTimer);
+    this.#close();
     this.#failUnconfirmed();
   }
 }

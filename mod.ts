@@ -2,6 +2,9 @@
  * vhost-user in TypeScript: serve a virtio device to a virtual machine monitor with {@link serve}, or be the monitor with
  * {@link Frontend} and {@link Driver}. Importing has no side effect. The first use needs `--allow-ffi`.
  *
+ * An interface that describes what the library hands out, such as {@link Chain} or {@link Queue}, is not for others to
+ * implement, and may gain members.
+ *
  * @module
  */
 export type {
@@ -29,8 +32,9 @@ export type { QueueSetup, StartedQueue } from "./core/frontend/frontend_queue.ts
 export { MmioDevice, type MmioOptions } from "./core/frontend/mmio.ts";
 export { type MemoryRegion, SharedMemory } from "./core/frontend/shared_memory.ts";
 
-export { GuestError, ProtocolError } from "./core/errors.ts";
+export { GuestError, ProtocolError, RefusedError } from "./core/errors.ts";
 export { SystemError } from "./ffi/errno.ts";
+export { Fd } from "./ffi/fd.ts";
 
 export {
   VHOST_F_LOG_ALL,
@@ -38,11 +42,14 @@ export {
   VHOST_USER_PROTOCOL_F_BACKEND_REQ,
   VHOST_USER_PROTOCOL_F_CONFIG,
   VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS,
+  VHOST_USER_PROTOCOL_F_CRYPTO_SESSION,
   VHOST_USER_PROTOCOL_F_DEVICE_STATE,
   VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD,
   VHOST_USER_PROTOCOL_F_LOG_SHMFD,
   VHOST_USER_PROTOCOL_F_MQ,
+  VHOST_USER_PROTOCOL_F_MTU,
   VHOST_USER_PROTOCOL_F_PAGEFAULT,
+  VHOST_USER_PROTOCOL_F_RARP,
   VHOST_USER_PROTOCOL_F_REPLY_ACK,
   VHOST_USER_PROTOCOL_F_RESET_DEVICE,
   VHOST_USER_PROTOCOL_F_STATUS,

@@ -1,7 +1,7 @@
 /** What every back end does (vhost-user, "Backend program conventions"): its sockets, its log and its end. */
 import { isInherited } from "../ffi/fd.ts";
 import { getenv } from "../ffi/libc.ts";
-import type { Server, SocketOptions } from "../mod.ts";
+import { type Server, type SocketOptions, VHOST_USER_PROTOCOL_F_PAGEFAULT, VIRTIO_F_ACCESS_PLATFORM } from "../mod.ts";
 import { type Args, type Flags, parseChoice, parseInteger, UsageError } from "./args.ts";
 import { Log, LOG_LEVELS, type LogLevel } from "./log.ts";
 import { writePidfile } from "./pidfile.ts";
@@ -11,6 +11,8 @@ const FLAGS: Flags = {
   "socket-path": { value: "PATH", help: "The vhost-user socket to create" },
   "fd": { value: "N", help: "An inherited vhost-user socket, connected or listening" },
   "client": { help: "Connect to a monitor that listens on the socket, and reconnect" },
+  "iommu": { help: "Serve guests behind a virtual IOMMU too" },
+  "postcopy": { help: "Allow postcopy migration, which needs userfaultfd" },
   "pidfile": { value: "PATH", help: "Write the process id here once the sockets are ready" },
   "log-level": { value: "LEVEL", help: `${LOG_LEVELS.join(", ")} (default: RUST_LOG, or info)` },
   "trace": { help: "Log every vhost-user message, decoded" },
@@ -93,6 +95,8 @@ async function run(backend: Backend, args: Args): Promise<void> {
     const server = running.use(service.serve({
       ...service.address,
       client: args.has("client"),
+      enableFeatures: args.has("iommu") ? VIRTIO_F_ACCESS_PLATFORM : 0n,
+      enableProtocolFeatures: args.has("postcopy") ? VHOST_USER_PROTOCOL_F_PAGEFAULT : 0n,
       onConnect: () => log.write("info", "A front end has connected"),
       onDisconnect: () => log.write("info", "The front end has left"),
       onError: (error) => log.write("error", log.enabled("debug") && error.stack || error.message),

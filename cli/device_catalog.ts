@@ -40,6 +40,9 @@ export const DEVICE_KINDS: Readonly<Record<string, DeviceKind>> = {
       ...run(36, 4, "max_discard_sectors", "max_discard_seg", "discard_sector_alignment"),
       ...run(48, 4, "max_write_zeroes_sectors", "max_write_zeroes_seg"),
       ["write_zeroes_may_unmap", 56, 1],
+      ...run(60, 4, "max_secure_erase_sectors", "max_secure_erase_seg", "secure_erase_sector_alignment"),
+      ...run(72, 4, "zone_sectors", "max_open_zones", "max_active_zones", "max_append_sectors", "write_granularity"),
+      ["model", 92, 1],
     ],
   },
   can: { features: bits(0, "CAN_CLASSIC CAN_FD RTR_FRAMES LATE_TX_ACK"), config: [["status", 0, 2]] },
@@ -48,7 +51,10 @@ export const DEVICE_KINDS: Readonly<Record<string, DeviceKind>> = {
     config: [...run(0, 2, "cols", "rows"), ...run(4, 4, "max_nr_ports", "emerg_wr")],
   },
   crypto: {
-    features: bits(0, "REVISION_1 CIPHER_STATELESS_MODE HASH_STATELESS_MODE MAC_STATELESS_MODE AEAD_STATELESS_MODE"),
+    features: bits(
+      0,
+      "REVISION_1 CIPHER_STATELESS_MODE HASH_STATELESS_MODE MAC_STATELESS_MODE AEAD_STATELESS_MODE AKCIPHER_STATELESS_MODE",
+    ),
     config: [
       ...run(0, 4, "status", "max_dataqueues", "crypto_services", "cipher_algo_l", "cipher_algo_h", "hash_algo"),
       ...run(24, 4, "mac_algo_l", "mac_algo_h", "aead_algo", "max_cipher_key_len", "max_auth_key_len", "akcipher_algo"),
@@ -78,7 +84,7 @@ export const DEVICE_KINDS: Readonly<Record<string, DeviceKind>> = {
       ["speed", 12, 4],
       ...run(16, 1, "duplex", "rss_max_key_size"),
       ["rss_max_indirection_table_length", 18, 2],
-      ["supported_hash_types", 20, 4],
+      ...run(20, 4, "supported_hash_types", "supported_tunnel_types"),
     ],
   },
   rng: { features: {}, config: [] },

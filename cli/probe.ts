@@ -1,7 +1,7 @@
 /** `vhostkit probe`: what anyone's back end offers. It shares no memory and starts no queue. */
 import { hex } from "../core/errors.ts";
 import { type BitNames, FEATURE_NAMES, nameBits, PROTOCOL_FEATURE_NAMES } from "../core/protocol/features.ts";
-import { Frontend, ProtocolError, VHOST_USER_PROTOCOL_F_CONFIG, VHOST_USER_PROTOCOL_F_MQ } from "../mod.ts";
+import { Frontend, RefusedError, VHOST_USER_PROTOCOL_F_CONFIG, VHOST_USER_PROTOCOL_F_MQ } from "../mod.ts";
 import { parseChoice, UsageError } from "./args.ts";
 import { decodeConfig, DEVICE_KINDS, type DeviceKind } from "./device_catalog.ts";
 import { printLine } from "./log.ts";
@@ -59,9 +59,9 @@ async function inspect(frontend: Frontend, kind: DeviceKind | undefined): Promis
   const bits = (mask: bigint, names: BitNames) => ({ mask: hex(mask), names: nameBits(mask, names) });
   const size = kind ? Math.max(0, ...kind.config.map(([, offset, size]) => offset + size)) : MAX_CONFIG_BYTES;
   let config = frontend.protocolFeatures & VHOST_USER_PROTOCOL_F_CONFIG ? await readConfig(frontend, size) : undefined;
-  // A back end that pads its answer with zeros does not reveal where its space ends.
+  // A back end that pads its answer with zeros does not reveal where its space ends, so this is a guess.
   if (config?.length === MAX_CONFIG_BYTES) {
-    config = config.subarray(0, Math.ceil((config.findLastIndex(Boolean) + 1) / 8) * 8);
+    config = config.subarray(0, Math.max(1, Math.ceil((config.findLastIndex(Boolean) + 1) / 8)) * 8);
   }
   return {
     features: bits(frontend.offeredFeatures, { ...FEATURE_NAMES, ...kind?.features }),
@@ -78,7 +78,7 @@ async function readConfig(frontend: Frontend, most: number): Promise<Uint8Array>
     try {
       best = await frontend.readConfig(0, size);
     } catch (error) {
-      if (!(error instanceof ProtocolError)) throw error;
+      if (!(error instanceof RefusedError)) throw error;
       most = size - 1;
     }
   }

@@ -28,7 +28,7 @@ export interface GuestSettings {
   forwardCid?: number;
   forwardListen?: number[];
   txBufferSize?: number;
-  queueSize?: number;
+  maxQueueSize?: number;
   groups: string[];
 }
 
@@ -121,7 +121,7 @@ function interpret(
     forwardCid: integer("forward-cid", 0, MAX_ADDRESS),
     forwardListen: list("forward-listen")?.map((port) => parseInteger(spell("forward-listen"), port, 0, MAX_ADDRESS)),
     txBufferSize: integer("tx-buffer-size", 1, MAX_BUFFER_SIZE),
-    queueSize: integer("queue-size", 1, MAX_QUEUE_SIZE),
+    maxQueueSize: integer("queue-size", 1, MAX_QUEUE_SIZE),
     groups: list("groups") ?? ["default"],
   };
 }

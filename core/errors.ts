@@ -4,10 +4,16 @@ export class GuestError extends Error {
   override readonly name: string = "GuestError";
 }
 
-/** The other end of a vhost-user socket broke a rule of the protocol, or refused a request. */
+/** The other end of a vhost-user socket broke a rule of the protocol, refused a request, or has gone. */
 export class ProtocolError extends Error {
   /** Always `"ProtocolError"`. */
   override readonly name: string = "ProtocolError";
+}
+
+/** The other end answered a request with "no". Unlike after another {@link ProtocolError}, the connection lives on. */
+export class RefusedError extends ProtocolError {
+  /** Always `"RefusedError"`. */
+  override readonly name: string = "RefusedError";
 }
 
 /** Whatever was thrown, as an `Error`. */

@@ -1,11 +1,8 @@
 import type { Channel, Incoming } from "./channel.ts";
-import { ProtocolError, toError } from "./errors.ts";
+import { ProtocolError, RefusedError, toError } from "./errors.ts";
 import { VHOST_USER_NEED_REPLY, VHOST_USER_REPLY } from "./protocol/header.ts";
 import { u64 } from "./protocol/payloads.ts";
 import { nameOf, type PayloadOf, type ReplyOf, type RequestType } from "./protocol/requests.ts";
-
-/** The peer answered a request with "no". The channel stays usable. */
-export class Refused extends ProtocolError {}
 
 /** The asking end of a channel. Requests go out in the order of the calls, each after the one before is answered. */
 export class Requester implements Disposable {
@@ -52,17 +49,24 @@ export class Requester implements Disposable {
 
   /** Sends a request that has no reply of its own, and checks its ack if there is one. */
   tell(request: number, payload: Uint8Array, fds?: readonly number[], alwaysAck = false): Promise<void> {
-    const flags = this.acks ? VHOST_USER_NEED_REPLY : 0;
-    if (!flags && !alwaysAck) return this.post(request, payload, fds);
+    if (!this.acks && !alwaysAck) return this.#inTurn(request, () => this.#channel.send(request, 0, payload, fds));
     return this.#inTurn(request, async () => {
-      using ack = await this.#roundTrip(request, flags, payload, fds);
+      using ack = await this.#roundTrip(request, VHOST_USER_NEED_REPLY, payload, fds);
       if (u64.decode(ack.payload) !== 0n) throw this.#refused(request);
     });
   }
 
-  /** Sends a message that gets no answer at all. */
-  post(request: number, payload: Uint8Array, fds?: readonly number[]): Promise<void> {
-    return this.#inTurn(request, () => this.#channel.send(request, 0, payload, fds));
+  /** As {@link ask}, but the peer takes the very next message as the answer to its reply, and `confirm` makes that. */
+  askAndConfirm(
+    request: number,
+    payload: Uint8Array,
+    fds: readonly number[],
+    confirm: (reply: Uint8Array) => Uint8Array,
+  ): Promise<void> {
+    return this.#inTurn(request, async () => {
+      using reply = await this.#roundTrip(request, 0, payload, fds);
+      await this.#channel.send(request, 0, confirm(reply.payload));
+    });
   }
 
   /** Waits for something that the peer owes for `request`, and hangs up if that takes too long. */
@@ -84,7 +88,7 @@ export class Requester implements Disposable {
       try {
         return await this.guardTime(request, exchange());
       } catch (cause) {
-        if (cause instanceof Refused || cause instanceof Deno.errors.TimedOut) throw cause;
+        if (cause instanceof RefusedError || cause instanceof Deno.errors.TimedOut) throw cause;
         this[Symbol.dispose]();
         throw new ProtocolError(`${action}: ${toError(cause).message}`, { cause });
       }
@@ -115,8 +119,8 @@ export class Requester implements Disposable {
     return new ProtocolError("a reply came that nothing asked for");
   }
 
-  #refused(request: number): Refused {
-    return new Refused(`Cannot finish ${nameOf(this.#channel.table, request)}: the other side refused it`);
+  #refused(request: number): RefusedError {
+    return new RefusedError(`Cannot finish ${nameOf(this.#channel.table, request)}: the other side refused it`);
   }
 
   [Symbol.dispose](): void {

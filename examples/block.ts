@@ -23,7 +23,10 @@ if (!path || flags.some((flag) => !["--client", "--iommu", "--postcopy"].include
   );
   Deno.exit(2);
 }
-const file = await open(path, "r+");
+const file = await open(path, "r+").catch((error) => {
+  console.error(error.message);
+  Deno.exit(1);
+});
 const capacity = Math.floor((await file.stat()).size / SECTOR) * SECTOR;
 
 const config = new DataView(new ArrayBuffer(36));

@@ -47,7 +47,7 @@ export class Fd implements Disposable {
   }
 
   /** Returns the count of bytes written, or `undefined` if there is no room yet. */
-  write(bytes: Uint8Array, length = bytes.length): number | undefined {
+  write(bytes: Uint8Array, length: number = bytes.length): number | undefined {
     return checkReady(libc().write(this.#raw, bytes, Math.min(length, bytes.length)), "write");
   }
 

@@ -1,9 +1,10 @@
 import type { Fd } from "../../ffi/fd.ts";
 import { Channel } from "../channel.ts";
+import { RefusedError } from "../errors.ts";
 import type { IotlbMiss } from "../memory/address_space.ts";
 import { VHOST_IOTLB_MISS } from "../protocol/payloads.ts";
 import { BACKEND_REQUESTS } from "../protocol/requests.ts";
-import { Refused, Requester } from "../requester.ts";
+import { Requester } from "../requester.ts";
 
 /** Each queue waits for one at most. More pile up only under a front end that sends updates and never answers. */
 const MAX_PENDING_MISSES = 1024;
@@ -64,7 +65,7 @@ export class BackendChannel implements Disposable {
       await this.#current().call(BACKEND_REQUESTS.BACKEND_IOTLB_MSG, miss);
       return this.#owner.acks ? "done" : "unknown";
     } catch (error) {
-      return error instanceof Refused ? "refused" : "unknown";
+      return error instanceof RefusedError ? "refused" : "unknown";
     } finally {
       this.#pendingMisses--;
     }

@@ -1,4 +1,8 @@
-/** What a device is to core, and what core is to a device. */
+/**
+ * What a device is to core, and what core is to a device. Only core implements {@link Queue}, {@link Connection} and
+ * {@link Message}, and it may add members to them.
+ */
+import type { Fd } from "../../ffi/fd.ts";
 import type { Chain } from "../queue/chain.ts";
 import type { DirectBuffers } from "../queue/direct_buffers.ts";
 
@@ -73,21 +77,21 @@ export interface Connection {
 export interface Message {
   /** The request's number. */
   readonly request: number;
-  /** Its name without `VHOST_USER_`, such as `"SEND_RARP"`, or `"request N"` for an unknown number. */
+  /** Its name without `VHOST_USER_`, such as `"SEND_RARP"`, or `"request N"` for a number that a later release may name. */
   readonly name: string;
   /** Its payload. */
   readonly payload: Uint8Array;
   /** How many fds it still holds. */
   readonly fdCount: number;
-  /** Takes over its next fd, which the caller must close. Fds that nobody takes are closed. */
-  takeFd(): number;
+  /** Takes over its next fd. Those that nobody takes are closed. */
+  takeFd(): Fd;
 }
 
 /**
- * What a hook made of a message: `"handled"`, a reply, or `undefined` for "not handled". The fds of a reply stay the
- * hook's. To refuse a message, a hook throws.
+ * What a hook made of a message: `"handled"`, a reply, or `undefined` for "not handled". The fds of a reply are
+ * closed once they are sent. To refuse a message, a hook throws.
  */
-export type HookResult = "handled" | { reply: Uint8Array; fds?: readonly number[] } | undefined | void;
+export type HookResult = "handled" | { reply: Uint8Array; fds?: readonly Fd[] } | undefined | void;
 
 /** A virtio device, for one connection. What its callbacks throw is reported and does no further harm. */
 export interface Device {

@@ -80,7 +80,7 @@ async function runHook(
     takeFd() {
       const fd = incoming.fds.shift();
       if (!fd) throw new ProtocolError("it came with too few fds");
-      return fd.release();
+      return fd;
     },
   };
   try {
@@ -89,7 +89,9 @@ async function runHook(
     if (!(result.reply instanceof Uint8Array) || result.reply.length > MAX_PAYLOAD_SIZE) {
       throw new TypeError(`${hook} must return "handled", undefined, or a reply of at most ${MAX_PAYLOAD_SIZE} bytes`);
     }
-    return new Reply(result.reply, result.fds);
+    // The message is disposed of after its reply has gone out, and these with it.
+    incoming.fds.push(...result.fds ?? []);
+    return new Reply(result.reply, result.fds?.map(({ raw }) => raw));
   } catch (cause) {
     throw new Refusal(toError(cause).message, { cause });
   }

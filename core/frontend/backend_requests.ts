@@ -13,7 +13,7 @@ export interface BackendListeners {
   onIotlbMiss?(iova: number, writing: boolean): void | Promise<void>;
 }
 
-/** Serves the back-end channel until it closes. A malformed message closes it. */
+/** Serves the back-end channel until it closes. A malformed message or a failed call closes it. */
 export async function answerBackend(channel: Channel, listeners: BackendListeners): Promise<void> {
   using _ = channel;
   try {
@@ -26,8 +26,8 @@ export async function answerBackend(channel: Channel, listeners: BackendListener
         await channel.reply(request, u64.encode(status));
       }
     }
-  } catch (error) {
-    if (!(error instanceof ProtocolError)) throw error;
+  } catch {
+    // The back end learns of it from the closed channel, and the main socket is not affected.
   }
 }
 

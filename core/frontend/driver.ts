@@ -21,7 +21,7 @@ export interface DriverOptions extends FrontendOptions {
    * @default VIRTIO_F_EVENT_IDX | VIRTIO_F_INDIRECT_DESC
    */
   features?: bigint;
-  /** How many queues to start. By default, as many as the back end says it has, or else one. */
+  /** How many queues to start. By default, as many as the back end says it has, or else one. A network device counts pairs, so give it a number. */
   queueCount?: number;
   /**
    * How many entries each ring has.
@@ -58,7 +58,11 @@ export class Driver implements AsyncDisposable {
   static async attach(socket: string | number, options: DriverOptions = {}): Promise<Driver> {
     await using stack = new AsyncDisposableStack();
     const memory = stack.use(new SharedMemory(options.memorySize ?? 256 * 2 ** 20));
-    const driver = stack.use(new Driver(await Frontend.connect(socket, options), memory, options));
+    // Unless the caller has an IOMMU of its own, addresses are guest-physical ones even with ACCESS_PLATFORM.
+    const onIotlbMiss = (): Promise<void> =>
+      frontend.updateIotlb(memory.guestAddress, memory.size, memory.guestAddress, true);
+    const frontend = await Frontend.connect(socket, { onIotlbMiss, ...options });
+    const driver = stack.use(new Driver(frontend, memory, options));
     await driver.#boot();
     stack.move();
     return driver;

@@ -2,7 +2,7 @@ import { Fd, pipe } from "../../ffi/fd.ts";
 import { connectUnix, socketPair } from "../../ffi/socket.ts";
 import { AsyncFd } from "../async_fd.ts";
 import { Channel } from "../channel.ts";
-import { hex, ProtocolError } from "../errors.ts";
+import { guard, hex, ProtocolError, RefusedError } from "../errors.ts";
 import { VHOST_ACCESS_RO, VHOST_ACCESS_RW } from "../memory/address_space.ts";
 import * as F from "../protocol/features.ts";
 import * as P from "../protocol/payloads.ts";
@@ -14,7 +14,7 @@ import {
   REQUESTS,
   type RequestType,
 } from "../protocol/requests.ts";
-import { WRAP } from "../queue/layout.ts";
+import { partSizes, WRAP } from "../queue/layout.ts";
 import { Requester } from "../requester.ts";
 import { answerBackend, type BackendListeners } from "./backend_requests.ts";
 import { FrontendQueue, type QueueSetup, type StartedQueue } from "./frontend_queue.ts";
@@ -59,7 +59,7 @@ export interface InflightMemory extends Disposable {
 /** A destination's postcopy migration, from {@link Frontend.advisePostcopy}. */
 export interface PostcopySession {
   /** The back end's userfaultfd. The caller serves its faults, and closes it after `end`. */
-  readonly faultFd: number;
+  readonly faultFd: Fd;
   /** From now on, `onMapped` learns where the back end has each region that it is given, before it touches any. */
   listen(onMapped: (region: MemoryRegion, backendAddress: number) => void): Promise<void>;
   /** All pages have arrived. */
@@ -80,7 +80,10 @@ export class Frontend implements Disposable {
   #features = 0n;
   #protocolFeatures = 0n;
   #queueCount: number | undefined;
-  #regions: readonly MemoryRegion[] = [];
+  #regions: readonly Snapshot[] = [];
+  #maxRegions = MAX_TABLE_REGIONS;
+  /** Changes of memory take their turns. */
+  #memoryChange: Promise<unknown> = Promise.resolve();
   #onMapped: ((region: MemoryRegion, backendAddress: number) => void) | undefined;
 
   private constructor(requester: Requester) {
@@ -90,6 +93,9 @@ export class Frontend implements Disposable {
 
   /** Connects to a socket's path, or takes over a connected fd, and negotiates the protocol features. */
   static async connect(socket: string | number, options: FrontendOptions = {}): Promise<Frontend> {
+    const { onTrace } = options;
+    // A trace that fails is no reason to lose the connection.
+    options = { ...options, onTrace: onTrace && ((line) => guard(() => onTrace(line), () => {})) };
     const channel = new Channel(
       typeof socket === "string" ? connectUnix(socket) : new Fd(socket),
       REQUESTS,
@@ -113,9 +119,13 @@ export class Frontend implements Disposable {
     if (this.#has(F.VHOST_USER_PROTOCOL_F_MQ)) {
       this.#queueCount = Number(await this.#call(REQUESTS.GET_QUEUE_NUM, undefined));
     }
+    if (this.#has(F.VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS)) {
+      this.#maxRegions = Number(await this.#call(REQUESTS.GET_MAX_MEM_SLOTS, undefined));
+    }
     if (this.#has(F.VHOST_USER_PROTOCOL_F_BACKEND_REQ)) {
       const [ours, theirs] = socketPair();
       using _ = theirs;
+      theirs.setNonblocking(false);
       answerBackend(this.#resources.use(new Channel(ours, BACKEND_REQUESTS, options.onTrace)), options);
       await this.#call(REQUESTS.SET_BACKEND_REQ_FD, undefined, [theirs.raw]);
     }
@@ -182,45 +192,51 @@ export class Frontend implements Disposable {
   }
 
   /** Makes `regions` the guest's memory, also while queues run. With memory slots, only the difference is sent. */
-  async setMemory(regions: readonly MemoryRegion[]): Promise<void> {
+  setMemory(regions: readonly MemoryRegion[]): Promise<void> {
+    const wanted = regions.map(snapshot);
+    const change = this.#memoryChange.then(() => this.#changeMemory(wanted));
+    this.#memoryChange = change.catch(() => {});
+    return change;
+  }
+
+  async #changeMemory(regions: readonly Snapshot[]): Promise<void> {
+    if (regions.length > this.#maxRegions) {
+      throw new RangeError(`Cannot share ${regions.length} regions: the back end's limit is ${this.#maxRegions}`);
+    }
     if (this.#has(F.VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS)) {
-      for (const region of this.#regions.filter((old) => !regions.includes(old))) {
+      for (const region of without(this.#regions, regions)) {
         await this.#call(REQUESTS.REM_MEM_REG, describeRegion(region));
-        this.#regions = this.#regions.filter((other) => other !== region);
+        this.#regions = without(this.#regions, [region]);
       }
-      for (const region of regions.filter((added) => !this.#regions.includes(added))) {
+      for (const region of without(regions, this.#regions)) {
         await this.#sendRegions(REQUESTS.ADD_MEM_REG.code, P.singleRegion.encode(describeRegion(region)), [region]);
         this.#regions = [...this.#regions, region];
       }
     } else {
-      if (regions.length > MAX_TABLE_REGIONS) {
-        throw new RangeError(
-          `Cannot share ${regions.length} regions: without memory slots the limit is ${MAX_TABLE_REGIONS}`,
-        );
-      }
       await this.#sendRegions(REQUESTS.SET_MEM_TABLE.code, P.memoryTable.encode(regions.map(describeRegion)), regions);
-      this.#regions = [...regions];
+      this.#regions = regions;
     }
     await this.#settle();
   }
 
-  async #sendRegions(request: number, payload: Uint8Array, regions: readonly MemoryRegion[]): Promise<void> {
+  #sendRegions(request: number, payload: Uint8Array, regions: readonly Snapshot[]): Promise<void> {
     const fds = regions.map(({ fd }) => fd);
-    if (!this.#onMapped) return await this.#requester.tell(request, payload, fds);
-    using reply = await this.#requester.ask(request, payload, fds);
-    const theirs = request === REQUESTS.ADD_MEM_REG.code
-      ? [P.singleRegion.decode(reply.payload)]
-      : P.memoryTable.decode(reply.payload);
-    if (theirs.length !== regions.length) {
-      throw new ProtocolError("Cannot share memory: the back end mapped other regions");
-    }
-    regions.forEach((region, i) => this.#onMapped!(region, Number(theirs[i].userAddress)));
-    await this.#requester.post(request, P.u64.encode(0n));
+    const onMapped = this.#onMapped;
+    if (!onMapped) return this.#requester.tell(request, payload, fds);
+    return this.#requester.askAndConfirm(request, payload, fds, (reply) => {
+      const theirs = request === REQUESTS.ADD_MEM_REG.code
+        ? [P.singleRegion.decode(reply)]
+        : P.memoryTable.decode(reply);
+      if (theirs.length !== regions.length) throw new ProtocolError("the back end mapped other regions");
+      regions.forEach((region, i) => onMapped(region.given, Number(theirs[i].userAddress)));
+      return P.u64.encode(0n);
+    });
   }
 
   /** Starts and enables a queue. Features and memory come first. */
   async startQueue(index: number, setup: QueueSetup): Promise<StartedQueue> {
     if (this.#queues.has(index)) throw new TypeError(`Cannot start queue ${index}: it is started already`);
+    this.#checkRing(setup);
     const queue = new FrontendQueue(setup);
     this.#queues.set(index, queue);
     try {
@@ -252,13 +268,25 @@ export class Frontend implements Disposable {
     });
   }
 
+  /** The guest chooses these addresses, and some back ends check no more than the first byte at each. */
+  #checkRing(setup: QueueSetup): void {
+    const packed = (this.#features & F.VIRTIO_F_RING_PACKED) !== 0n;
+    const sizes = partSizes(setup.size, packed);
+    for (const [part, alignment] of [["descriptors", 16], ["driver", packed ? 4 : 2], ["device", 4]] as const) {
+      if (setup[part] % alignment !== 0) {
+        throw new RangeError(`Cannot use a ring at ${hex(setup[part])}: it is not aligned to ${alignment} bytes`);
+      }
+      if (!(this.#features & F.VIRTIO_F_ACCESS_PLATFORM)) this.#userAddress(setup[part], sizes[part]);
+    }
+  }
+
   #ringAddress(address: number): bigint {
     return BigInt(this.#features & F.VIRTIO_F_ACCESS_PLATFORM ? address : this.#userAddress(address));
   }
 
-  #userAddress(address: number): number {
+  #userAddress(address: number, length = 1): number {
     const region = this.#regions.find(({ guestAddress, size }) =>
-      address >= guestAddress && address < guestAddress + size
+      address >= guestAddress && address + length <= guestAddress + size
     );
     if (!region) throw new RangeError(`Cannot use guest address ${hex(address)}: it is not in shared memory`);
     return address - region.guestAddress + region.userAddress;
@@ -286,7 +314,7 @@ export class Frontend implements Disposable {
   async readConfig(offset: number, length: number): Promise<Uint8Array> {
     const { bytes } = await this.#call(REQUESTS.GET_CONFIG, { offset, flags: 0, bytes: new Uint8Array(length) });
     if (bytes.length === length) return bytes;
-    throw new ProtocolError(`Cannot read ${length} bytes of configuration: the back end sent ${bytes.length}`);
+    throw new RefusedError(`Cannot read ${length} bytes of configuration: the back end sent ${bytes.length}`);
   }
 
   /** Writes to the configuration space. */
@@ -322,7 +350,7 @@ export class Frontend implements Disposable {
       type.payload.encode({ size: 0n, offset: 0n, queueCount, queueSize }),
     );
     const { size, offset } = type.reply.decode(reply.payload);
-    if (size === 0n) throw new ProtocolError("Cannot finish GET_INFLIGHT_FD: the other side refused it");
+    if (size === 0n) throw new RefusedError("Cannot finish GET_INFLIGHT_FD: the other side refused it");
     const file = reply.takeFd();
     return {
       fd: file.raw,
@@ -379,11 +407,12 @@ export class Frontend implements Disposable {
     const [reader, writer] = pipe();
     using ours = direction === P.STATE_SAVE ? reader : writer;
     using theirs = direction === P.STATE_SAVE ? writer : reader;
+    theirs.setNonblocking(false);
     const payload = type.payload.encode({ direction, phase: P.STATE_PHASE_STOPPED });
     using reply = await this.#requester.ask(type.code, payload, [theirs.raw]);
     theirs.close();
     const status = type.reply.decode(reply.payload);
-    if (status & 0xffn) throw new ProtocolError("Cannot finish SET_DEVICE_STATE_FD: the other side refused it");
+    if (status & 0xffn) throw new RefusedError("Cannot finish SET_DEVICE_STATE_FD: the other side refused it");
     // The back end may prefer a channel of its own.
     const stream = new AsyncFd(status & P.NO_FD ? ours : reply.takeFd());
     const result = await this.#requester.guardTime(type.code, transfer(stream)).finally(() => stream[Symbol.dispose]());
@@ -395,9 +424,9 @@ export class Frontend implements Disposable {
   async advisePostcopy(): Promise<PostcopySession> {
     this.#require(REQUESTS.POSTCOPY_ADVISE);
     using reply = await this.#requester.ask(REQUESTS.POSTCOPY_ADVISE.code, new Uint8Array());
-    if (reply.fds.length === 0) throw new ProtocolError("Cannot finish POSTCOPY_ADVISE: the other side refused it");
+    if (reply.fds.length === 0) throw new RefusedError("Cannot finish POSTCOPY_ADVISE: the other side refused it");
     return {
-      faultFd: reply.takeFd().release(),
+      faultFd: reply.takeFd(),
       listen: async (onMapped) => {
         await this.#call(REQUESTS.POSTCOPY_LISTEN, undefined);
         this.#onMapped = onMapped;
@@ -434,4 +463,21 @@ function describeRegion({ guestAddress, size, userAddress, offset }: MemoryRegio
     userAddress: BigInt(userAddress),
     offset: BigInt(offset),
   };
+}
+
+/** A region as it was when it was given. Its owner may close or change it afterwards. */
+interface Snapshot extends MemoryRegion {
+  readonly given: MemoryRegion;
+}
+
+function snapshot(given: MemoryRegion): Snapshot {
+  const { guestAddress, userAddress, size, fd, offset } = given;
+  return { guestAddress, userAddress, size, fd, offset, given };
+}
+
+function without(regions: readonly Snapshot[], others: readonly Snapshot[]): Snapshot[] {
+  const keyOf = ({ guestAddress, userAddress, size, fd, offset }: MemoryRegion) =>
+    [guestAddress, userAddress, size, fd, offset].join();
+  const keys = new Set(others.map(keyOf));
+  return regions.filter((region) => !keys.has(keyOf(region)));
 }

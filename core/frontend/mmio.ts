@@ -23,6 +23,13 @@ const DEVICE_NEEDS_RESET = 64;
 const GUEST_FEATURES = ~F.TRANSPORT_FEATURES | F.VIRTIO_F_VERSION_1 | F.VIRTIO_F_INDIRECT_DESC | F.VIRTIO_F_EVENT_IDX
   | F.VIRTIO_F_RING_PACKED | F.VIRTIO_F_IN_ORDER;
 
+/** A network back end counts its queues in pairs, and leaves the control queue and often the MTU to the monitor. */
+const VIRTIO_ID_NET = 1;
+const VIRTIO_NET_F_MTU = 1n << 3n;
+const VIRTIO_NET_F_CTRL_VQ = 1n << 17n;
+/** GUEST_ANNOUNCE, MQ and the others that need a control queue, which this transport does not emulate. */
+const NET_CONTROL_FEATURES = VIRTIO_NET_F_CTRL_VQ | 1n << 2n | 0x3fn << 18n;
+
 /** Options of {@link MmioDevice.connect}. */
 export interface MmioOptions extends Pick<FrontendOptions, "protocolFeatures" | "timeoutMs" | "onTrace"> {
   /** The kind of device, such as 2 for a disk or 19 for vsock. vhost-user has no way to ask. */
@@ -31,6 +38,11 @@ export interface MmioOptions extends Pick<FrontendOptions, "protocolFeatures" | 
   memory: readonly MemoryRegion[];
   /** How many queues the guest sees. By default, as many as the back end says it has, or else one. */
   queueCount?: number;
+  /**
+   * Features of the back end to hide from the guest.
+   * @default 0n
+   */
+  disableFeatures?: bigint;
   /**
    * The largest ring that the guest may set up.
    * @default 256
@@ -63,6 +75,7 @@ export class MmioDevice implements Disposable {
   readonly frontend: Frontend;
   readonly #options: MmioOptions;
   readonly #queueCount: number;
+  readonly #offered: bigint;
   #queues: QueueRegisters[] = [];
   /** Accesses take effect in the order that they were made. */
   #last: Promise<unknown> = Promise.resolve();
@@ -81,7 +94,11 @@ export class MmioDevice implements Disposable {
   private constructor(frontend: Frontend, options: MmioOptions) {
     this.frontend = frontend;
     this.#options = options;
-    this.#queueCount = Math.min(options.queueCount ?? frontend.queueCount ?? 1, MAX_QUEUES);
+    const net = options.deviceId === VIRTIO_ID_NET;
+    const hasConfig = frontend.protocolFeatures & F.VHOST_USER_PROTOCOL_F_CONFIG;
+    const unusable = net ? NET_CONTROL_FEATURES | (hasConfig ? 0n : VIRTIO_NET_F_MTU) : 0n;
+    this.#offered = frontend.offeredFeatures & GUEST_FEATURES & ~unusable & ~(options.disableFeatures ?? 0n);
+    this.#queueCount = Math.min(options.queueCount ?? (net ? 2 : frontend.queueCount ?? 1), MAX_QUEUES);
     this.#clear();
     frontend.closed.then(() =>
       this.#disposed || this.#fail(new ProtocolError("The back end has closed the connection"))
@@ -132,10 +149,6 @@ export class MmioDevice implements Disposable {
       this.#report(toError(error));
       return 0;
     });
-  }
-
-  get #offered(): bigint {
-    return this.frontend.offeredFeatures & GUEST_FEATURES;
   }
 
   get #maxQueueSize(): number {

@@ -24,10 +24,16 @@ export const TRANSPORT_FEATURES: bigint = (((1n << 17n) - 1n) << 24n) | (1n << 4
 export const VHOST_USER_PROTOCOL_F_MQ: bigint = 1n << 0n;
 /** The dirty log is shared memory. */
 export const VHOST_USER_PROTOCOL_F_LOG_SHMFD: bigint = 1n << 1n;
+/** A network device announces its guest after a migration. For a device with a hook. */
+export const VHOST_USER_PROTOCOL_F_RARP: bigint = 1n << 2n;
 /** A request can ask to be acknowledged. */
 export const VHOST_USER_PROTOCOL_F_REPLY_ACK: bigint = 1n << 3n;
+/** The front end tells a network device its MTU. For a device with a hook. */
+export const VHOST_USER_PROTOCOL_F_MTU: bigint = 1n << 4n;
 /** The back end has a channel for requests of its own. */
 export const VHOST_USER_PROTOCOL_F_BACKEND_REQ: bigint = 1n << 5n;
+/** A crypto device makes sessions on request. For a device with a hook. */
+export const VHOST_USER_PROTOCOL_F_CRYPTO_SESSION: bigint = 1n << 7n;
 /** Postcopy migration. Off unless enabled. */
 export const VHOST_USER_PROTOCOL_F_PAGEFAULT: bigint = 1n << 8n;
 /** The back end holds the device's configuration space. */

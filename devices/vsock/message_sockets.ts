@@ -1,11 +1,11 @@
 /** SOCK_SEQPACKET sockets of the host as endpoints. Each message is one send or receive. */
-import { EPOLLERR, EPOLLHUP, EPOLLOUT, EPOLLRDHUP, pollNow } from "../../ffi/epoll.ts";
+import { EPOLLHUP, EPOLLOUT, EPOLLRDHUP, pollNow } from "../../ffi/epoll.ts";
 import { Errno, hasErrno } from "../../ffi/errno.ts";
 import type { Fd } from "../../ffi/fd.ts";
 import * as S from "../../ffi/socket.ts";
 import { type Received, receiveMessage } from "../../ffi/socket_message.ts";
 import { type ChainBatch, Readiness } from "../../mod.ts";
-import { BROKEN, checkMessageSize } from "./endpoint.ts";
+import { checkMessageSize } from "./endpoint.ts";
 import { MAX_BUFFER_SIZE } from "./limits.ts";
 import { SEQ_EOM, SEQ_EOR } from "./packet.ts";
 import { SocketEndpoint, type SocketSettings } from "./socket_endpoint.ts";
@@ -91,7 +91,11 @@ export class UnixMessageSocket extends MessageSocket {
 
 /** Deno has 32 threads for calls that block, and needs some for itself. */
 const MAX_BLOCKING_SENDS = 16;
-let blockingSends = 0;
+const MAX_BLOCKING_SENDS_PER_GUEST = 4;
+/** AF_VSOCK is readable from a message's first byte, and gives nothing until its last. */
+const PARTIAL_MESSAGE_RETRY_MS = 5;
+/** The guest behind each send that is under way. */
+const senders: SocketSettings[] = [];
 /** The sockets that wait for one of those to end. */
 const waitingToSend = new Set<() => void>();
 /** Grows to the longest message that a guest can take. */
@@ -105,19 +109,22 @@ export class VsockMessageSocket extends MessageSocket {
   #sending: Promise<void> | undefined;
   /** What the last send returned, until the flow offers that message again. */
   #sent: number | undefined;
+  readonly #guest: SocketSettings;
+  #readTimer: ReturnType<typeof setTimeout> | undefined;
   #interest = 0;
   #ended = false;
   #closed = false;
 
   constructor(fd: Fd, settings: SocketSettings) {
     super(fd, settings);
+    this.#guest = settings;
     fd.setNonblocking(false);
   }
 
   override want(interest: number): void {
     this.#interest = interest;
     const busy = this.#sending || waitingToSend.has(this.#resume);
-    super.want(busy ? interest & ~Readiness.WRITABLE : interest);
+    super.want(interest & ~(busy ? Readiness.WRITABLE : 0) & ~(this.#readTimer === undefined ? 0 : Readiness.READABLE));
   }
 
   readonly #resume = (): void => {
@@ -130,11 +137,14 @@ export class VsockMessageSocket extends MessageSocket {
     // The flow offers a refused message again from its backlog.
     if (this.#sending || !(data instanceof Uint8Array)) return undefined;
     // With no credit at all, waiting for some spares a thread.
-    if (!pollNow(this.fd.raw, EPOLLOUT)) return this.#peerHasClosed() ? BROKEN : undefined;
-    if (blockingSends === MAX_BLOCKING_SENDS) return void waitingToSend.add(this.#resume);
-    blockingSends++;
+    if (!pollNow(this.fd.raw, EPOLLOUT)) return void this.#checkPeerReads();
+    const own = senders.filter((guest) => guest === this.#guest).length;
+    if (senders.length === MAX_BLOCKING_SENDS || own === MAX_BLOCKING_SENDS_PER_GUEST) {
+      return void waitingToSend.add(this.#resume);
+    }
+    senders.push(this.#guest);
     this.#sending = S.sendBlocking(this.fd, data.slice(), boundary & SEQ_EOR ? S.MSG_EOR : 0).then((count) => {
-      blockingSends--;
+      senders.splice(senders.indexOf(this.#guest), 1);
       this.#sending = undefined;
       this.#sent = count;
       for (const resume of [...waitingToSend, this.#resume]) resume();
@@ -146,13 +156,14 @@ export class VsockMessageSocket extends MessageSocket {
     const count = this.#sent!;
     this.#sent = undefined;
     if (count >= 0) return count;
-    // The other thread's errno is out of reach. An empty send fails the same way if the peer has stopped reading.
-    S.send(this.fd, NOTHING, S.MSG_DONTWAIT);
+    // The other thread's errno is out of reach.
+    this.#checkPeerReads();
     throw new Error("the host's AF_VSOCK socket refused a message, which may be longer than its buffer");
   }
 
-  #peerHasClosed(): boolean {
-    return (pollNow(this.fd.raw, 0) & (EPOLLHUP | EPOLLERR)) !== 0;
+  /** Throws EPIPE if the peer has stopped reading, which poll() does not show. */
+  #checkPeerReads(): void {
+    S.send(this.fd, NOTHING, S.MSG_DONTWAIT);
   }
 
   /** AF_VSOCK gives nothing more after a shutdown. */
@@ -166,6 +177,12 @@ export class VsockMessageSocket extends MessageSocket {
     if (inbox.length < limit) inbox = new Uint8Array(limit);
     const message = this.receive(inbox);
     this.#ended = message === "reset" || message?.length === 0;
+    if (message === undefined) {
+      this.#readTimer ??= setTimeout(() => {
+        this.#readTimer = undefined;
+        this.want(this.#interest);
+      }, PARTIAL_MESSAGE_RETRY_MS);
+    }
     if (typeof message !== "object") return 1;
     checkMessageSize(message.length, limit);
     this.rest = inbox.slice(0, message.length);
@@ -179,6 +196,7 @@ export class VsockMessageSocket extends MessageSocket {
 
   override close(): void {
     this.#closed = true;
+    clearTimeout(this.#readTimer);
     waitingToSend.delete(this.#resume);
     if (!this.#sending) return super.close();
     // This ends the send. Until it has, the fd's number must not be used for anything else.

@@ -40,7 +40,7 @@ export interface VsockOptions extends SocketOptions {
    * The largest ring to accept.
    * @default 1024
    */
-  queueSize?: number;
+  maxQueueSize?: number;
   /**
    * The most connections that the guest may open, and the most that the host may.
    * @default 16384
@@ -56,7 +56,10 @@ export interface VsockOptions extends SocketOptions {
 
 /** The kind of a connection. */
 export interface VsockPortOptions {
-  /** @default "stream" */
+  /**
+   * A stream of bytes, or of messages.
+   * @default "stream"
+   */
   type?: "stream" | "seqpacket";
 }
 
@@ -94,7 +97,7 @@ export function serveVsock(options: VsockOptions): VsockServer {
   const guest = new Guest({
     cid: checkRange("guest CID", options.guestCid ?? 3, 3, MAX_ADDRESS),
     bufferSize: checkRange("buffer size", options.txBufferSize ?? L.DEFAULT_BUFFER_SIZE, 1, L.MAX_BUFFER_SIZE),
-    queueSize: checkRange("queue size", options.queueSize ?? L.DEFAULT_QUEUE_SIZE, 1, L.MAX_QUEUE_SIZE),
+    queueSize: checkRange("queue size", options.maxQueueSize ?? L.DEFAULT_QUEUE_SIZE, 1, L.MAX_QUEUE_SIZE),
     maxConnections: checkRange("connection limit", options.maxConnections ?? L.DEFAULT_MAX_CONNECTIONS, 1, 2 ** 24),
     maxBufferedBytes: checkRange("memory limit", options.maxBufferedBytes ?? L.DEFAULT_MAX_BUFFERED_BYTES, 1, 2 ** 48),
     findSibling: (cid) => findMember(groups, cid),

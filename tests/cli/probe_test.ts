@@ -82,3 +82,17 @@ Deno.test("probe names each mistake in one line", async () => {
     assert.equal(result.code, code);
   }
 });
+
+Deno.test("probe tells a configuration of zeros from a back end that hangs up", async () => {
+  using dir = tempDir();
+  const device = (hangsUp) => (connection) => ({
+    queues: [() => {}],
+    config: new Uint8Array(2),
+    beforeMessage: ({ name }) => name === "GET_CONFIG" && hangsUp ? new Promise(() => connection.close()) : undefined,
+  });
+  await using _zeros = serve({ socketPath: dir.join("zeros"), device: device(false) });
+  await using _rude = serve({ socketPath: dir.join("rude"), device: device(true) });
+  assert.match((await probe(dir.join("zeros"))).stdout, /Configuration: 0{16}\n/);
+  const { code, stderr } = await probe(dir.join("rude"));
+  assert.deepEqual([code, stderr], [1, "vhostkit probe: Cannot finish GET_CONFIG: the connection closed\n"]);
+});

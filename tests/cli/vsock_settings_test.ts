@@ -21,7 +21,7 @@ async function readFile(contents) {
 const usageError = (expression) => (error) => (assert.match(error.message, expression), error instanceof UsageError);
 
 const PLAIN = { address: { socketPath: "s" }, guestCid: 3, udsPath: "u", groups: ["default"] };
-const FULL = { ...PLAIN, guestCid: 7, txBufferSize: 4096, queueSize: 256, groups: ["a", "b"] };
+const FULL = { ...PLAIN, guestCid: 7, txBufferSize: 4096, maxQueueSize: 256, groups: ["a", "b"] };
 const FORWARDING = {
   address: { socketPath: "s" },
   guestCid: 3,
@@ -75,9 +75,15 @@ Deno.test("vhost-device-vsock's example means the same as a file and as --vm fla
     ...settings,
   });
   const expected = [
-    guest(3, { udsPath: "/tmp/vm3.vsock", txBufferSize: 65536, queueSize: 1024, groups: ["group1", "groupA"] }),
-    guest(4, { udsPath: "/tmp/vm4.vsock", txBufferSize: 32768, queueSize: 256, groups: ["group2", "groupB"] }),
-    guest(5, { forwardCid: 1, forwardListen: [9001, 9002], txBufferSize: 32768, queueSize: 1024, groups: ["default"] }),
+    guest(3, { udsPath: "/tmp/vm3.vsock", txBufferSize: 65536, maxQueueSize: 1024, groups: ["group1", "groupA"] }),
+    guest(4, { udsPath: "/tmp/vm4.vsock", txBufferSize: 32768, maxQueueSize: 256, groups: ["group2", "groupB"] }),
+    guest(5, {
+      forwardCid: 1,
+      forwardListen: [9001, 9002],
+      txBufferSize: 32768,
+      maxQueueSize: 1024,
+      groups: ["default"],
+    }),
   ];
   assert.deepEqual(await readFile(THREE_GUESTS), expected);
   const asFlag = (entry) => ["--vm", entry.trim().replaceAll(": ", "=").replace(/\s+/g, ",")];

@@ -64,6 +64,7 @@ export class RawClient implements Disposable {
 
   constructor(socket: string | Fd) {
     this.socket = this.#owned.use(typeof socket === "string" ? connectUnix(socket) : socket);
+    this.socket.setNonblocking();
   }
 
   /** Negotiates REPLY_ACK and no other protocol feature. */

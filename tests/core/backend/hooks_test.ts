@@ -76,11 +76,10 @@ test("a later request waits for an async hook", async () => {
   assert.deepEqual(await reply, u32(0, 5));
 });
 
-test("a hook takes fds and sends fds, and the rest are closed", async () => {
-  let taken;
+test("a hook takes fds and sends fds, and all are closed", async () => {
   const afterMessage = on(100, (message) => {
-    taken = new Fd(message.takeFd());
-    return { reply: u32(message.fdCount), fds: [taken.raw] };
+    const taken = message.takeFd();
+    return { reply: u32(message.fdCount), fds: [taken] };
   });
   await using backEnd = new BackEnd({ afterMessage });
   using client = new RawClient(backEnd.path), first = eventfd(), other = eventfd();
@@ -90,8 +89,7 @@ test("a hook takes fds and sends fds, and the rest are closed", async () => {
   const { payload, fds } = await client.receive();
   await client.barrier();
   signal(fds[0].raw);
-  assert.deepEqual([payload, drain(first.raw), fdCount()], [u32(2), true, before + 2]);
-  taken.close();
+  assert.deepEqual([payload, drain(first.raw), fdCount()], [u32(2), true, before + 1]);
 });
 
 test("a front end that leaves while a hook is stuck takes its fds along, and the next is served", async () => {

@@ -53,7 +53,7 @@ for (const slots of [true, false]) {
     const protocolFeatures = slots ? ~0n : ~V.VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS;
     using frontend = await V.Frontend.connect(dir.join("s"), { protocolFeatures });
     const postcopy = await frontend.advisePostcopy();
-    using faults = new Fd(postcopy.faultFd);
+    using faults = postcopy.faultFd;
     const addresses = new Map();
     await postcopy.listen((region, address) => addresses.set(region, address));
     const late = ram.add(2 ** 32, 0x40000);

@@ -112,3 +112,10 @@ test("a back end that never finishes saving its state is given up on", async () 
   using frontend = await Frontend.connect(backEnd.path, { timeoutMs: 500 });
   await assert.rejects(frontend.saveState(), /SET_DEVICE_STATE_FD: there was no answer within 500 ms/);
 });
+
+test("a driver that accepts ACCESS_PLATFORM translates addresses to themselves", async () => {
+  await using backEnd = new BackEnd({}, { enableFeatures: 1n << 33n });
+  await using driver = await Driver.attach(backEnd.path, { features: 1n << 33n });
+  assert.equal(driver.frontend.features >> 33n & 1n, 1n);
+  assert.deepEqual(await driver.queues[0].request([pattern(9)], 9), pattern(9));
+});

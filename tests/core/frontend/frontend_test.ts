@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { socketPair } from "../../../ffi/socket.ts";
 import { Frontend, ProtocolError, SharedMemory } from "../../../mod.ts";
+import { BackEnd } from "../../support/back_end.ts";
 import { cat, fdCount, test, u32, u64, within } from "../../support/mod.ts";
 import * as R from "../../support/raw_client.ts";
 
@@ -118,4 +119,41 @@ test("back-end requests are answered: granted, refused or unknown", async () => 
   assert.ok(await channel.acked(2));
   for (const request of [1, 3, 9, 99]) assert.equal(await channel.acked(request), false);
   assert.deepEqual(misses, [[0x5000, true]]);
+});
+
+test("a ring that ends outside the guest's memory, or is misaligned, never reaches the back end", async () => {
+  await using backEnd = new BackEnd();
+  using memory = new SharedMemory(0x100000);
+  const sent = [];
+  using frontend = await Frontend.connect(backEnd.path, { onTrace: (line) => sent.push(line) });
+  await frontend.setMemory([memory]);
+  const ring = { size: 256, descriptors: 0, driver: 0x2000, device: 0x3000 };
+  await assert.rejects(frontend.startQueue(0, { ...ring, device: 0xffffc }), /0xffffc: it is not in shared memory/);
+  await assert.rejects(frontend.startQueue(0, { ...ring, descriptors: 8 }), /not aligned to 16 bytes/);
+  assert.deepEqual(sent.filter((line) => line.includes("VRING")), []);
+});
+
+test("setMemory() sends only what differs in value, even when calls overlap", async () => {
+  await using backEnd = new BackEnd();
+  using memory = new SharedMemory(0x10000);
+  const sent = [];
+  using frontend = await Frontend.connect(backEnd.path, { onTrace: (line) => sent.push(line) });
+  await Promise.all([frontend.setMemory([memory]), frontend.setMemory([{ ...memory, fd: memory.fd }])]);
+  assert.deepEqual(sent.flatMap((line) => /^-> (\w+_MEM_REG)/.exec(line)?.[1] ?? []), ["ADD_MEM_REG"]);
+  await assert.rejects(frontend.setMemory(Array(510).fill(memory)), /the back end's limit is 509/);
+});
+
+test("the fds that a back end gets for its own use are blocking, as QEMU's are", async () => {
+  const modes = {};
+  const beforeMessage = (message) => {
+    if (message.name !== "SET_BACKEND_REQ_FD" && message.name !== "SET_DEVICE_STATE_FD") return;
+    using fd = message.takeFd();
+    const flags = parseInt(/flags:\s*(\d+)/.exec(Deno.readTextFileSync(`/proc/self/fdinfo/${fd.raw}`))[1], 8);
+    modes[message.name] = flags & 0o4000;
+    return message.name === "SET_BACKEND_REQ_FD" ? "handled" : { reply: Uint8Array.of(1, 1, 0, 0, 0, 0, 0, 0) };
+  };
+  await using backEnd = new BackEnd({ beforeMessage, saveState: () => new Uint8Array(), loadState() {} });
+  using frontend = await Frontend.connect(backEnd.path, { onTrace: () => assert.fail("this does no harm") });
+  await assert.rejects(frontend.saveState(), { name: "RefusedError" });
+  assert.deepEqual(modes, { SET_BACKEND_REQ_FD: 0, SET_DEVICE_STATE_FD: 0 });
 });

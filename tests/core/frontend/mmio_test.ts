@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { serveNet } from "../../../devices/net/mod.ts";
 import {
   serve,
   VHOST_USER_F_PROTOCOL_FEATURES,
@@ -162,4 +163,16 @@ Deno.test("an access of the wrong width or outside the block reads as 0 and chan
   await guest.write(0x50, 1000);
   assert.equal(await guest.read(0x70), 0);
   assert.equal(guest.errors.length, 5);
+});
+
+Deno.test("a network device has one pair of queues, and nothing that would need a control queue", async () => {
+  using dir = tempDir();
+  await using _ = serveNet({ socketPath: dir.join("s"), onFrames() {} });
+  using guest = await MmioGuest.connect(dir.join("s"), { deviceId: 1, disableFeatures: 1n });
+  const [csum, mtu, mergeable, multiqueue] = [0n, 3n, 15n, 22n];
+  const offered = await guest.offeredFeatures();
+  assert.deepEqual([csum, mtu, mergeable, multiqueue].map((bit) => offered >> bit & 1n), [0n, 0n, 1n, 0n]);
+  const sizes = [];
+  for (const index of [0, 1, 2]) sizes.push(await guest.write(0x30, index).then(() => guest.read(0x34)));
+  assert.deepEqual(sizes, [256, 256, 0]);
 });

@@ -11,8 +11,8 @@ vsockTest("options out of range are refused, and nothing is created", (rig) => {
       ...[0, 1, 2, 0xffffffff, 3.5, NaN].map((guestCid) => ({ guestCid })),
       { txBufferSize: 0 },
       { txBufferSize: L.MAX_BUFFER_SIZE + 1 },
-      { queueSize: 0 },
-      { queueSize: L.MAX_QUEUE_SIZE + 1 },
+      { maxQueueSize: 0 },
+      { maxQueueSize: L.MAX_QUEUE_SIZE + 1 },
       { maxConnections: 0 },
       { maxBufferedBytes: 0 },
       { udsPath: rig.dir.join("u".repeat(107)) },
@@ -24,7 +24,7 @@ vsockTest("options out of range are refused, and nothing is created", (rig) => {
 
 for (const queueSize of [undefined, 64]) {
   vsockTest(`a ring above the queue size (${queueSize ?? "the default"}) is refused`, async (rig) => {
-    const machine = rig.serve({ queueSize });
+    const machine = rig.serve({ maxQueueSize: queueSize });
     const size = queueSize ?? L.DEFAULT_QUEUE_SIZE;
     const greedy = await machine.guest({ queueSize: 2 * size, memorySize: 2 ** 30 });
     for (const _ of greedy.wire.driver.queues) await rig.expectError(new RegExp(`${2 * size}`));

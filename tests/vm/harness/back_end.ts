@@ -21,7 +21,10 @@ export async function startServer(
 ): Promise<Child> {
   const child = new Child(argv, { name });
   try {
-    await child.until(`a listener on ${socketPaths.join(" and ")}`, () => socketPaths.every(isListening));
+    await child.until(
+      `a listener on ${socketPaths.join(" and ")}`,
+      () => socketPaths.every((path) => isListening(child, path)),
+    );
     return child;
   } catch (error) {
     await child.stop("SIGKILL");
@@ -32,8 +35,14 @@ export async function startServer(
 /**
  * The socket file proves too little: it exists before `listen`, and a killed back end leaves it behind. A trial
  * connection would count as a front end. So this asks the kernel's table, where flag 0x10000 marks a listener.
+ * Each network namespace has a table of its own.
  */
-function isListening(path: string): boolean {
-  return Deno.readTextFileSync("/proc/net/unix").split("\n")
-    .some((row) => row.endsWith(` ${path}`) && row.split(" ")[3] === "00010000");
+function isListening({ pid }: Child, path: string): boolean {
+  try {
+    return Deno.readTextFileSync(`/proc/${pid}/net/unix`).split("\n")
+      .some((row) => row.endsWith(` ${path}`) && row.split(" ")[3] === "00010000");
+  } catch {
+    // The process has ended, which the caller reports with its output.
+    return false;
+  }
 }

@@ -12,7 +12,7 @@ export { Child, execute } from "./child.ts";
 export { Guest, type GuestOptions, type Job } from "./guest.ts";
 export { whyNoPostcopy } from "./migration.ts";
 export { debianProgram, sidProgram, stableProgram } from "./programs.ts";
-export { fetchStack, STACKS, stepUnless, testOn, whyUnavailable } from "./stacks.ts";
+export { fetchStack, STACKS, stepUnless, testOn, testUnless, whyUnavailable } from "./stacks.ts";
 export { writeAll } from "./streams.ts";
 export { TempDir } from "./temp_dir.ts";
 export { insideUserModeLinux, testInUserModeLinux } from "./user_mode_linux.ts";

@@ -11,6 +11,7 @@ const LIBRARY_FOLDERS = ["usr/lib/x86_64-linux-gnu", "lib/x86_64-linux-gnu"];
 const PACKAGES: Record<string, string> = {
   "busybox": "busybox-static",
   "dpdk-testpmd": "dpdk-dev",
+  "ip": "iproute2",
   "qemu-system-x86_64": "qemu-system-x86",
 };
 

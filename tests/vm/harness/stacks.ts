@@ -17,7 +17,12 @@ export async function testOn(
   fetchMore?: () => Promise<unknown>,
 ): Promise<void> {
   const reason = stack === "sid" ? await whyUnavailable(() => fetchStack(stack).then(fetchMore)) : undefined;
-  Deno.test({ ...skippable(`${name} [${stack}]`, reason), fn });
+  testUnless(reason, `${name} [${stack}]`, fn);
+}
+
+/** Registers a test, or ignores it with `reason` in its name. */
+export function testUnless(reason: string | undefined, name: string, fn: (t: Deno.TestContext) => Promise<void>): void {
+  Deno.test({ ...skippable(name, reason), fn });
 }
 
 /** Runs a step, or ignores it with `reason` in its name. */

@@ -45,6 +45,9 @@ export class PackedRing implements Ring {
    * Nothing in a packed ring tells a front end where a crashed back end was. If there is no inflight record but the order
    * is kept, one position is enough. It is left in the device area's event position, which means nothing to the driver
    * with the flags that we use, as 1 plus its linear value. A clean stop sets that to 0 again.
+   *
+   * A crash can come between a batch and its bookmark, so the slots must tell the rest. For that, every slot of a used
+   * chain is marked as used, though the driver looks only at the first.
    */
   readonly #bookmarks: boolean;
   #descriptors!: DataView;
@@ -98,14 +101,30 @@ export class PackedRing implements Ring {
 
   #resumeAtBookmark(): void {
     const mark = this.#deviceEvents[EVENT_POSITION] - 1;
-    if (mark < 0 || mark >= 2 * this.size || this.#deviceEvents[EVENT_FLAGS] > RING_EVENT_FLAGS_DISABLE) return;
-    let position = mark < this.size ? mark | WRAP : mark - this.size;
-    // The last batch may have gone out without its bookmark. A slot keeps this lap's USED flag until the next lap.
-    for (let left = this.size; left > 0; left--) {
-      if ((this.#words[flagsWord(position)] ^ usedFlags(position)) & VIRTQ_DESC_F_USED) break;
-      position = advance(position, 1, this.size);
+    if (mark >= 0 && mark < 2 * this.size && this.#deviceEvents[EVENT_FLAGS] <= RING_EVENT_FLAGS_DISABLE) {
+      let position = mark < this.size ? mark | WRAP : mark - this.size;
+      // The last batch may have gone out without its bookmark. A slot keeps this lap's USED flag until the next lap.
+      for (let left = this.size; left > 0; left--) {
+        this.#finishBatch(position, left);
+        if ((this.#words[flagsWord(position)] ^ usedFlags(position)) & VIRTQ_DESC_F_USED) break;
+        position = advance(position, 1, this.size);
+      }
+      this.#nextAvailable = this.#availableEnd = this.#nextUsed = position;
     }
-    this.#nextAvailable = this.#availableEnd = this.#nextUsed = position;
+    this.#moveUsed(this.#nextUsed, 0);
+  }
+
+  /** Slots that still look available, but come before a used one, were on their way out and lack only their flags. */
+  #finishBatch(first: number, most: number): void {
+    let count = 0;
+    while (count < most && this.#isAvailable(advance(first, count, this.size))) count++;
+    const after = advance(first, count, this.size);
+    if (count === most || (this.#words[flagsWord(after)] & OWNERSHIP_FLAGS) !== usedFlags(after)) return;
+    while (count-- > 0) {
+      const position = advance(first, count, this.size);
+      const length = this.#descriptors.getUint32((position & INDEX_MASK) * DESCRIPTOR_SIZE + DESCRIPTOR_LENGTH, true);
+      Atomics.store(this.#words, flagsWord(position), usedFlags(position) | (length > 0 ? VIRTQ_DESC_F_WRITE : 0));
+    }
   }
 
   #isAvailable(position: number): boolean {
@@ -193,6 +212,11 @@ export class PackedRing implements Ring {
       const flags = usedFlags(position) | (usedLength > 0 ? VIRTQ_DESC_F_WRITE : 0);
       this.#descriptors.setUint32(at + DESCRIPTOR_LENGTH, usedLength, true);
       this.#descriptors.setUint16(at + PACKED_ID, id, true);
+      // Backwards, so that a crash leaves no tail that could pass for a chain.
+      for (let rest = this.#bookmarks ? slots - 1 : 0; rest > 0; rest--) {
+        const skipped = advance(position, rest, this.size);
+        this.#words[flagsWord(skipped)] = usedFlags(skipped);
+      }
       if (i === from) firstFlags = flags;
       else this.#words[flagsWord(position)] = flags;
       position = advance(position, slots, this.size);

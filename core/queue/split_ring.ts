@@ -27,6 +27,7 @@ import { SplitInflight } from "./split_inflight.ts";
 export class SplitRing implements Ring {
   readonly size: number;
   readonly #eventIdx: boolean;
+  readonly #inOrder: boolean;
   readonly #reader: DescriptorReader;
   readonly #inflight: SplitInflight | undefined;
   #descriptors!: DataView;
@@ -44,9 +45,10 @@ export class SplitRing implements Ring {
   /** Heads that an earlier back end took and did not finish, the oldest last. */
   #unfinished: number[] = [];
 
-  constructor({ size, base, eventIdx, reader, inflight }: RingOptions) {
+  constructor({ size, base, eventIdx, inOrder, reader, inflight }: RingOptions) {
     this.size = size;
     this.#eventIdx = eventIdx;
+    this.#inOrder = inOrder === true;
     this.#reader = reader;
     this.#inflight = inflight && new SplitInflight(inflight, size);
     this.#nextAvailable = this.#availableEnd = base & 0xffff;
@@ -66,10 +68,11 @@ export class SplitRing implements Ring {
     this.#descriptors = viewOf(descriptors);
     if (this.#attached) return;
     this.#nextUsed = Atomics.load(this.#used, RING_INDEX);
-    const unfinished = this.#inflight?.recover(this.#nextUsed);
+    const unfinished = this.#inflight?.recover(this.#nextUsed) ?? (this.#inOrder ? [] : undefined);
     this.#attached = true;
     if (!unfinished) return;
-    // After a crash the front end can only guess the base. Whatever was taken is either used or in the record.
+    // After a crash the front end can only guess the base. Whatever was taken is either used or in the record. If the
+    // order is kept, no record is needed: what was taken and not used comes next on the ring anyway.
     this.#unfinished = unfinished.reverse();
     this.#nextAvailable = this.#availableEnd = (this.#nextUsed + unfinished.length) & 0xffff;
   }

@@ -3,6 +3,7 @@ import { ETHERTYPE_IPV4, ETHERTYPE_IPV6, IPPROTO_TCP, IPV4_HEADER, IPV6_HEADER }
 
 const IPPROTO_UDP = 17;
 const IPV4_FRAGMENT_MASK = 0x3fff;
+const MULTIPLIER = 0x9e3779b1;
 
 /** The longest IPv4 header, and two ports. */
 const start = new Uint8Array(64);
@@ -22,9 +23,11 @@ export function flowHash(frame: PortFrame): number {
   const ports = ipv4 ? (start[0] & 0xf) * 4 : IPV6_HEADER;
   const fragment = ipv4 && view.getUint16(6) & IPV4_FRAGMENT_MASK;
   const hasPorts = (protocol === IPPROTO_TCP || protocol === IPPROTO_UDP) && !fragment && ports + 4 <= length;
-  return mix(hash, hasPorts ? view.getInt32(ports) : 0) >>> 16;
+  hash = mix(hash, hasPorts ? view.getInt32(ports) : 0);
+  // A product's low bits depend only on the factors' low bits, and Linux gives its clients only even ports.
+  return Math.imul(hash ^ hash >>> 16, MULTIPLIER) >>> 16;
 }
 
 function mix(hash: number, word: number): number {
-  return Math.imul(hash ^ hash >>> 15 ^ word, 0x9e3779b1);
+  return Math.imul(hash ^ hash >>> 15 ^ word, MULTIPLIER);
 }

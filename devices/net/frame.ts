@@ -26,7 +26,10 @@ export interface Frame {
 export const ETHERNET_HEADER = 14;
 export const TAG_SIZE = 4;
 export const NO_TAG = -1;
-export const ETHERTYPE_VLAN = 0x8100;
+const ETHERTYPE_VLAN = 0x8100;
+/** The types by which other equipment might know a tag. */
+const ETHERTYPE_SERVICE_VLAN = 0x88a8;
+const ETHERTYPE_OLD_SERVICE_VLAN = 0x9100;
 /** The most that follows the Ethernet header: the longest IPv6 packet. */
 export const MAX_BODY = 65535 + 40;
 export const TCP_HEADER = 20;
@@ -50,6 +53,10 @@ const VIRTIO_NET_HDR_GSO_TCPV6 = 4;
 const VIRTIO_NET_HDR_GSO_ECN = 0x80;
 
 const NOTHING = new Uint8Array();
+
+export function isTagType(type: number): boolean {
+  return type === ETHERTYPE_VLAN || type === ETHERTYPE_SERVICE_VLAN || type === ETHERTYPE_OLD_SERVICE_VLAN;
+}
 
 /** How frames look on one side of a port. */
 export interface Format {

@@ -15,7 +15,7 @@ import { Burst, type Frames } from "./burst.ts";
 import { type PortCounters, zeroCounters } from "./counters.ts";
 import * as F from "./features.ts";
 import { createFrame, type Format, LEGACY_NET_HEADER, NET_HEADER, type PortFrame } from "./frame.ts";
-import { DEFAULT_MTU, MAX_MTU, MIN_MTU, type Port, type PortListener } from "./port.ts";
+import { DEFAULT_MTU, guardListener, MAX_MTU, MIN_MTU, type Port, type PortListener } from "./port.ts";
 import { Receiver } from "./receiver.ts";
 import { type TransmitOwner, Transmitter } from "./transmitter.ts";
 
@@ -73,8 +73,7 @@ class VirtioPort implements GuestPort, TransmitOwner {
   readonly finished: Promise<void>;
   linkUp = true;
   up = false;
-  readonly #listener: PortListener;
-  readonly #report: (error: unknown) => void;
+  readonly #listener: Required<PortListener>;
   readonly #receiver: Receiver;
   readonly #server: Server;
   readonly #mtu: number;
@@ -85,8 +84,7 @@ class VirtioPort implements GuestPort, TransmitOwner {
 
   constructor(options: GuestPortOptions & PortListener) {
     const disabled = options.disableFeatures ?? 0n;
-    this.#listener = options;
-    this.#report = shield(options.onError);
+    this.#listener = guardListener(options, shield(options.onError));
     this.#mtu = checkRange("MTU", options.mtu ?? DEFAULT_MTU, MIN_MTU, MAX_MTU);
     this.#pairs = checkRange("queue pairs", options.queuePairs ?? DEFAULT_QUEUE_PAIRS, 1, MAX_QUEUE_PAIRS);
     this.#mac = parseMac(options.mac ?? "");
@@ -105,7 +103,7 @@ class VirtioPort implements GuestPort, TransmitOwner {
   #createDevice(connection: Connection): Device {
     this.#connection = connection;
     this.inFormat.mtu = this.#receiver.format.mtu = this.#mtu;
-    const receiver = { onAvailable: () => this.#tellRoom() };
+    const receiver = { onAvailable: () => this.#listener.onRoom() };
     const transmitter = new Transmitter(this);
     const getConfig = () => this.#config();
     return {
@@ -117,7 +115,11 @@ class VirtioPort implements GuestPort, TransmitOwner {
         return getConfig();
       },
       onFeatures: (features) => this.#setFeatures(features),
-      onQueueEnable: () => this.#update(),
+      onQueueEnable: () => {
+        // A driver that accepts no feature changes none, so nothing else tells of it.
+        this.#setFeatures(connection.features);
+        this.#update();
+      },
       onQueueDisable: () => this.#update(),
       onClose: () => this.#connection = undefined,
       beforeMessage: (message) => this.#handle(message),
@@ -169,23 +171,11 @@ class VirtioPort implements GuestPort, TransmitOwner {
     this.wake();
     if (up === this.up) return;
     this.up = up;
-    this.#listener.onLink?.(up);
+    this.#listener.onLink(up);
   }
 
   deliver(frames: Burst): void {
-    try {
-      this.#listener.onFrames(frames);
-    } catch (error) {
-      this.#report(error);
-    }
-  }
-
-  #tellRoom(): void {
-    try {
-      this.#listener.onRoom?.();
-    } catch (error) {
-      this.#report(error);
-    }
+    this.#listener.onFrames(frames);
   }
 
   give(frames: Frames, stripTag = false): number {

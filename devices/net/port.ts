@@ -15,6 +15,24 @@ export interface PortListener {
   onLink?(up: boolean): void;
 }
 
+/** The same callbacks, all present. What they throw or reject with goes to `report`. */
+export function guardListener(listener: PortListener, report: (error: unknown) => void): Required<PortListener> {
+  const guard = <T>(callback: (value: T) => unknown) => (value: T) => {
+    try {
+      const result = callback(value);
+      // The types admit an async method, whose rejection would end the process.
+      if (result instanceof Promise) result.catch(report);
+    } catch (error) {
+      report(error);
+    }
+  };
+  return {
+    onFrames: guard((frames: Frames) => listener.onFrames(frames)),
+    onRoom: guard<void>(() => listener.onRoom?.()),
+    onLink: guard((up: boolean) => listener.onLink?.(up)),
+  };
+}
+
 /** Somewhere that frames come from and go to: a guest, or a TAP interface. */
 export interface Port extends AsyncDisposable {
   /** Whether frames can pass now. For a guest that means that its driver runs. */

@@ -1,6 +1,6 @@
 /** Checksums and TCP segmentation, for a receiver that lacks them. They work on a copy, which the sender cannot change. */
 import { OFFLOAD_CSUM, OFFLOAD_TSO4 } from "./features.ts";
-import { ETHERTYPE_VLAN, MAX_BODY, PortFrame, TAG_SIZE, TCP_HEADER } from "./frame.ts";
+import { isTagType, MAX_BODY, PortFrame, TAG_SIZE, TCP_HEADER } from "./frame.ts";
 
 export const ETHERTYPE_IPV4 = 0x0800;
 export const ETHERTYPE_IPV6 = 0x86dd;
@@ -48,8 +48,10 @@ export class Finisher {
   }
 
   #findHeaders({ offloads, etherType, checksumStart: tcp, bodyLength, segmentSize }: PortFrame): boolean {
-    const ip = this.#ipStart = etherType === ETHERTYPE_VLAN ? TAG_SIZE : 0;
-    const type = ip > 0 ? originalView.getUint16(ip - 2) : etherType;
+    let ip = 0;
+    let type = etherType;
+    while (isTagType(type) && ip < tcp) type = originalView.getUint16((ip += TAG_SIZE) - 2);
+    this.#ipStart = ip;
     const fits = offloads & OFFLOAD_TSO4
       ? type === ETHERTYPE_IPV4 && tcp >= ip + IPV4_HEADER && tcp === ip + (original[ip] & 0xf) * 4
         && original[ip + 9] === IPPROTO_TCP && bodyLength - ip <= 0xffff

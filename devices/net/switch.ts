@@ -1,7 +1,7 @@
 import { checkRange } from "../common.ts";
 import type { Frames } from "./burst.ts";
 import { Egress, type RetryPolicy } from "./egress.ts";
-import { ETHERTYPE_VLAN, type Frame, NO_TAG, type PortFrame } from "./frame.ts";
+import { type Frame, isTagType, NO_TAG, type PortFrame } from "./frame.ts";
 import { type GuestPort, type GuestPortOptions, serveNet } from "./guest_port.ts";
 import { MacTable } from "./mac_table.ts";
 import type { Port, PortListener } from "./port.ts";
@@ -12,9 +12,6 @@ export const DEFAULT_RETRY_DELAY_US = 15;
 export const DEFAULT_AGEING_MS = 300_000;
 export const MAX_VLAN = 4094;
 const VLAN_MASK = 0xfff;
-/** The types by which other equipment might know a tag. */
-const ETHERTYPE_SERVICE_VLAN = 0x88a8;
-const ETHERTYPE_OLD_SERVICE_VLAN = 0x9100;
 
 /** Options of a {@link NetSwitch}. */
 export interface SwitchOptions {
@@ -173,7 +170,8 @@ export class NetSwitch implements AsyncDisposable {
     const onlyUplinks = !this.#vm2vm && !from.uplink;
     // No group address is ever learnt, so those are flooded like unknown ones.
     const to = this.#table.lookUp(vlan << 16 | word0 >>> 16, word0 << 16 | word1 >>> 16);
-    if (to !== undefined && (to.uplink || !onlyUplinks)) {
+    // A port that is down can still teach addresses, since a guest's receive rings stop before its transmit rings.
+    if (to !== undefined && to.port.up && (to.uplink || !onlyUplinks)) {
       if (to === from) return void drops.unreachable++;
       this.#send(to, frame);
       return to;
@@ -218,11 +216,7 @@ function sameHeader(a: PortFrame, b: PortFrame): boolean {
 function admit(frame: PortFrame, vlan: number): boolean {
   const { tag, etherType } = frame;
   // A second tag would become the outer one where the first is stripped.
-  if (
-    etherType === ETHERTYPE_VLAN || etherType === ETHERTYPE_SERVICE_VLAN || etherType === ETHERTYPE_OLD_SERVICE_VLAN
-  ) {
-    return false;
-  }
+  if (isTagType(etherType)) return false;
   // VLAN 0 is a tag that only gives a priority.
   if (tag !== NO_TAG && (tag & VLAN_MASK) !== 0 && (tag & VLAN_MASK) !== vlan) return false;
   frame.tag = (tag === NO_TAG ? 0 : tag) | vlan;

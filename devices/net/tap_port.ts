@@ -7,7 +7,7 @@ import { Burst, BURST_SIZE, type Frames } from "./burst.ts";
 import { type Drops, type PortCounters, zeroCounters } from "./counters.ts";
 import { ALL_OFFLOADS } from "./features.ts";
 import { type Format, MAX_BODY, MAX_HEAD, NET_HEADER, PortFrame } from "./frame.ts";
-import { DEFAULT_MTU, MAX_MTU, MIN_MTU, type Port, type PortListener } from "./port.ts";
+import { DEFAULT_MTU, guardListener, MAX_MTU, MIN_MTU, type Port, type PortListener } from "./port.ts";
 
 /** One byte more than the longest frame, so that a longer one shows. */
 const BUFFER_SIZE = MAX_HEAD + MAX_BODY + 1;
@@ -40,7 +40,7 @@ class Slot {
 class TapPort implements Port {
   readonly counters: PortCounters = zeroCounters();
   up = true;
-  readonly #listener: PortListener;
+  readonly #listener: Required<PortListener>;
   readonly #report: (error: unknown) => void;
   readonly #format: Format;
   readonly #fd: Fd;
@@ -51,8 +51,8 @@ class TapPort implements Port {
 
   constructor(options: TapOptions & PortListener) {
     const mtu = checkRange("MTU", options.mtu ?? DEFAULT_MTU, MIN_MTU, MAX_MTU);
-    this.#listener = options;
     this.#report = shield(options.onError);
+    this.#listener = guardListener(options, this.#report);
     this.#format = { headerSize: NET_HEADER, offloads: ALL_OFFLOADS, mtu };
     this.#fd = openTapFd(options.name, NET_HEADER);
     this.#watch = watch(this.#fd.raw, (ready) => {
@@ -111,7 +111,7 @@ class TapPort implements Port {
   }
 
   wake(): void {
-    if (this.up) setImmediate(() => this.#tell(() => this.#listener.onRoom?.()));
+    if (this.up) setImmediate(() => this.#listener.onRoom());
   }
 
   shutdown(): Promise<void> {
@@ -119,17 +119,9 @@ class TapPort implements Port {
       this.up = false;
       this.#watch[Symbol.dispose]();
       this.#fd.close();
-      this.#tell(() => this.#listener.onLink?.(false));
+      this.#listener.onLink(false);
     }
     return Promise.resolve();
-  }
-
-  #tell(callback: () => void): void {
-    try {
-      callback();
-    } catch (error) {
-      this.#report(error);
-    }
   }
 
   [Symbol.asyncDispose](): Promise<void> {

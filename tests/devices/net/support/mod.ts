@@ -1,0 +1,3 @@
+export * from "./frames.ts";
+export * from "./guest.ts";
+export * from "./lan.ts";

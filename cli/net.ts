@@ -4,7 +4,6 @@ import { NetSwitch, type Port } from "../devices/net/mod.ts";
 import { PcapWriter } from "../devices/net/pcap.ts";
 import { DEFAULT_MTU } from "../devices/net/port.ts";
 import { DEFAULT_AGEING_MS, DEFAULT_RETRIES, DEFAULT_RETRY_DELAY_US } from "../devices/net/switch.ts";
-import { VHOST_USER_PROTOCOL_F_PAGEFAULT, VIRTIO_F_ACCESS_PLATFORM } from "../mod.ts";
 import { parseSwitch, UsageError } from "./args.ts";
 import { backendProgram, type Service } from "./backend.ts";
 import { printLine } from "./log.ts";
@@ -35,8 +34,6 @@ export const net: Program = backendProgram({
     "rx-retry-delay": { value: "µS", help: `The time between those tries (default: ${DEFAULT_RETRY_DELAY_US})` },
     "ageing": { value: "SECONDS", help: `How long an address is remembered (default: ${DEFAULT_AGEING_MS / 1000})` },
     "poll": { help: "Spin on the rings instead of sleeping" },
-    "iommu": { help: "Serve guests behind a virtual IOMMU too" },
-    "postcopy": { help: "Allow postcopy migration, which needs userfaultfd" },
     "stats": { value: "SECONDS", help: "Print each port's counters this often, and at the end" },
     "pcap": { value: "FILE", help: "Write every frame that enters the switch" },
   },
@@ -67,8 +64,6 @@ export const net: Program = backendProgram({
           ...socket,
           ...settings,
           poll: args.has("poll"),
-          enableFeatures: args.has("iommu") ? VIRTIO_F_ACCESS_PLATFORM : 0n,
-          enableProtocolFeatures: args.has("postcopy") ? VHOST_USER_PROTOCOL_F_PAGEFAULT : 0n,
         });
         ports.set(address.socketPath ?? `fd ${address.fd}`, port);
         return port;

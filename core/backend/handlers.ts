@@ -85,11 +85,19 @@ export const HANDLERS: Handlers = {
     return ours && new Reply(memoryTable.encode(ours));
   },
   ADD_MEM_REG(session, region, message) {
+    const known = session.memory.named(region);
+    if (known) {
+      message.expectFds(1);
+      session.repeatsRegions = true;
+      if (!session.postcopy.listening) return undefined;
+      return new Reply(singleRegion.encode({ ...region, userAddress: BigInt(known.mapping.address) }));
+    }
     const ours = addRegions(session, [region], message, false);
     return ours && new Reply(singleRegion.encode(ours[0]));
   },
   // Some front ends send an fd with this. It is closed with the message.
   REM_MEM_REG(session, region) {
+    if (session.repeatsRegions && !session.memory.named(region)) return;
     session.memory.remove(region);
     session.memoryChanged();
   },

@@ -65,6 +65,8 @@ export class Session implements ChannelOwner, Disposable {
   protocolFeatures = 0n;
   status = 0n;
   stateTransfer: StateTransfer | undefined;
+  /** QEMU 7.2 adds and removes each region once for every pair of a NIC's queues. */
+  repeatsRegions = false;
   closed = false;
   #queues: readonly Queue[] = [];
   #ready = false;

@@ -73,15 +73,20 @@ export class GuestMemory implements AddressSpace, Disposable {
   }
 
   /** The file offset plays no part in naming a region. */
-  remove({ guestAddress, userAddress, size }: RegionDescription): void {
-    const rest = this.#regions.filter((region) =>
-      BigInt(region.guestAddress) !== guestAddress || BigInt(region.userAddress) !== userAddress
-      || BigInt(region.size) !== size
+  named({ guestAddress, userAddress, size }: RegionDescription): Region | undefined {
+    return this.#regions.find((region) =>
+      BigInt(region.guestAddress) === guestAddress && BigInt(region.userAddress) === userAddress
+      && BigInt(region.size) === size
     );
-    if (rest.length === this.#regions.length) {
+  }
+
+  remove(description: RegionDescription): void {
+    const gone = this.named(description);
+    if (!gone) {
+      const { size, guestAddress } = description;
       throw new ProtocolError(`no region of size ${hex(size)} is at guest address ${hex(guestAddress)}`);
     }
-    this.replace(rest);
+    this.replace(this.#regions.filter((region) => region !== gone));
   }
 
   [Symbol.dispose](): void {

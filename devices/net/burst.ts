@@ -4,7 +4,7 @@ import type { Frame, PortFrame } from "./frame.ts";
 export interface Frames extends Iterable<Frame> {
   /** How many there are. */
   readonly length: number;
-  /** The one at `index`. */
+  /** The one at `index`, which must be from 0 to below `length`. */
   at(index: number): Frame | undefined;
 }
 

@@ -23,9 +23,6 @@ export const VIRTIO_NET_F_MRG_RXBUF: bigint = 1n << 15n;
 export const VIRTIO_NET_F_STATUS: bigint = 1n << 16n;
 export const VIRTIO_NET_F_MQ: bigint = 1n << 22n;
 
-export const VHOST_USER_PROTOCOL_F_RARP = 1n << 2n;
-export const VHOST_USER_PROTOCOL_F_MTU = 1n << 4n;
-
 /** Offloads in one direction, as the data path holds them. */
 export const OFFLOAD_CSUM = 1;
 export const OFFLOAD_TSO4 = 2;

@@ -6,6 +6,8 @@ import {
   serve,
   type Server,
   type SocketOptions,
+  VHOST_USER_PROTOCOL_F_MTU,
+  VHOST_USER_PROTOCOL_F_RARP,
   VIRTIO_F_IN_ORDER,
   VIRTIO_F_RING_PACKED,
   VIRTIO_F_VERSION_1,
@@ -108,7 +110,7 @@ class VirtioPort implements GuestPort, TransmitOwner {
     const getConfig = () => this.#config();
     return {
       features: this.#features,
-      protocolFeatures: F.VHOST_USER_PROTOCOL_F_RARP | F.VHOST_USER_PROTOCOL_F_MTU,
+      protocolFeatures: VHOST_USER_PROTOCOL_F_RARP | VHOST_USER_PROTOCOL_F_MTU,
       queues: Array.from({ length: 2 * this.#pairs }, (_, index) => index % 2 ? transmitter : receiver),
       maxQueueSize: MAX_QUEUE_SIZE,
       get config() {

@@ -5,6 +5,9 @@ import { flowHash } from "./flow_hash.ts";
 import { type Format, MAX_HEAD, NET_HEADER, NUM_BUFFERS, type PortFrame } from "./frame.ts";
 import { Finisher } from "./software_offload.ts";
 
+/** Linux needs 43 for the largest frame. Without a bound, a ring of tiny buffers would make every frame slow. */
+export const MAX_MERGED_BUFFERS = 256;
+
 const head = new DataView(new ArrayBuffer(MAX_HEAD));
 const finisher = new Finisher();
 let lastCutId = 0;
@@ -134,6 +137,7 @@ export class Receiver {
     if (!this.mergeable) return "oversized";
     const taken = this.#taken;
     for (let room = taken[0].writable; room < headLength + frame.bodyLength;) {
+      if (this.#takenCount === MAX_MERGED_BUFFERS) return "oversized";
       const next = queue.take();
       if (next === undefined) return this.#takenCount === queue.size ? "oversized" : "full";
       taken[this.#takenCount++] = next;

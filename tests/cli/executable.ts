@@ -1,9 +1,8 @@
-/** vhost-user-vsock as a child process, with no permission but the one that the README names. */
+/** A back end, by default vhost-user-vsock, as a child process, with no permission but the one that the README names. */
 import { Fd } from "../../ffi/fd.ts";
 import { libc } from "../../ffi/libc.ts";
 import { tempDir, until, within } from "../support/mod.ts";
 
-const ENTRY = import.meta.resolve("../../cli/vsock.ts");
 const LIFETIME_MS = 60_000;
 const F_DUPFD = 0;
 
@@ -14,9 +13,9 @@ export class Executable {
   #output;
   #running = true;
 
-  constructor(args, { env, cwd, permissions = ["--allow-ffi"] } = {}) {
+  constructor(args, { name = "vsock", env, cwd, permissions = ["--allow-ffi"] } = {}) {
     this.#child = new Deno.Command(Deno.execPath(), {
-      args: ["run", "--quiet", ...permissions, ENTRY, ...args.map(String)],
+      args: ["run", "--quiet", ...permissions, import.meta.resolve(`../../cli/${name}.ts`), ...args.map(String)],
       env: { RUST_LOG: "", ...env },
       cwd,
       stdin: "null",

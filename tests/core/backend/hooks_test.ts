@@ -1,6 +1,5 @@
 import assert from "node:assert/strict";
 import { drain, eventfd, signal } from "../../../ffi/eventfd.ts";
-import { Fd } from "../../../ffi/fd.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import { fdCount, test, turns, u32, u64, until } from "../../support/mod.ts";
 import * as R from "../../support/raw_client.ts";

@@ -1,5 +1,4 @@
 import assert from "node:assert/strict";
-import { Fd } from "../../../ffi/fd.ts";
 import { libc } from "../../../ffi/libc.ts";
 import { userfaultfd } from "../../../ffi/userfaultfd.ts";
 import * as V from "../../../mod.ts";

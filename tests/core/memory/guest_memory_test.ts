@@ -109,6 +109,18 @@ test("all 509 slots can be used, and no more", async () => {
   }));
   await rig.frontend.setMemory([rig.ram.regions[0], ...bytes.slice(0, 508).reverse()]);
   assert.deepEqual(rig.take(readable(RAM_END, 508)).read(508), pattern(508));
-  await assert.rejects(rig.frontend.setMemory([rig.ram.regions[0], ...bytes]), /refused/);
+  await assert.rejects(rig.frontend.send(R.ADD_MEM_REG, u64(0, 2 ** 41, 1, 0, 0), [file.fd]), /refused/);
   assert.match(rig.backEnd.messages[0], /over 509 memory regions/);
+});
+
+test("a region may be added and removed once for each pair of queues, as QEMU 7.2 does", async () => {
+  await using rig = await Rig.start();
+  const file = rig.ram.add(2 ** 32, 4096);
+  file.bytes.set(pattern(8));
+  const region = u64(0, file.guestAddress, file.size, file.userAddress, 0);
+  const before = mappingCount();
+  for (const _pair of [0, 1]) await rig.frontend.send(R.ADD_MEM_REG, region, [file.fd]);
+  assert.deepEqual([rig.take(readable(2 ** 32, 8)).read(8), mappingCount()], [pattern(8), before + 1]);
+  for (const _pair of [0, 1]) await rig.frontend.send(R.REM_MEM_REG, region);
+  assert.deepEqual([mappingCount(), rig.backEnd.errors], [before, []]);
 });

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { GuestError } from "../../../mod.ts";
 import { echo } from "../../support/back_end.ts";
-import { test, u16, until } from "../../support/mod.ts";
+import { test, u16, u64, until } from "../../support/mod.ts";
 import { DATA, INDIRECT, LAYOUTS, NEXT, RAM_END, RawRing, readable, writable } from "../../support/raw_ring.ts";
 import { Rig } from "../../support/rig.ts";
 
@@ -49,9 +49,13 @@ const BAD_SETUPS = {
   "size 0": [{ size: 0 }, /size 0 is not from 1 to 1024/],
   "a size over the device's limit": [{ size: 2048 }, /size 2048 is not from 1 to 1024/],
   "a size of 6": [{ size: 6 }, /not a power of two/, "split"],
+  "a base past the ring": [{ base: 0x8008 }, /position 8 is outside/, "packed"],
+};
+
+/** Our front end refuses to send these, so they go as a bare SET_VRING_ADDR. */
+const BAD_PARTS = {
   "a misaligned part": [{ device: 0x1a001 }, /not aligned/],
   "a part that runs off the end": [{ descriptors: RAM_END - 16 }, /not in shared memory/],
-  "a base past the ring": [{ base: 0x8008 }, /position 8 is outside/, "packed"],
 };
 
 /** Queue 0 must have stopped for `reason`, with queue 1 still working. */
@@ -84,6 +88,16 @@ for (const layout of LAYOUTS) {
       await using rig = await Rig.connect({ layout, device: { queues: [echo, echo] } });
       await rig.startQueue(changes);
       await rig.startQueue({}, 1);
+      await expectStopped(rig, reason);
+    });
+  }
+
+  for (const [name, [changes, reason]] of Object.entries(BAD_PARTS)) {
+    test(`a ring with ${name} is stopped (${layout})`, async () => {
+      await using rig = await Rig.start({ layout, device: { queues: [echo, echo] } });
+      const { descriptors, device, driver } = { ...rig.ring.setup, ...changes };
+      const addresses = [descriptors, device, driver].map((address) => rig.ram.regions[0].userAddress + address);
+      await rig.frontend.send(9, u64(0, ...addresses, 0));
       await expectStopped(rig, reason);
     });
   }

@@ -181,3 +181,15 @@ test("frames go only to enabled receive rings", async () => {
   await turns();
   assert.deepEqual([b.port.up, [0, 1, 2].flatMap((pair) => b.collect(pair))], [false, []]);
 });
+
+test("a frame is dropped rather than spread over more than 256 buffers", async () => {
+  await using lan = new Lan();
+  const [a, b] = await lan.guests({}, { features: F.MRG_RXBUF, size: 512, buffers: 0 });
+  b.post(1, [12]);
+  b.post(400, [1]);
+  await a.send(a.frame({ size: 300 }));
+  await until(() => b.port.counters.drops.oversized === 1);
+  const fits = a.frame({ size: 200 });
+  await a.send(fits);
+  await b.expect(fits);
+});

@@ -2,14 +2,9 @@
 import { Executable } from "../../../cli/executable.ts";
 import { Guest } from "./guest.ts";
 
-/** {@link Executable} names vsock's entry file, and an import map puts ours in its place. */
-const entry = (name) => import.meta.resolve(`../../../../cli/${name}.ts`);
-const MAP = JSON.stringify({ imports: { [entry("vsock")]: entry("net") } });
-const FLAGS = ["--allow-ffi", `--import-map=data:application/json,${encodeURIComponent(MAP)}`];
-
 /** It runs in the scene's folder, so sockets and files have short names. */
 export function spawn(scene, args) {
-  return scene.use(new Executable(args.split(" ").filter(Boolean), { cwd: scene.dir.path, permissions: FLAGS }));
+  return scene.use(new Executable(args.split(" ").filter(Boolean), { cwd: scene.dir.path, name: "net" }));
 }
 
 /** Waits until its sockets listen. */

@@ -1,9 +1,9 @@
 /** vhost-user-input as a child process, with a standard input and no permission but the one that the README names. */
-import { until, within } from "../../support/mod.ts";
+import { within } from "../../support/mod.ts";
 
 const ENTRY = import.meta.resolve("../../../cli/input.ts");
 /** An emulated guest runs this too. */
-const TIMEOUT_MS = 50_000;
+const TIMEOUT_MS = 120_000;
 
 export function startInput(args: readonly string[]) {
   const child = new Deno.Command(Deno.execPath(), {
@@ -16,10 +16,16 @@ export function startInput(args: readonly string[]) {
   const input = child.stdin.getWriter();
   const output = { stdout: "", stderr: "" };
   let running = true;
+  /** Polling would take the child's share of an emulated CPU. */
+  let news = Promise.withResolvers<void>();
   const ended = Promise.all([
     child.status.finally(() => running = false),
     ...Object.keys(output).map(async (name) => {
-      for await (const text of child[name].pipeThrough(new TextDecoderStream())) output[name] += text;
+      for await (const text of child[name].pipeThrough(new TextDecoderStream())) {
+        output[name] += text;
+        news.resolve();
+        news = Promise.withResolvers();
+      }
     }),
   ]);
   return {
@@ -31,9 +37,10 @@ export function startInput(args: readonly string[]) {
     /** Waits for the `count`th line of the log that matches. */
     async logged(expression: RegExp, count = 1) {
       const find = () => this.lines.filter((line) => expression.test(line))[count - 1];
-      return await until(find, TIMEOUT_MS).catch(() =>
-        Promise.reject(new Error(`No ${expression}:\n${output.stderr}`))
-      );
+      while (!find()) {
+        const over = await within(Promise.race([news.promise, ended]), TIMEOUT_MS).catch(() => true);
+        if (over && !find()) throw new Error(`No ${expression} in:\n${output.stderr}`);
+      }
     },
     exited: async () => (await within(ended, TIMEOUT_MS))[0].code,
     kill(signal: Deno.Signal = "SIGTERM") {

@@ -98,12 +98,14 @@ export class Scene extends AsyncDisposableStack {
   }
 }
 
-export function inputTest(name: string, body: (scene: Scene) => void | Promise<void>): void {
-  test(name, async () => {
-    await using scene = new Scene();
-    await body(scene);
-    assert.deepEqual(scene.errors, []);
-  });
+export async function inScene(body: (scene: Scene) => void | Promise<void>): Promise<void> {
+  await using scene = new Scene();
+  await body(scene);
+  assert.deepEqual(scene.errors, []);
+}
+
+export function inputTest(name: string, body: Parameters<typeof inScene>[0]): void {
+  test(name, () => inScene(body));
 }
 
 /** Linux's key codes 0 to 57 on a US keyboard, without and with shift. It shares nothing with the product's table. */

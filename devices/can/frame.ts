@@ -4,7 +4,10 @@ export interface CanFrame {
   readonly id: number;
   /** Up to 8 bytes, or 64 if `fd`. Of a remote request's data only the length counts. */
   readonly data: Uint8Array;
-  /** @default false */
+  /**
+   * Its id has 29 bits, whatever its value.
+   * @default false
+   */
   readonly extended?: boolean;
   /**
    * It is a CAN FD frame, whatever its length.
@@ -44,8 +47,8 @@ export function priorityOf({ id, extended, rtr }: CanFrame): number {
   return (extended ? (id >>> 18) << 21 | 3 << 19 | (id & 0x3ffff) << 1 | remote : id << 21 | remote << 20) >>> 0;
 }
 
-/** As cansend takes it and candump logs it. */
+/** As cansend takes it and candump logs it. The 4 is CANFD_FDF, which Linux sets in every FD frame. */
 export function formatFrame({ id, data, extended, fd, rtr }: CanFrame): string {
-  const body = rtr ? `R${data.length || ""}` : `${fd ? "#0" : ""}${data.toHex()}`;
+  const body = rtr ? `R${data.length || ""}` : `${fd ? "#4" : ""}${data.toHex()}`;
   return `${id.toString(16).padStart(extended ? 8 : 3, "0")}#${body}`.toUpperCase();
 }

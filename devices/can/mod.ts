@@ -3,6 +3,7 @@
  *
  * @module
  */
+export type { FeatureOptions, Server, SocketOptions } from "../../mod.ts";
 export { CanBus, type CanBusOptions } from "./bus.ts";
 export type { CanFrame } from "./frame.ts";
 export type { CanNode } from "./node.ts";

@@ -25,7 +25,8 @@ const view = new DataView(bytes.buffer);
 interface Unconfirmed {
   readonly text: string;
   readonly done: (sent: boolean) => void;
-  readonly timer: ReturnType<typeof setTimeout>;
+  readonly timer: ReturnType<typeof setInterval>;
+  overdue: boolean;
 }
 
 /** A host interface. Each station has a socket of its own on it, so that two of them hear each other. */
@@ -122,22 +123,32 @@ class SocketCanLink implements Link {
   }
 
   #await(frame: CanFrame, done: (sent: boolean) => void): void {
-    const timer = setTimeout(() => {
-      this.#settle(entry, false);
-      this.wake();
+    const timer = setInterval(() => {
+      // If this process was held up, the echo is in the socket. So it counts as missing only once that is empty.
+      entry.overdue = true;
+      try {
+        this.#read(this.#socket!.fd);
+      } catch (error) {
+        this.#lose(error as Error);
+      }
     }, CONFIRM_TIMEOUT_MS);
-    const entry = { text: formatFrame(frame), done, timer };
+    const entry: Unconfirmed = { text: formatFrame(frame), done, timer, overdue: false };
     this.#unconfirmed.add(entry);
   }
 
   #settle(entry: Unconfirmed, sent: boolean): void {
-    clearTimeout(entry.timer);
+    clearInterval(entry.timer);
     this.#unconfirmed.delete(entry);
     entry.done(sent);
   }
 
   #read(socket: Fd): void {
-    for (let budget = FRAMES_PER_TURN, message; budget > 0 && (message = receiveMessage(socket, bytes)); budget--) {
+    for (let budget = FRAMES_PER_TURN; budget > 0; budget--) {
+      const message = receiveMessage(socket, bytes);
+      if (!message) {
+        for (const entry of this.#unconfirmed) if (entry.overdue) this.#settle(entry, false);
+        break;
+      }
       const word = view.getUint32(0, true);
       if (word & C.CAN_ERR_FLAG) {
         if (word & C.CAN_ERR_BUSOFF) this.#busOff();

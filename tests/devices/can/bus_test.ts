@@ -23,7 +23,7 @@ busTest("a frame goes out with nobody there to acknowledge it", async (scene) =>
 
 busTest("arbitration follows the bits on the wire", async (scene) => {
   // 04000000 begins with the same 11 bits as 100.
-  const order = ["00000005#", "0FF#R", "100#", "100#R", "04000000#", "04000000#R", "04000001#", "101##0", "7FF#"];
+  const order = ["00000005#", "0FF#R", "100#", "100#R", "04000000#", "04000000#R", "04000001#", "101##4", "7FF#"];
   await Promise.all(order.toReversed().map((text) => scene.node().send(parseFrame(text))));
   assert.deepEqual(scene.seen, order.map(parseFrame));
 });

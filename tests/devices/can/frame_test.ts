@@ -16,7 +16,7 @@ for (
   const [text, fields, data] of [
     ["123#DEADBEEF", "0400 00000000 00000000 23010000", "deadbeef"],
     ["12345678#01", "0100 00000000 00800000 78563412", "01"],
-    ["123##0AA", "0100 00000000 00400000 23010000", "aa"],
+    ["123##4AA", "0100 00000000 00400000 23010000", "aa"],
     ["321#R3", "0300 00000000 00200000 21030000", "000000"],
   ]
 ) {
@@ -58,8 +58,8 @@ busTest("a remote request's data is never passed on", async (scene) => {
 
 busTest("an FD length that is no DLC step is passed on unchanged", async (scene) => {
   const [left, right] = [await scene.guest(), await scene.guest()];
-  await left.send(`001##0${"11".repeat(13)}`);
-  assert.deepEqual(await right.receive(), [`001##0${"11".repeat(13)}`]);
+  await left.send(`001##4${"11".repeat(13)}`);
+  assert.deepEqual(await right.receive(), [`001##4${"11".repeat(13)}`]);
 });
 
 const withData = (fields) => cat(header(fields), pattern(fields.length));
@@ -86,7 +86,7 @@ for (
 ) {
   busTest(`a frame with ${name} is refused, and the controller runs on`, async (scene) => {
     const guest = await scene.guest({ features });
-    const good = features === S.FD ? "002##0" : "002#";
+    const good = features === S.FD ? "002##4" : "002#";
     assert.deepEqual(await Promise.all([guest.sendBytes(bytes), guest.send(good)]), [NOT_OK, OK]);
     assert.deepEqual([scene.seen, await guest.status(), scene.errors.length], [[parseFrame(good)], [0, 0], 1]);
     assert.match(scene.errors[0], message);

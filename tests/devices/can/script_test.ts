@@ -18,7 +18,7 @@ busTest("send() rejects a frame that no bus can carry", async (scene) => {
   const node = scene.node();
   const data = new Uint8Array();
   for (const id of [-1, 0x800, 1.5, NaN, "1", undefined]) await assert.rejects(node.send({ id, data }), RangeError);
-  for (const text of ["20000000#", `001#${"00".repeat(9)}`, `001##0${"00".repeat(65)}`, "001##0R"]) {
+  for (const text of ["20000000#", `001#${"00".repeat(9)}`, `001##4${"00".repeat(65)}`, "001##4R"]) {
     await assert.rejects(node.send(parseFrame(text)), RangeError);
   }
   await assert.rejects(node.send({ id: 1, data: [1] }), TypeError);

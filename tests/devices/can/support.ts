@@ -1,7 +1,7 @@
 /** A CAN driver that shares no code with the device. Frames are written as cansend takes them. */
 import { CanBus, serveCan } from "../../../devices/can/mod.ts";
 import { Driver } from "../../../mod.ts";
-import { cat, fromHex, tempDir, test, u16, u32, within } from "../../support/mod.ts";
+import { cat, fromHex, tempDir, test, u16, u32 } from "../../support/mod.ts";
 
 export const [CLASSIC, FD, RTR, LATE_TX_ACK] = [1n, 2n, 4n, 8n];
 export const ALL_FEATURES = CLASSIC | FD | RTR | LATE_TX_ACK;
@@ -14,9 +14,9 @@ export const KINDS = [
   "7FF#0102030405060708",
   "00000001#01",
   "1FFFFFFF#DEADBEEF",
-  "123##0",
-  "123##0AA",
-  `12345678##0${"A5".repeat(64)}`,
+  "123##4",
+  "123##4AA",
+  `12345678##4${"A5".repeat(64)}`,
   "321#R",
   "321#R8",
   "12345678#R3",
@@ -42,7 +42,7 @@ function decode(bytes) {
   const [, , flags, id] = new Uint32Array(bytes.buffer, 0, 4);
   const data = bytes.subarray(16);
   const body = flags & FLAG_RTR ? `R${data.length || ""}` : data.toHex();
-  return `${id.toString(16).padStart(flags & FLAG_EXTENDED ? 8 : 3, "0")}#${flags & FLAG_FD ? "#0" : ""}${body}`
+  return `${id.toString(16).padStart(flags & FLAG_EXTENDED ? 8 : 3, "0")}#${flags & FLAG_FD ? "#4" : ""}${body}`
     .toUpperCase();
 }
 
@@ -67,7 +67,7 @@ export class CanGuest {
   }
 
   control(bytes) {
-    return within(this.#ask(2, [bytes]));
+    return this.#ask(2, [bytes]);
   }
 
   start() {

@@ -4,7 +4,7 @@ import { serveEvdev } from "../../../devices/input/mod.ts";
 import { O_NONBLOCK } from "../../../ffi/fd.ts";
 import { O_RDONLY, open } from "../../../ffi/file.ts";
 import { startInput } from "../../devices/input/executable.ts";
-import { eventsOf, InputGuest, inScene, type Scene } from "../../devices/input/support.ts";
+import { InputGuest, inScene, type Scene } from "../../devices/input/support.ts";
 import { ascii, u16, u32 } from "../../support/mod.ts";
 import { type Capabilities, nodeIn, Uinput, waitingEvents } from "./uinput.ts";
 
@@ -116,36 +116,13 @@ inputTest("no touch stays stuck after SYN_DROPPED", async (scene) => {
 });
 
 inputTest("events that are older than the state do not follow it", async (scene) => {
-  // Many slots make the kernel's buffer hold more than one read takes.
+  // With this many slots the kernel keeps 2,048 events, and what is left after its overflow takes several reads.
   const { device, guest } = await passed(scene, { ...TOUCHPAD, axes: { ...TOUCHPAD.axes, 47: [0, 31] } });
   await guest.report();
-  await guest.driver.pause();
-  device.emit("3:0:1");
-  await eventsRead(guest);
-  const moves = Array.from({ length: 450 }, (_, i) => `3:53:${i + 1}`);
-  // A burst comes in each turn of the loop, so one waits when the queue starts again.
-  const resumed = guest.driver.resume();
-  for (let done = false, id = 1; !done && id < 1000; id++) {
-    device.emit(`3:47:0 3:57:${id} 1:330:1`, ...moves, "3:57:-1 1:330:0", "3:47:1 3:53:1", "3:53:2");
-    done = await Promise.race([resumed.then(() => true), new Promise<boolean>((go) => setImmediate(go, false))]);
-  }
-  await resumed;
-  const state = new Map<string, number>();
-  let slot = 0;
-  // A switch is in each state too, so this mark cannot be lost.
-  device.emit("5:0:1");
-  for (let last = false; !last;) {
-    const report = await guest.report();
-    last = report.includes("5:0:1");
-    for (const { type, code, value } of eventsOf(report)) {
-      if (type === 3 && code === 47) slot = value;
-      else state.set(type === 3 && code > 47 ? `${code} in ${slot}` : `${type}:${code}`, value);
-    }
-  }
-  assert.deepEqual(
-    [state.get("1:330") ?? 0, state.get("57 in 0"), state.get("57 in 1"), state.get("53 in 1")],
-    [0, -1, -1, 2],
-  );
+  device.emit(...Array.from({ length: 1400 }, (_, i) => `3:53:${i + 1}`), "3:47:1 3:53:7");
+  assert.match(await guest.report(), / 3:47:0 3:53:1400 3:57:-1 3:47:1 3:53:7 .* 3:47:1$/);
+  device.emit("1:330:1");
+  assert.equal(await guest.report(), "1:330:1");
 });
 
 inputTest("a full backlog loses whole reports, and no key stays stuck", async (scene) => {

@@ -28,8 +28,6 @@ export const CAN_EFF_FLAG = 0x80000000;
 export const CAN_RTR_FLAG = 0x40000000;
 export const CAN_ERR_FLAG = 0x20000000;
 export const CAN_ERR_BUSOFF = 0x40;
-/** What a write fails with once the interface has been removed. */
-export const ENXIO = 6;
 /** Marks a frame that this very socket sent, once it has been on the bus. */
 export const MSG_CONFIRM = 0x800;
 

@@ -21,6 +21,8 @@ const SOURCES = ["mod.ts", ...["ffi/", "core/", "devices/", "cli/"].flatMap(file
   return { file, code, imports };
 });
 
+const LIBRARIES = SOURCES.filter(({ file }) => /^(devices\/[^/]+\/)?mod\.ts$/.test(file));
+
 /** Checks that the files under `prefix` import only what `allowed` matches. */
 function expectImports(prefix: string, allowed: RegExp): void {
   const sources = SOURCES.filter(({ file }) => file.startsWith(prefix));
@@ -67,7 +69,14 @@ test("only ffi names Deno's native interface", () => {
 });
 
 test("importing a library needs no permission and leaves nothing running", async () => {
-  const libraries = SOURCES.filter(({ file }) => /^(devices\/[^/]+\/)?mod\.ts$/.test(file));
-  const imports = libraries.map(({ file }) => `import "~/${file}";`).join("\n");
+  const imports = LIBRARIES.map(({ file }) => `import "~/${file}";`).join("\n");
   assert.equal(await runScript(`${imports} console.log("imported");`, { flags: [] }), "imported");
+});
+
+test("each library documents all that it exports, and exports each type that it names", async () => {
+  for (const { file } of LIBRARIES) {
+    const args = ["doc", "--lint", new URL(file, ROOT).pathname];
+    const { success, stderr } = await new Deno.Command(Deno.execPath(), { args }).output();
+    assert.ok(success, new TextDecoder().decode(stderr));
+  }
 });

@@ -18,11 +18,10 @@ import { partSizes, WRAP } from "../queue/layout.ts";
 import { Requester } from "../requester.ts";
 import { answerBackend, type BackendListeners } from "./backend_requests.ts";
 import { FrontendQueue, type QueueSetup, type StartedQueue } from "./frontend_queue.ts";
+import { MemoryTable } from "./memory_table.ts";
 import type { MemoryRegion } from "./shared_memory.ts";
 
 const DEFAULT_TIMEOUT_MS = 60_000;
-/** SET_MEM_TABLE has room for this many regions. */
-const MAX_TABLE_REGIONS = 8;
 
 const KNOWN_PROTOCOL_FEATURES = F.VHOST_USER_PROTOCOL_F_MQ | F.VHOST_USER_PROTOCOL_F_LOG_SHMFD
   | F.VHOST_USER_PROTOCOL_F_REPLY_ACK | F.VHOST_USER_PROTOCOL_F_BACKEND_REQ | F.VHOST_USER_PROTOCOL_F_PAGEFAULT
@@ -73,6 +72,7 @@ export interface PostcopySession {
  */
 export class Frontend implements Disposable {
   readonly #requester: Requester;
+  readonly #memory: MemoryTable;
   readonly #resources = new DisposableStack();
   readonly #queues = new Map<number, FrontendQueue>();
   #offeredFeatures = 0n;
@@ -80,14 +80,10 @@ export class Frontend implements Disposable {
   #features = 0n;
   #protocolFeatures = 0n;
   #queueCount: number | undefined;
-  #regions: readonly Snapshot[] = [];
-  #maxRegions = MAX_TABLE_REGIONS;
-  /** Changes of memory take their turns. */
-  #memoryChange: Promise<unknown> = Promise.resolve();
-  #onMapped: ((region: MemoryRegion, backendAddress: number) => void) | undefined;
 
   private constructor(requester: Requester) {
     this.#requester = this.#resources.use(requester);
+    this.#memory = new MemoryTable(requester);
     requester.closed.then(() => this[Symbol.dispose]());
   }
 
@@ -120,7 +116,7 @@ export class Frontend implements Disposable {
       this.#queueCount = Number(await this.#call(REQUESTS.GET_QUEUE_NUM, undefined));
     }
     if (this.#has(F.VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS)) {
-      this.#maxRegions = Number(await this.#call(REQUESTS.GET_MAX_MEM_SLOTS, undefined));
+      this.#memory.slots = Number(await this.#call(REQUESTS.GET_MAX_MEM_SLOTS, undefined));
     }
     if (this.#has(F.VHOST_USER_PROTOCOL_F_BACKEND_REQ)) {
       const [ours, theirs] = socketPair();
@@ -192,45 +188,9 @@ export class Frontend implements Disposable {
   }
 
   /** Makes `regions` the guest's memory, also while queues run. With memory slots, only the difference is sent. */
-  setMemory(regions: readonly MemoryRegion[]): Promise<void> {
-    const wanted = regions.map(snapshot);
-    const change = this.#memoryChange.then(() => this.#changeMemory(wanted));
-    this.#memoryChange = change.catch(() => {});
-    return change;
-  }
-
-  async #changeMemory(regions: readonly Snapshot[]): Promise<void> {
-    if (regions.length > this.#maxRegions) {
-      throw new RangeError(`Cannot share ${regions.length} regions: the back end's limit is ${this.#maxRegions}`);
-    }
-    if (this.#has(F.VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS)) {
-      for (const region of without(this.#regions, regions)) {
-        await this.#call(REQUESTS.REM_MEM_REG, describeRegion(region));
-        this.#regions = without(this.#regions, [region]);
-      }
-      for (const region of without(regions, this.#regions)) {
-        await this.#sendRegions(REQUESTS.ADD_MEM_REG.code, P.singleRegion.encode(describeRegion(region)), [region]);
-        this.#regions = [...this.#regions, region];
-      }
-    } else {
-      await this.#sendRegions(REQUESTS.SET_MEM_TABLE.code, P.memoryTable.encode(regions.map(describeRegion)), regions);
-      this.#regions = regions;
-    }
+  async setMemory(regions: readonly MemoryRegion[]): Promise<void> {
+    await this.#memory.set(regions);
     await this.#settle();
-  }
-
-  #sendRegions(request: number, payload: Uint8Array, regions: readonly Snapshot[]): Promise<void> {
-    const fds = regions.map(({ fd }) => fd);
-    const onMapped = this.#onMapped;
-    if (!onMapped) return this.#requester.tell(request, payload, fds);
-    return this.#requester.askAndConfirm(request, payload, fds, (reply) => {
-      const theirs = request === REQUESTS.ADD_MEM_REG.code
-        ? [P.singleRegion.decode(reply)]
-        : P.memoryTable.decode(reply);
-      if (theirs.length !== regions.length) throw new ProtocolError("the back end mapped other regions");
-      regions.forEach((region, i) => onMapped(region.given, Number(theirs[i].userAddress)));
-      return P.u64.encode(0n);
-    });
   }
 
   /** Starts and enables a queue. Features and memory come first. */
@@ -276,20 +236,12 @@ export class Frontend implements Disposable {
       if (setup[part] % alignment !== 0) {
         throw new RangeError(`Cannot use a ring at ${hex(setup[part])}: it is not aligned to ${alignment} bytes`);
       }
-      if (!(this.#features & F.VIRTIO_F_ACCESS_PLATFORM)) this.#userAddress(setup[part], sizes[part]);
+      if (!(this.#features & F.VIRTIO_F_ACCESS_PLATFORM)) this.#memory.userAddress(setup[part], sizes[part]);
     }
   }
 
   #ringAddress(address: number): bigint {
-    return BigInt(this.#features & F.VIRTIO_F_ACCESS_PLATFORM ? address : this.#userAddress(address));
-  }
-
-  #userAddress(address: number, length = 1): number {
-    const region = this.#regions.find(({ guestAddress, size }) =>
-      address >= guestAddress && address + length <= guestAddress + size
-    );
-    if (!region) throw new RangeError(`Cannot use guest address ${hex(address)}: it is not in shared memory`);
-    return address - region.guestAddress + region.userAddress;
+    return BigInt(this.#features & F.VIRTIO_F_ACCESS_PLATFORM ? address : this.#memory.userAddress(address));
   }
 
   /** Lets a started queue work, or holds it. */
@@ -380,7 +332,7 @@ export class Frontend implements Disposable {
       type: P.VHOST_IOTLB_UPDATE,
       iova: BigInt(iova),
       size: BigInt(size),
-      userAddress: BigInt(this.#userAddress(guestAddress)),
+      userAddress: BigInt(this.#memory.userAddress(guestAddress)),
       access: writable ? VHOST_ACCESS_RW : VHOST_ACCESS_RO,
     });
   }
@@ -429,10 +381,10 @@ export class Frontend implements Disposable {
       faultFd: reply.takeFd(),
       listen: async (onMapped) => {
         await this.#call(REQUESTS.POSTCOPY_LISTEN, undefined);
-        this.#onMapped = onMapped;
+        this.#memory.onMapped = onMapped;
       },
       end: async () => {
-        this.#onMapped = undefined;
+        this.#memory.onMapped = undefined;
         await this.#call(REQUESTS.POSTCOPY_END, undefined);
       },
     };
@@ -454,30 +406,4 @@ export class Frontend implements Disposable {
     for (const index of this.#queues.keys()) this.#forgetQueue(index);
     this.#resources.dispose();
   }
-}
-
-function describeRegion({ guestAddress, size, userAddress, offset }: MemoryRegion): P.RegionDescription {
-  return {
-    guestAddress: BigInt(guestAddress),
-    size: BigInt(size),
-    userAddress: BigInt(userAddress),
-    offset: BigInt(offset),
-  };
-}
-
-/** A region as it was when it was given. Its owner may close or change it afterwards. */
-interface Snapshot extends MemoryRegion {
-  readonly given: MemoryRegion;
-}
-
-function snapshot(given: MemoryRegion): Snapshot {
-  const { guestAddress, userAddress, size, fd, offset } = given;
-  return { guestAddress, userAddress, size, fd, offset, given };
-}
-
-function without(regions: readonly Snapshot[], others: readonly Snapshot[]): Snapshot[] {
-  const keyOf = ({ guestAddress, userAddress, size, fd, offset }: MemoryRegion) =>
-    [guestAddress, userAddress, size, fd, offset].join();
-  const keys = new Set(others.map(keyOf));
-  return regions.filter((region) => !keys.has(keyOf(region)));
 }

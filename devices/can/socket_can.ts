@@ -16,7 +16,7 @@ const MAX_UNCONFIRMED = 32;
 /** A frame that nobody acknowledges on the wire, or that the kernel drops, is never confirmed. */
 const CONFIRM_TIMEOUT_MS = 5000;
 /** A read gives the first, and a write the second. */
-const GONE = [Errno.ENODEV, C.ENXIO];
+const GONE = [Errno.ENODEV, Errno.ENXIO];
 const GONE_REASON = "it is gone. It will be used again when it is back";
 
 const bytes = new Uint8Array(C.CANFD_MTU);

@@ -3,6 +3,7 @@
  *
  * @module
  */
+export type { FeatureOptions, Server, SocketOptions } from "../../mod.ts";
 export type { Frames } from "./burst.ts";
 export type { Drops, PortCounters } from "./counters.ts";
 export {

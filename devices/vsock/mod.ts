@@ -3,6 +3,7 @@
  *
  * @module
  */
+export type { FeatureOptions, Server, SocketOptions } from "../../mod.ts";
 export { VsockGroup } from "./group.ts";
 export type { VsockListener } from "./port_listener.ts";
 export { serveVsock, type VsockOptions, type VsockPortOptions, type VsockServer } from "./server.ts";

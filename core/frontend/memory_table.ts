@@ -1,0 +1,100 @@
+import { hex, ProtocolError } from "../errors.ts";
+import * as P from "../protocol/payloads.ts";
+import { REQUESTS } from "../protocol/requests.ts";
+import type { Requester } from "../requester.ts";
+import type { MemoryRegion } from "./shared_memory.ts";
+
+/** SET_MEM_TABLE has room for this many regions. */
+const MAX_TABLE_REGIONS = 8;
+
+/** A region as it was when it was given. Its owner may close or change it afterwards. */
+interface Snapshot extends MemoryRegion {
+  readonly given: MemoryRegion;
+}
+
+/** The regions that a front end has shared with its back end. */
+export class MemoryTable {
+  /** How many memory slots the back end has. Without any, each change sends the whole table. */
+  slots: number | undefined;
+  /** Set during postcopy, when the back end answers each region with its own address for it. */
+  onMapped: ((region: MemoryRegion, backendAddress: number) => void) | undefined;
+  readonly #requester: Requester;
+  #regions: readonly Snapshot[] = [];
+  /** Changes take their turns. */
+  #lastChange: Promise<unknown> = Promise.resolve();
+
+  constructor(requester: Requester) {
+    this.#requester = requester;
+  }
+
+  set(regions: readonly MemoryRegion[]): Promise<void> {
+    const wanted = regions.map(snapshot);
+    const change = this.#lastChange.then(() => this.#change(wanted));
+    this.#lastChange = change.catch(() => {});
+    return change;
+  }
+
+  async #change(regions: readonly Snapshot[]): Promise<void> {
+    const limit = this.slots ?? MAX_TABLE_REGIONS;
+    if (regions.length > limit) {
+      throw new RangeError(`Cannot share ${regions.length} regions: the back end's limit is ${limit}`);
+    }
+    if (this.slots === undefined) {
+      await this.#send(REQUESTS.SET_MEM_TABLE.code, P.memoryTable.encode(regions.map(describe)), regions);
+      this.#regions = regions;
+      return;
+    }
+    for (const region of without(this.#regions, regions)) {
+      await this.#requester.call(REQUESTS.REM_MEM_REG, describe(region));
+      this.#regions = without(this.#regions, [region]);
+    }
+    for (const region of without(regions, this.#regions)) {
+      await this.#send(REQUESTS.ADD_MEM_REG.code, P.singleRegion.encode(describe(region)), [region]);
+      this.#regions = [...this.#regions, region];
+    }
+  }
+
+  #send(request: number, payload: Uint8Array, regions: readonly Snapshot[]): Promise<void> {
+    const fds = regions.map(({ fd }) => fd);
+    const { onMapped } = this;
+    if (!onMapped) return this.#requester.tell(request, payload, fds);
+    return this.#requester.askAndConfirm(request, payload, fds, (reply) => {
+      const theirs = request === REQUESTS.ADD_MEM_REG.code
+        ? [P.singleRegion.decode(reply)]
+        : P.memoryTable.decode(reply);
+      if (theirs.length !== regions.length) throw new ProtocolError("the back end mapped other regions");
+      regions.forEach((region, i) => onMapped(region.given, Number(theirs[i].userAddress)));
+      return P.u64.encode(0n);
+    });
+  }
+
+  /** The front end's own address for `length` bytes of the guest's, which must lie in one region. */
+  userAddress(address: number, length = 1): number {
+    const region = this.#regions.find(({ guestAddress, size }) =>
+      address >= guestAddress && address + length <= guestAddress + size
+    );
+    if (!region) throw new RangeError(`Cannot use guest address ${hex(address)}: it is not in shared memory`);
+    return address - region.guestAddress + region.userAddress;
+  }
+}
+
+function describe({ guestAddress, size, userAddress, offset }: MemoryRegion): P.RegionDescription {
+  return {
+    guestAddress: BigInt(guestAddress),
+    size: BigInt(size),
+    userAddress: BigInt(userAddress),
+    offset: BigInt(offset),
+  };
+}
+
+function snapshot(given: MemoryRegion): Snapshot {
+  const { guestAddress, userAddress, size, fd, offset } = given;
+  return { guestAddress, userAddress, size, fd, offset, given };
+}
+
+function without(regions: readonly Snapshot[], others: readonly Snapshot[]): Snapshot[] {
+  const keyOf = ({ guestAddress, userAddress, size, fd, offset }: MemoryRegion) =>
+    [guestAddress, userAddress, size, fd, offset].join();
+  const keys = new Set(others.map(keyOf));
+  return regions.filter((region) => !keys.has(keyOf(region)));
+}

@@ -1,9 +1,12 @@
 /** A back end, by default vhost-user-vsock, as a child process, with no permission but the one that the README names. */
 import { Fd } from "../../ffi/fd.ts";
 import { libc } from "../../ffi/libc.ts";
-import { tempDir, until, within } from "../support/mod.ts";
+import { tempDir, within } from "../support/mod.ts";
 
-const LIFETIME_MS = 60_000;
+const SCENE_MS = 60_000;
+/** An emulated guest runs executables too. */
+const WAIT_MS = 120_000;
+const LIFETIME_MS = 300_000;
 const F_DUPFD = 0;
 
 export class Executable {
@@ -12,22 +15,29 @@ export class Executable {
   #child;
   #output;
   #running = true;
+  /** Resolves at the next output. Polling would take the child's share of an emulated CPU. */
+  #news = Promise.withResolvers();
 
   constructor(args, { name = "vsock", env, cwd, permissions = ["--allow-ffi"] } = {}) {
     this.#child = new Deno.Command(Deno.execPath(), {
       args: ["run", "--quiet", ...permissions, import.meta.resolve(`../../cli/${name}.ts`), ...args.map(String)],
       env: { RUST_LOG: "", ...env },
       cwd,
-      stdin: "null",
+      stdin: "piped",
       stdout: "piped",
       stderr: "piped",
     }).spawn();
     this.pid = this.#child.pid;
+    this.input = this.#child.stdin.getWriter();
     const timer = setTimeout(() => this.kill("SIGKILL"), LIFETIME_MS);
     this.#output = Promise.all([
       this.#child.status.finally(() => (this.#running = false, clearTimeout(timer))),
       ...["stdout", "stderr"].map(async (name) => {
-        for await (const text of this.#child[name].pipeThrough(new TextDecoderStream())) this[name] += text;
+        for await (const text of this.#child[name].pipeThrough(new TextDecoderStream())) {
+          this[name] += text;
+          this.#news.resolve();
+          this.#news = Promise.withResolvers();
+        }
       }),
     ]);
   }
@@ -39,12 +49,16 @@ export class Executable {
   /** Waits for the `count`th line of the log that matches. */
   async logged(expression, count = 1) {
     const find = () => this.lines.filter((line) => expression.test(line))[count - 1];
-    return await until(find, 30_000).catch(() => Promise.reject(new Error(`No ${expression} in:\n${this.stderr}`)));
+    while (!find()) {
+      const over = await within(Promise.race([this.#news.promise, this.#output]), WAIT_MS).catch(() => true);
+      if (over && !find()) throw new Error(`No ${expression} in:\n${this.stderr}`);
+    }
+    return find();
   }
 
   /** The exit status, once all output has been read. */
   async exited() {
-    return (await within(this.#output, 30_000))[0].code;
+    return (await within(this.#output, WAIT_MS))[0].code;
   }
 
   kill(signal = "SIGTERM") {
@@ -54,6 +68,7 @@ export class Executable {
 
   async [Symbol.asyncDispose]() {
     await this.kill("SIGKILL");
+    await this.input.abort().catch(() => {});
   }
 }
 
@@ -94,6 +109,6 @@ class Scene extends AsyncDisposableStack {
 export function sceneTest(name, body) {
   Deno.test(name, async () => {
     await using scene = new Scene();
-    await within(body(scene), LIFETIME_MS);
+    await within(body(scene), SCENE_MS);
   });
 }

@@ -2,9 +2,11 @@
 import assert from "node:assert/strict";
 import { Args, UsageError } from "../../cli/args.ts";
 import { input } from "../../cli/input.ts";
-import { startInput } from "../devices/input/executable.ts";
 import { inputTest } from "../devices/input/support.ts";
 import { ascii, test } from "../support/mod.ts";
+import { Executable } from "./executable.ts";
+
+const startInput = (args) => new Executable(args, { name: "input" });
 
 inputTest(
   "--virtual serves the path as given, takes lines as they come, logs LEDs and outlives its script",
@@ -41,7 +43,7 @@ for (const [state, script] of [["is silent", ""], ["sleeps", "sleep 600000\n"], 
 inputTest("-c prints the capabilities, whatever else is given", async (scene) => {
   const child = scene.use(startInput(["--wrong", "-c"]));
   assert.equal(await child.exited(), 0);
-  assert.deepEqual(JSON.parse(child.output.stdout), { type: "input", features: ["evdev-path", "no-grab"] });
+  assert.deepEqual(JSON.parse(child.stdout), { type: "input", features: ["evdev-path", "no-grab"] });
 });
 
 inputTest(

@@ -3,10 +3,12 @@ import assert from "node:assert/strict";
 import { serveEvdev } from "../../../devices/input/mod.ts";
 import { O_NONBLOCK } from "../../../ffi/fd.ts";
 import { O_RDONLY, open } from "../../../ffi/file.ts";
-import { startInput } from "../../devices/input/executable.ts";
+import { Executable } from "../../cli/executable.ts";
 import { InputGuest, inScene, type Scene } from "../../devices/input/support.ts";
 import { ascii, u16, u32 } from "../../support/mod.ts";
 import { type Capabilities, nodeIn, Uinput, waitingEvents } from "./uinput.ts";
+
+const startInput = (args) => new Executable(args, { name: "input" });
 
 assert.match(Deno.readTextFileSync("/proc/cmdline"), /\bvhostkit_input_test\b/, "This file runs only in its guest");
 

@@ -2,7 +2,8 @@
 import { existsSync } from "node:fs";
 import { Child, debianProgram } from "../harness/mod.ts";
 
-const DRIVERS = ["mempool_ring", "net_virtio", "net_vhost"];
+/** Linked at load like the rest of DPDK, since its `-d` takes nothing from a cache that lies below /tmp. */
+const DRIVERS = ["mempool_ring", "net_virtio", "net_vhost"].map((name) => `librte_${name}.so.23`);
 /** DPDK loads whatever is in this folder, and aborts over a second copy of a driver that it has. */
 const HOST_DRIVERS = "/usr/lib/x86_64-linux-gnu/dpdk";
 const HIDE_HOST_DRIVERS = ["unshare", "-rm", "sh", "-c", `mount -t tmpfs none ${HOST_DRIVERS} && exec "$@"`, "sh"];
@@ -32,12 +33,11 @@ export class Testpmd implements AsyncDisposable {
   }
 
   static async start({ core, folder, vdevs, args = [] }: TestpmdOptions): Promise<Testpmd> {
-    const { argv, root } = await debianProgram("stable", "dpdk-testpmd");
+    const { argv, path } = await debianProgram("stable", "dpdk-testpmd");
     const child = new Child([
       ...existsSync(HOST_DRIVERS) ? HIDE_HOST_DRIVERS : [],
-      ...["stdbuf", "-oL", ...argv],
+      ...["stdbuf", "-oL", ...argv.slice(0, -1), "--preload", DRIVERS.join(":"), path],
       ...["--no-huge", "-m", "256", "--no-pci", "--no-shconf", "--no-telemetry", "--lcores", `0@${core},1@${core}`],
-      ...DRIVERS.flatMap((driver) => ["-d", `${root}/usr/lib/x86_64-linux-gnu/librte_${driver}.so.23`]),
       ...vdevs.flatMap((vdev) => ["--vdev", vdev]),
       ...["--", "--interactive", "--total-num-mbufs=8192", "--no-mlockall", "--disable-link-check", ...args],
     ], { name: "dpdk-testpmd", env: { RUNTIME_DIRECTORY: folder }, input: true });

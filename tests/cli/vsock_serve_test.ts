@@ -52,11 +52,22 @@ for (const form of ["--vm", "--config"]) {
   });
 }
 
+/** The value of `read`, once that has been the same for half a second. */
+function steady(read) {
+  return until(async () => {
+    const first = read();
+    await new Promise((resolve) => setTimeout(resolve, 500));
+    return `${read()}` === `${first}` && first;
+  });
+}
+
 sceneTest("200 front ends in a row leave the counts of fds and mappings unchanged", async (scene) => {
   const child = await scene.serve();
   const count = () => [fdCount(child.pid), mappingCount(child.pid)];
-  const before = count();
-  for (let i = 0; i < 200; i++) {
+  let before;
+  for (let i = 0; i <= 200; i++) {
+    // Right after its start, the process can still have an fd that it is about to close.
+    if (i === 1) before = await steady(count);
     using listener = new HostListener(`${scene.udsPath}_1`);
     await using guest = await VsockGuest.attach(scene.socketPath, { queueSize: 4 });
     await (await guest.connect(1)).write(utf8(`${i}`));
@@ -64,7 +75,7 @@ sceneTest("200 front ends in a row leave the counts of fds and mappings unchange
     assert.equal(mappingCount(child.pid), 1);
   }
   await until(() => count().every((value, i) => value <= before[i]));
-  assert.deepEqual(count(), before);
+  assert.deepEqual(count(), [before[0], 0]);
 });
 
 /** How often the main thread has been put on a CPU, and for how many ticks. Polling raises one, and spinning the other. */

@@ -14,9 +14,24 @@ export function tempDir(): TempDir {
   };
 }
 
+/** What each fd of a process refers to. One that closes meanwhile, as the listing's own does, is left out. */
+function openFiles(pid: number | "self"): string[] {
+  return [...Deno.readDirSync(`/proc/${pid}/fd`)].flatMap(({ name }) => {
+    try {
+      return [Deno.readLinkSync(`/proc/${pid}/fd/${name}`)];
+    } catch (error) {
+      if (error instanceof Deno.errors.NotFound) return [];
+      throw error;
+    }
+  });
+}
+
+/** Deno closes a socket of an earlier test file's runtime at a time of its own. */
+const EARLIER_SOCKETS = new Set(openFiles("self").filter((file) => file.startsWith("socket:")));
+
 /** How many fds a process has open. The reactor and the first listener open a few for good, so warm up first. */
 export function fdCount(pid: number | "self" = "self"): number {
-  return [...Deno.readDirSync(`/proc/${pid}/fd`)].length;
+  return openFiles(pid).filter((file) => !EARLIER_SOCKETS.has(file)).length;
 }
 
 /** How many mappings of shared memory a process has. Others come and go with the JavaScript heap. */

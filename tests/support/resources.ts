@@ -26,8 +26,10 @@ function openFiles(pid: number | "self"): string[] {
   });
 }
 
+/** A child script may import this without the permission to read /proc. */
+const mayList = Deno.permissions.querySync({ name: "read" }).state === "granted";
 /** Deno closes a socket of an earlier test file's runtime at a time of its own. */
-const EARLIER_SOCKETS = new Set(openFiles("self").filter((file) => file.startsWith("socket:")));
+const EARLIER_SOCKETS = new Set(mayList ? openFiles("self").filter((file) => file.startsWith("socket:")) : []);
 
 /** How many fds a process has open. The reactor and the first listener open a few for good, so warm up first. */
 export function fdCount(pid: number | "self" = "self"): number {

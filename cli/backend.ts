@@ -21,6 +21,11 @@ const FLAGS: Flags = {
 
 export type SocketAddress = { socketPath: string; fd?: undefined } | { fd: number; socketPath?: undefined };
 
+/** What messages call a socket. */
+export function addressName({ socketPath, fd }: SocketAddress): string {
+  return socketPath ?? `fd ${fd}`;
+}
+
 /** One socket that a back end is going to serve. */
 export interface Service {
   readonly address: SocketAddress;
@@ -89,8 +94,7 @@ async function run(backend: Backend, args: Args): Promise<void> {
   await using running = new AsyncDisposableStack();
   const finishStart = start?.(running, (source) => new Log(level, source));
   const started = services.map((service) => {
-    const { socketPath, fd } = service.address;
-    const log = new Log(level, socketPath ?? `fd ${fd}`);
+    const log = new Log(level, addressName(service.address));
     const tracing = args.has("trace") || log.enabled("trace");
     const server = running.use(service.serve({
       ...service.address,

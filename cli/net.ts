@@ -5,7 +5,7 @@ import { PcapWriter } from "../devices/net/pcap.ts";
 import { DEFAULT_MTU } from "../devices/net/port.ts";
 import { DEFAULT_AGEING_MS, DEFAULT_RETRIES, DEFAULT_RETRY_DELAY_US } from "../devices/net/switch.ts";
 import { parseSwitch, UsageError } from "./args.ts";
-import { backendProgram, type Service } from "./backend.ts";
+import { addressName, backendProgram, type Service } from "./backend.ts";
 import { printLine } from "./log.ts";
 import { readPorts } from "./net_settings.ts";
 import { type Program, runProgram } from "./program.ts";
@@ -65,7 +65,7 @@ export const net: Program = backendProgram({
           ...settings,
           poll: args.has("poll"),
         });
-        ports.set(address.socketPath ?? `fd ${address.fd}`, port);
+        ports.set(addressName(address), port);
         return port;
       },
     }));

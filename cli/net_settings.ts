@@ -5,7 +5,7 @@ import { MAX_MTU, MIN_MTU } from "../devices/net/port.ts";
 import { MAX_VLAN } from "../devices/net/switch.ts";
 import { VIRTIO_F_EVENT_IDX, VIRTIO_F_IN_ORDER, VIRTIO_F_INDIRECT_DESC, VIRTIO_F_RING_PACKED } from "../mod.ts";
 import { type Args, parseChoice, parseInteger, parseSwitch, UsageError } from "./args.ts";
-import { inheritedAddress, type SocketAddress } from "./backend.ts";
+import { addressName, inheritedAddress, type SocketAddress } from "./backend.ts";
 import { collectPairs, refuseRepeats, splitPairs, within } from "./key_values.ts";
 
 /** By the names of QEMU's properties. */
@@ -63,7 +63,7 @@ export function readPorts(args: Args): { guests: GuestSettings[]; taps: TapSetti
     })
   );
   if (guests.length === 0) throw new UsageError("One of --socket-path, --port and --fd is required. See --help");
-  refuseRepeats("Socket", guests.map(({ address }) => address.socketPath ?? `fd ${address.fd}`));
+  refuseRepeats("Socket", guests.map(({ address }) => addressName(address)));
   refuseRepeats("Interface", taps.map(({ name }) => name));
   return { guests, taps };
 }

@@ -1,5 +1,5 @@
 /** The three ways to describe guests to vhost-user-vsock: flags, `--vm` and `--config`. All use the same keys. */
-import { MAX_BUFFER_SIZE, MAX_QUEUE_SIZE } from "../devices/vsock/limits.ts";
+import { MAX_ADDRESS, MAX_BUFFER_SIZE, MAX_QUEUE_SIZE } from "../devices/vsock/limits.ts";
 import { type Args, parseInteger, unknown, UsageError } from "./args.ts";
 import { addressFrom, type SocketAddress } from "./backend.ts";
 import { collectPairs, type Pair, refuseRepeats, splitPairs, within } from "./key_values.ts";
@@ -17,7 +17,6 @@ const KEYS = [
 ] as const;
 type Key = typeof KEYS[number];
 
-const MAX_ADDRESS = 0xfffffffe;
 /** A file without a `version` key is of version 1, which is also what vhost-device-vsock reads. */
 const CONFIG_VERSION = "1";
 

@@ -33,7 +33,7 @@ export class Requester implements Disposable {
       return await this.tell(type.code, type.payload.encode(value), fds, type.alwaysAck) as ReplyOf<R>;
     }
     using reply = await this.ask(type.code, type.payload.encode(value), fds);
-    if (reply.payload.length === 0 && type.refusal?.length === 0) throw this.#refused(type.code);
+    if (reply.payload.length === 0 && type.refusal?.length === 0) throw this.refused(type.code);
     try {
       return type.reply.decode(reply.payload) as ReplyOf<R>;
     } catch (cause) {
@@ -52,7 +52,7 @@ export class Requester implements Disposable {
     if (!this.acks && !alwaysAck) return this.#inTurn(request, () => this.#channel.send(request, 0, payload, fds));
     return this.#inTurn(request, async () => {
       using ack = await this.#roundTrip(request, VHOST_USER_NEED_REPLY, payload, fds);
-      if (u64.decode(ack.payload) !== 0n) throw this.#refused(request);
+      if (u64.decode(ack.payload) !== 0n) throw this.refused(request);
     });
   }
 
@@ -119,7 +119,8 @@ export class Requester implements Disposable {
     return new ProtocolError("a reply came that nothing asked for");
   }
 
-  #refused(request: number): RefusedError {
+  /** The error for an answer that means "no". */
+  refused(request: number): RefusedError {
     return new RefusedError(`Cannot finish ${nameOf(this.#channel.table, request)}: the other side refused it`);
   }
 

@@ -302,7 +302,7 @@ export class Frontend implements Disposable {
       type.payload.encode({ size: 0n, offset: 0n, queueCount, queueSize }),
     );
     const { size, offset } = type.reply.decode(reply.payload);
-    if (size === 0n) throw new RefusedError("Cannot finish GET_INFLIGHT_FD: the other side refused it");
+    if (size === 0n) throw this.#requester.refused(type.code);
     const file = reply.takeFd();
     return {
       fd: file.raw,
@@ -364,7 +364,7 @@ export class Frontend implements Disposable {
     using reply = await this.#requester.ask(type.code, payload, [theirs.raw]);
     theirs.close();
     const status = type.reply.decode(reply.payload);
-    if (status & 0xffn) throw new RefusedError("Cannot finish SET_DEVICE_STATE_FD: the other side refused it");
+    if (status & 0xffn) throw this.#requester.refused(type.code);
     // The back end may prefer a channel of its own.
     const stream = new AsyncFd(status & P.NO_FD ? ours : reply.takeFd());
     const result = await this.#requester.guardTime(type.code, transfer(stream)).finally(() => stream[Symbol.dispose]());
@@ -376,7 +376,7 @@ export class Frontend implements Disposable {
   async advisePostcopy(): Promise<PostcopySession> {
     this.#require(REQUESTS.POSTCOPY_ADVISE);
     using reply = await this.#requester.ask(REQUESTS.POSTCOPY_ADVISE.code, new Uint8Array());
-    if (reply.fds.length === 0) throw new RefusedError("Cannot finish POSTCOPY_ADVISE: the other side refused it");
+    if (reply.fds.length === 0) throw this.#requester.refused(REQUESTS.POSTCOPY_ADVISE.code);
     return {
       faultFd: reply.takeFd(),
       listen: async (onMapped) => {

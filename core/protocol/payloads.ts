@@ -71,7 +71,6 @@ export const logArea = struct(16, { size: [64, 0], offset: [64, 8] });
 export const VHOST_IOTLB_MISS = 1;
 export const VHOST_IOTLB_UPDATE = 2;
 export const VHOST_IOTLB_INVALIDATE = 3;
-export const VHOST_IOTLB_ACCESS_FAIL = 4;
 export const iotlbMessage = struct(32, {
   iova: [64, 0],
   size: [64, 8],

@@ -6,6 +6,8 @@ export const DEFAULT_BUFFER_SIZE = 256 * 1024;
 export const MAX_BUFFER_SIZE = 16 * 2 ** 20;
 export const DEFAULT_QUEUE_SIZE = 1024;
 export const MAX_QUEUE_SIZE = 32768;
+/** 0xffffffff means "any", both as a CID and as a port. */
+export const MAX_ADDRESS = 0xfffffffe;
 
 /** For each guest: this many connections that it opened, and as many that the host opened. */
 export const DEFAULT_MAX_CONNECTIONS = 16384;

@@ -45,10 +45,6 @@ export class UnixMessageSocket extends MessageSocket {
   /** The size of the next message, as {@link readSize} found it. */
   #size: number | undefined;
 
-  protected send(data: ChainBatch | Uint8Array): number | undefined {
-    return data instanceof Uint8Array ? S.send(this.fd, data) : data.sendTo(this.fd.raw);
-  }
-
   protected discardUnread(): void {
     this.rest = NOTHING;
     // A read of 0 bytes may be an empty message rather than the end.
@@ -132,7 +128,7 @@ export class VsockMessageSocket extends MessageSocket {
     if (!this.#closed) this.listener(Readiness.WRITABLE);
   };
 
-  protected send(data: ChainBatch | Uint8Array, boundary: number): number | undefined {
+  protected override send(data: ChainBatch | Uint8Array, boundary: number): number | undefined {
     if (this.#sent !== undefined) return this.#takeResult();
     // The flow offers a refused message again from its backlog.
     if (this.#sending || !(data instanceof Uint8Array)) return undefined;

@@ -10,9 +10,6 @@ import { HOST_CID, TYPE_SEQPACKET, TYPE_STREAM } from "./packet.ts";
 import { PortListener, type VsockListener } from "./port_listener.ts";
 import { StreamEndpoint, type VsockConnection } from "./stream_endpoint.ts";
 
-/** 0xffffffff means "any", both as a CID and as a port. */
-const MAX_ADDRESS = 0xfffffffe;
-
 /** Options of {@link serveVsock}. With neither `udsPath` nor `forwardCid`, only scripts and siblings reach the guest. */
 export interface VsockOptions extends SocketOptions {
   /**
@@ -90,12 +87,12 @@ export function serveVsock(options: VsockOptions): VsockServer {
   if (forwardListen.length > 0 && forwardCid === undefined) {
     throw new TypeError("Cannot use forwardListen without forwardCid");
   }
-  if (forwardCid !== undefined) checkRange("forward CID", forwardCid, 0, MAX_ADDRESS);
-  for (const port of forwardListen) checkRange("port", port, 0, MAX_ADDRESS);
+  if (forwardCid !== undefined) checkRange("forward CID", forwardCid, 0, L.MAX_ADDRESS);
+  for (const port of forwardListen) checkRange("port", port, 0, L.MAX_ADDRESS);
 
   const listeners = new Map<number, PortListener>();
   const guest = new Guest({
-    cid: checkRange("guest CID", options.guestCid ?? 3, 3, MAX_ADDRESS),
+    cid: checkRange("guest CID", options.guestCid ?? 3, 3, L.MAX_ADDRESS),
     bufferSize: checkRange("buffer size", options.txBufferSize ?? L.DEFAULT_BUFFER_SIZE, 1, L.MAX_BUFFER_SIZE),
     queueSize: checkRange("queue size", options.maxQueueSize ?? L.DEFAULT_QUEUE_SIZE, 1, L.MAX_QUEUE_SIZE),
     maxConnections: checkRange("connection limit", options.maxConnections ?? L.DEFAULT_MAX_CONNECTIONS, 1, 2 ** 24),
@@ -148,7 +145,7 @@ export function serveVsock(options: VsockOptions): VsockServer {
     },
     listen(port, kind) {
       if (resources.disposed) throw ended();
-      if (listeners.has(checkRange("port", port, 0, MAX_ADDRESS))) {
+      if (listeners.has(checkRange("port", port, 0, L.MAX_ADDRESS))) {
         throw new Deno.errors.AddrInUse(`Cannot listen on port ${port}: it has a listener already`);
       }
       const listener = new PortListener(typeOf(kind), () => listeners.delete(port));
@@ -158,7 +155,7 @@ export function serveVsock(options: VsockOptions): VsockServer {
     connect: (port, kind) =>
       new Promise((resolve, reject) => {
         const type = typeOf(kind);
-        const endpoint = new StreamEndpoint(checkRange("port", port, 0, MAX_ADDRESS), type === TYPE_SEQPACKET);
+        const endpoint = new StreamEndpoint(checkRange("port", port, 0, L.MAX_ADDRESS), type === TYPE_SEQPACKET);
         const full = guest.accepted.exhausted;
         endpoint.onAnswer = (accepted) => {
           if (accepted) return resolve(endpoint.connection);

@@ -36,7 +36,6 @@ export abstract class SocketEndpoint implements Endpoint {
   abstract readonly hasMore: boolean;
   abstract readSize(limit: number): number;
   abstract read(room: ChainBatch): number | undefined;
-  protected abstract send(data: ChainBatch | Uint8Array, boundary: number): number | undefined;
   /** Drops what waits in the socket, to which the peer can no longer add. */
   protected abstract discardUnread(): void;
 
@@ -69,6 +68,10 @@ export abstract class SocketEndpoint implements Endpoint {
     }
   }
 
+  protected send(data: ChainBatch | Uint8Array, _boundary: number): number | undefined {
+    return data instanceof Uint8Array ? S.send(this.fd, data) : data.sendTo(this.fd.raw);
+  }
+
   endWrites(): void {
     S.shutdown(this.fd, S.SHUT_WR);
   }
@@ -89,10 +92,6 @@ export class StreamSocket extends SocketEndpoint {
   readonly hasMore = false;
   /** Buffers cost time to gather, so this follows how much each read gets. */
   #readSize = SMALLEST_READ;
-
-  protected send(data: ChainBatch | Uint8Array): number | undefined {
-    return data instanceof Uint8Array ? S.send(this.fd, data) : data.sendTo(this.fd.raw);
-  }
 
   protected discardUnread(): void {
     const sink = new Uint8Array(DISCARD_BYTES);

@@ -18,12 +18,14 @@ export type {
 } from "./core/backend/device.ts";
 export type { FeatureOptions } from "./core/backend/offer.ts";
 export { serve, type ServeOptions, type Server, type SocketOptions } from "./core/backend/serve.ts";
+export type { Span } from "./core/memory/address_space.ts";
+export type { PinnedMemory, ScatteredBuffer } from "./core/memory/scattered_buffer.ts";
 export type { Chain } from "./core/queue/chain.ts";
 export { ChainBatch } from "./core/queue/chain_batch.ts";
 export type { DirectBuffers } from "./core/queue/direct_buffers.ts";
 export { Readiness, type Watch, watch } from "./core/reactor.ts";
 
-export type { GuestBuffer, Span } from "./core/frontend/allocator.ts";
+export type { GuestBuffer } from "./core/frontend/allocator.ts";
 export type { BackendListeners } from "./core/frontend/backend_requests.ts";
 export { Driver, type DriverOptions } from "./core/frontend/driver.ts";
 export type { DriverQueue } from "./core/frontend/driver_queue.ts";

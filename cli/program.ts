@@ -23,6 +23,8 @@ export interface Program {
   readonly example: string;
   /** What `--print-capabilities` prints, for a program that has the flag. */
   readonly capabilities?: object;
+  /** Changes the command line before it is parsed. */
+  rewrite?(argv: readonly string[]): readonly string[];
   run(args: Args): Promise<void>;
 }
 
@@ -32,6 +34,7 @@ export function printVersion(name: string): void {
 
 /** Runs a program to its end, and exits. `name` is how the user called it. */
 export async function runProgram(program: Program, argv: readonly string[], name = program.name): Promise<never> {
+  argv = program.rewrite?.(argv) ?? argv;
   const flags: Flags = { ...program.flags, ...FLAGS };
   const { short } = flags["print-capabilities"] ?? {};
   const capabilityFlags = ["--print-capabilities", ...short ? [`-${short}`] : []];

@@ -6,7 +6,7 @@ export const O_CLOEXEC = 0o2000000;
 const F_GETFD = 1;
 const F_GETFL = 3;
 const F_SETFL = 4;
-const F_DUPFD_CLOEXEC = 1030;
+export const F_DUPFD_CLOEXEC = 1030;
 
 /** The one owner of a file descriptor. Closing it twice is harmless. */
 export class Fd implements Disposable {

@@ -7,6 +7,7 @@ export const O_RDONLY = 0;
 export const O_WRONLY = 1;
 export const O_RDWR = 2;
 export const O_CREAT = 0o100;
+const O_EXCL = 0o200;
 export const O_TRUNC = 0o1000;
 
 const LOCK_EX_NB = 2 | 4;
@@ -49,6 +50,35 @@ export function rewrite(fd: Fd, name: string, bytes: Uint8Array): void {
   if (check(libc().pwritev(fd.raw, vector, 1, 0n), `write ${name}`) < bytes.length) {
     throw new SystemError(`write ${name}`, Errno.ENOSPC);
   }
+}
+
+/** Writes a whole file under another name and then renames it, so that `path` never holds a part of it. */
+export function replaceFile(path: string, bytes: Uint8Array): void {
+  const [fd, draft] = createBeside(path);
+  using _ = fd;
+  try {
+    for (let rest = bytes; rest.length > 0;) {
+      rest = rest.subarray(checkReady(libc().write(fd.raw, rest, rest.length), `write ${path}`));
+    }
+    check(libc().rename(cString(draft), cString(path)), `write ${path}`);
+  } catch (error) {
+    libc().unlink(cString(draft));
+    throw error;
+  }
+}
+
+/** Throws if {@link replaceFile} is bound to fail, or would put a file in place of something else. */
+export function checkReplaceable(path: string): void {
+  if ((statPath(path)?.kind ?? "file") !== "file") throw new TypeError(`Cannot write ${path}: it is not a plain file`);
+  const [fd, draft] = createBeside(path);
+  fd.close();
+  unlink(draft);
+}
+
+function createBeside(path: string): [fd: Fd, path: string] {
+  const draft = `${path.slice(0, path.lastIndexOf("/") + 1)}.${crypto.randomUUID()}`;
+  const raw = libc().open(cString(draft), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0o666);
+  return [new Fd(check(raw, `write ${path}`)), draft];
 }
 
 /** Takes an exclusive lock that lasts as long as `fd`. Returns `false` if another process has it. */

@@ -15,6 +15,10 @@ export class IoVector {
     return this.#count > IOV_MAX;
   }
 
+  get full(): boolean {
+    return this.#count >= IOV_MAX;
+  }
+
   clear(): void {
     this.#count = 0;
   }

@@ -8,6 +8,10 @@ const SYMBOLS = {
   __errno_location: { parameters: [], result: "pointer" },
   strerror: { parameters: ["i32"], result: "pointer" },
   getenv: { parameters: ["buffer"], result: "pointer" },
+  vsnprintf: {
+    parameters: ["buffer", /* size */ "u32", /* format */ "pointer", /* va_list */ "pointer"],
+    result: "i32",
+  },
   syscall: { parameters: [/* number */ "i64", "u64", "u64", "u64", "u64", "u64"], result: "i32" },
 
   open: { parameters: ["buffer", /* flags */ "i32", /* mode */ "u32"], result: "i32" },
@@ -18,6 +22,7 @@ const SYMBOLS = {
   statx: { parameters: ["i32", /* path */ "buffer", /* flags */ "i32", /* mask */ "u32", "buffer"], result: "i32" },
   flock: { parameters: ["i32", /* operation */ "i32"], result: "i32" },
   unlink: { parameters: ["buffer"], result: "i32" },
+  rename: { parameters: [/* from */ "buffer", /* to */ "buffer"], result: "i32" },
   read: { parameters: ["i32", "buffer", /* count */ "u32"], result: "i32" },
   write: { parameters: ["i32", "buffer", /* count */ "u32"], result: "i32" },
   readv: { parameters: ["i32", /* iov */ "buffer", /* iovcnt */ "i32"], result: "i32" },
@@ -79,6 +84,23 @@ function load(): Libc {
   symbols = Deno.dlopen("libc.so.6", SYMBOLS).symbols;
   errnoCell = new Int32Array(Deno.UnsafePointerView.getArrayBuffer(symbols.__errno_location()!, 4));
   return symbols;
+}
+
+/** Opens another native library, for good. `debianPackage` is for the error if it is missing. */
+export function openLibrary<const S extends Deno.ForeignLibraryInterface>(
+  name: string,
+  debianPackage: string,
+  table: S,
+): Deno.DynamicLibrary<S>["symbols"] {
+  libc();
+  try {
+    return Deno.dlopen(name, table).symbols;
+  } catch (cause) {
+    const reason = (cause as Error).message.replace(/^(Could not open library: )+/, "");
+    throw new Deno.errors.NotFound(`Cannot load ${name}: install ${debianPackage}, as Debian calls it (${reason})`, {
+      cause,
+    });
+  }
 }
 
 /** This thread's `errno`. Read it straight after the call that failed. */

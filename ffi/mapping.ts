@@ -30,6 +30,8 @@ export class Mapping implements Disposable {
   size: number;
   /** The whole pages around `buffer`. */
   readonly pages: { readonly start: bigint; readonly length: bigint };
+  /** The owner and each pin count as one. */
+  #holders = 1;
 
   /** The mapping does not need `fd` to stay open. */
   constructor(fd: number, offset: number, size: number) {
@@ -59,7 +61,17 @@ export class Mapping implements Disposable {
     if (this.buffer.detached) return;
     this.size = 0;
     this.buffer.transfer(0);
-    libc().munmap(this.pages.start, this.pages.length);
+    this.unpin();
+  }
+
+  /** Keeps `address` valid until {@link unpin}, even past disposal, for native code or a thread that has been given it. */
+  pin(): void {
+    if (this.size === 0) throw new Deno.errors.BadResource("Cannot pin memory: it is no longer mapped");
+    this.#holders++;
+  }
+
+  unpin(): void {
+    if (--this.#holders === 0) libc().munmap(this.pages.start, this.pages.length);
   }
 }
 

@@ -3,6 +3,8 @@
  * {@link Message}, and it may add members to them.
  */
 import type { Fd } from "../../ffi/fd.ts";
+import type { Span } from "../memory/address_space.ts";
+import type { ScatteredBuffer } from "../memory/scattered_buffer.ts";
 import type { Chain } from "../queue/chain.ts";
 import type { DirectBuffers } from "../queue/direct_buffers.ts";
 
@@ -67,6 +69,11 @@ export interface Connection {
   readonly features: bigint;
   /** One for each of {@link Device.queues}, from the moment that the device has been created. */
   readonly queues: readonly Queue[];
+  /**
+   * The guest's memory at addresses that the driver has named inside a request, such as a GPU's backing pages. Throws a
+   * `GuestError` if any of it is not shared. This does not work behind an IOMMU.
+   */
+  bufferAt(spans: readonly Span[]): ScatteredBuffer;
   /** Tells the driver that {@link Device.config} has changed. While all queues are stopped, the notice waits. */
   notifyConfigChange(): void;
   /** Hangs up on the front end. */
@@ -139,6 +146,8 @@ export interface Device {
   onReady?(): void;
   /** The device is no longer ready. This may be a mere pause, so keep its state. */
   onStop?(): void;
+  /** The front end has changed the guest's memory. Whatever is pinned should be pinned anew. */
+  onMemoryChange?(): void;
   /** The driver starts afresh, as after a reboot. Forget what the old one set up. */
   onReset?(): void;
   /** The front end is gone. This is the last call. */

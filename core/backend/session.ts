@@ -3,6 +3,7 @@ import { DirtyLog } from "../memory/dirty_log.ts";
 import { GuestMemory } from "../memory/guest_memory.ts";
 import { Iotlb } from "../memory/iotlb.ts";
 import type { Region } from "../memory/region.ts";
+import { SpanBuffer } from "../memory/scattered_buffer.ts";
 import {
   FEATURE_NAMES,
   nameBits,
@@ -83,6 +84,10 @@ export class Session implements ChannelOwner, Disposable {
       get queues() {
         return getQueues();
       },
+      bufferAt: (spans) => {
+        if (!(this.features & VIRTIO_F_ACCESS_PLATFORM)) return new SpanBuffer(spans, this.memory, this.log);
+        throw new Deno.errors.NotSupported("Cannot reach memory by its address: the guest is behind an IOMMU");
+      },
       notifyConfigChange: () => {
         if (this.protocolFeatures & VHOST_USER_PROTOCOL_F_CONFIG) this.backendChannel.notifyConfigChange();
       },
@@ -137,6 +142,7 @@ export class Session implements ChannelOwner, Disposable {
     // A device's callback for one queue may use another, so none may be left on the old memory by then.
     for (const vring of this.vrings) vring.queue.setAccess(false, false);
     for (const vring of this.vrings) vring.memoryChanged();
+    this.#tell("onMemoryChange");
   }
 
   queueChanged(queue: Queue): void {

@@ -1,12 +1,5 @@
+import type { Span } from "../memory/address_space.ts";
 import type { SharedMemory } from "./shared_memory.ts";
-
-/** A range of the driver's addresses. */
-export interface Span {
-  /** Where it starts. */
-  readonly address: number;
-  /** How many bytes it has. */
-  readonly length: number;
-}
 
 /** A piece of guest memory. */
 export interface GuestBuffer extends Span {

@@ -1,4 +1,5 @@
 import { ProtocolError } from "../errors.ts";
+import type { Span } from "../memory/address_space.ts";
 import {
   VIRTIO_F_EVENT_IDX,
   VIRTIO_F_IN_ORDER,
@@ -6,7 +7,7 @@ import {
   VIRTIO_F_RING_PACKED,
 } from "../protocol/features.ts";
 import { DESCRIPTOR_SIZE, MAX_RING_SIZE, partSizes, type RingParts, sizeFault } from "../queue/layout.ts";
-import type { Allocator, GuestBuffer, Span } from "./allocator.ts";
+import type { Allocator, GuestBuffer } from "./allocator.ts";
 import { type DriverRing, PackedDriverRing, SplitDriverRing } from "./driver_rings.ts";
 
 /** A queue as a driver sees it. */

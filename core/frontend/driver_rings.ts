@@ -1,6 +1,7 @@
 /** The driver's side of split and packed rings. */
+import type { Span } from "../memory/address_space.ts";
 import * as L from "../queue/layout.ts";
-import type { GuestBuffer, Span } from "./allocator.ts";
+import type { GuestBuffer } from "./allocator.ts";
 
 export interface DriverRing {
   /** How many descriptors are not in use. */

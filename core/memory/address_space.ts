@@ -5,6 +5,14 @@ export const VHOST_ACCESS_RO = 1;
 export const VHOST_ACCESS_WO = 2;
 export const VHOST_ACCESS_RW = 3;
 
+/** A range of addresses. */
+export interface Span {
+  /** Where it starts. */
+  readonly address: number;
+  /** How many bytes it has. */
+  readonly length: number;
+}
+
 /** Addresses from `start` up to `end` that lie side by side in one region, at `address + delta`. */
 export interface Window {
   readonly start: number;

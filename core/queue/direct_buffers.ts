@@ -1,8 +1,8 @@
 import { moveBytes } from "../../ffi/mapping.ts";
 import { type AddressSpace, VHOST_ACCESS_RO, VHOST_ACCESS_WO } from "../memory/address_space.ts";
+import { copyOut, SMALL_COPY } from "../memory/copy.ts";
 import type { Pane } from "../memory/region.ts";
 import type { Chain } from "./chain.ts";
-import { copyOut, SMALL_COPY } from "./copy.ts";
 import type { ElementChain } from "./element_chain.ts";
 
 /** The most buffers in one look. */

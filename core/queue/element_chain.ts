@@ -1,9 +1,9 @@
 import type { IoVector } from "../../ffi/io_vector.ts";
 import { GuestError } from "../errors.ts";
+import { checkPart, copyAcross, copyIn, copyOut } from "../memory/copy.ts";
 import type { Region } from "../memory/region.ts";
 import type { Chain } from "./chain.ts";
 import { ChainBatch } from "./chain_batch.ts";
-import { copyAcross, copyIn, copyOut } from "./copy.ts";
 import type { Element } from "./element.ts";
 
 const scalar = new Uint8Array(8);
@@ -239,10 +239,4 @@ function batchOf(chain: Chain, length: number): ChainBatch {
   single.clear();
   single.add(chain, length);
   return single;
-}
-
-function checkPart(bytes: Uint8Array | DataView, start: number, end: number): void {
-  if (!(start >>> 0 === start && end <= bytes.byteLength)) {
-    throw new RangeError(`Cannot use bytes ${start} to ${end} of an array of ${bytes.byteLength}`);
-  }
 }

@@ -1,6 +1,6 @@
 /** Copies to, from and within guest memory. The choices here show in the `net` rows of the benchmark. */
 import { moveBytes } from "../../ffi/mapping.ts";
-import type { Region } from "../memory/region.ts";
+import type { Region } from "./region.ts";
 
 /** Up to here a loop beats a call that copies in bulk. */
 export const SMALL_COPY = 128;
@@ -35,4 +35,10 @@ function copyWords(target: DataView, to: number, source: DataView, from: number,
   const last = length - 8;
   for (let i = 0; i < last; i += 8) target.setBigInt64(to + i, source.getBigInt64(from + i, true), true);
   target.setBigInt64(to + last, source.getBigInt64(from + last, true), true);
+}
+
+export function checkPart(bytes: Uint8Array | DataView, start: number, end: number): void {
+  if (!(start >>> 0 === start && end <= bytes.byteLength)) {
+    throw new RangeError(`Cannot use bytes ${start} to ${end} of an array of ${bytes.byteLength}`);
+  }
 }

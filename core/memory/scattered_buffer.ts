@@ -1,0 +1,121 @@
+import type { Mapping } from "../../ffi/mapping.ts";
+import { GuestError } from "../errors.ts";
+import type { Span } from "./address_space.ts";
+import { checkPart, copyIn, copyOut } from "./copy.ts";
+import type { DirtyLog } from "./dirty_log.ts";
+import type { GuestMemory } from "./guest_memory.ts";
+import type { Region } from "./region.ts";
+
+/**
+ * Pieces of a guest's memory as one run of bytes. Unlike a request it may be kept, through pauses and changes of memory.
+ * Reaching past its end, or for memory that has been removed, throws a `GuestError`.
+ */
+export interface ScatteredBuffer {
+  /** How many bytes it has. */
+  readonly length: number;
+  /** Fills `target`, or its part from `start` up to `end`, with the bytes from `position` on. */
+  readAt(position: number, target: Uint8Array | DataView, start?: number, end?: number): void;
+  /** Writes `source`, or its part from `start` up to `end`, at `position`. */
+  writeAt(position: number, source: Uint8Array | DataView, start?: number, end?: number): void;
+  /** Its addresses in this process, for native code. A migration does not learn of what is written there. */
+  pin(): PinnedMemory;
+}
+
+/** Memory that stays mapped until this is disposed of, even if the front end removes it or leaves. */
+export interface PinnedMemory extends Disposable {
+  /** Where it is in this process. */
+  readonly spans: readonly Span[];
+}
+
+type Visitor<T> = (region: Region, offset: number, subject: T, at: number, length: number) => void;
+
+const readPiece: Visitor<Uint8Array | DataView> = (region, offset, target, at, length) =>
+  copyOut(target, at, region, offset, length);
+
+/** It holds guest addresses and looks them up at each use, so no change of memory can leave it stale. */
+export class SpanBuffer implements ScatteredBuffer {
+  readonly length: number;
+  readonly #memory: GuestMemory;
+  readonly #log: DirtyLog;
+  /** For each span, its guest address and the position where it ends. Spans that touch are merged. */
+  readonly #addresses: number[] = [];
+  readonly #ends: number[] = [];
+
+  constructor(spans: readonly Span[], memory: GuestMemory, log: DirtyLog) {
+    this.#memory = memory;
+    this.#log = log;
+    let total = 0;
+    let next = -1;
+    for (const { address, length } of spans) {
+      if (!Number.isInteger(address) || length >>> 0 !== length) {
+        throw new RangeError(`Cannot use ${length} bytes at ${address}: that is not a span`);
+      }
+      if (length === 0) continue;
+      for (let at = address; at < address + length || at === address;) at = memory.resolve(at).end;
+      if (address !== next) this.#addresses.push(address);
+      this.#ends[this.#addresses.length - 1] = total += length;
+      next = address + length;
+    }
+    this.length = total;
+  }
+
+  readAt(position: number, target: Uint8Array | DataView, start = 0, end = target.byteLength): void {
+    checkPart(target, start, end);
+    this.#visit(position, readPiece, target, start, end);
+  }
+
+  writeAt(position: number, source: Uint8Array | DataView, start = 0, end = source.byteLength): void {
+    checkPart(source, start, end);
+    this.#visit(position, this.#writePiece, source, start, end);
+  }
+
+  readonly #writePiece: Visitor<Uint8Array | DataView> = (region, offset, source, at, length) => {
+    copyIn(region, offset, source, at, length);
+    if (this.#log.active) this.#log.mark(region.guestAddress + offset, length);
+  };
+
+  pin(): PinnedMemory {
+    const mappings = new Set<Mapping>();
+    const spans: Span[] = [];
+    const addPiece: Visitor<void> = ({ mapping }, offset, _, _at, length) => {
+      mappings.add(mapping);
+      spans.push({ address: mapping.address + offset, length });
+    };
+    this.#visit(0, addPiece, undefined, 0, this.length);
+    for (const mapping of mappings) mapping.pin();
+    return {
+      spans,
+      [Symbol.dispose]() {
+        for (const mapping of mappings) mapping.unpin();
+        mappings.clear();
+      },
+    };
+  }
+
+  /** Calls `visitor` for each piece of the `end - start` bytes at `position`. */
+  #visit<T>(position: number, visitor: Visitor<T>, subject: T, start: number, end: number): void {
+    const stop = position + end - start;
+    if (!(Number.isInteger(position) && position >= 0 && position <= stop && stop <= this.length)) {
+      throw new GuestError(`Cannot reach ${end - start} bytes at ${position}: the driver's buffer has ${this.length}`);
+    }
+    const ends = this.#ends;
+    for (let index = this.#spanAt(position); position < stop;) {
+      const address = this.#addresses[index] + position - (index === 0 ? 0 : ends[index - 1]);
+      const window = this.#memory.resolve(address);
+      const length = Math.min(Math.min(stop, ends[index]) - position, window.end - address);
+      visitor(window.region, address + window.delta, subject, start, length);
+      start += length;
+      if ((position += length) === ends[index]) index++;
+    }
+  }
+
+  #spanAt(position: number): number {
+    let low = 0;
+    for (let high = this.#ends.length; low < high;) {
+      const middle = (low + high) >>> 1;
+      if (this.#ends[middle] > position) high = middle;
+      else low = middle + 1;
+    }
+    return low;
+  }
+}

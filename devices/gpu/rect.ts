@@ -1,0 +1,50 @@
+/** A width and a height in pixels. */
+export interface Size {
+  /** How many columns. */
+  readonly width: number;
+  /** How many rows. */
+  readonly height: number;
+}
+
+/** A part of a picture. */
+export interface Rect extends Size {
+  /** Its left edge. */
+  readonly x: number;
+  /** Its top edge. */
+  readonly y: number;
+}
+
+export function whole({ width, height }: Size): Rect {
+  return { x: 0, y: 0, width, height };
+}
+
+export function isEmpty({ width, height }: Size): boolean {
+  return width <= 0 || height <= 0;
+}
+
+/** These are doubles, so a sum of two of the guest's 32-bit values cannot wrap. */
+export function fits({ x, y, width, height }: Rect, size: Size): boolean {
+  return x >= 0 && y >= 0 && width >= 0 && height >= 0 && x + width <= size.width && y + height <= size.height;
+}
+
+/** The part of `rect` that is inside `frame`, counted from the frame's corner. */
+export function within(rect: Rect, frame: Rect): Rect | undefined {
+  const x = Math.max(rect.x - frame.x, 0);
+  const y = Math.max(rect.y - frame.y, 0);
+  const width = Math.min(rect.x + rect.width - frame.x, frame.width) - x;
+  const height = Math.min(rect.y + rect.height - frame.y, frame.height) - y;
+  return width > 0 && height > 0 ? { x, y, width, height } : undefined;
+}
+
+/** The smallest rectangle around both. */
+export function around(a: Rect | undefined, b: Rect): Rect {
+  if (a === undefined) return b;
+  const x = Math.min(a.x, b.x);
+  const y = Math.min(a.y, b.y);
+  const width = Math.max(a.x + a.width, b.x + b.width) - x;
+  return { x, y, width, height: Math.max(a.y + a.height, b.y + b.height) - y };
+}
+
+export function describeRect({ x, y, width, height }: Rect): string {
+  return `${width}x${height} at ${x},${y}`;
+}

@@ -1,0 +1,130 @@
+import { serve, type Server, type SocketOptions, VHOST_F_LOG_ALL, VIRTIO_F_ACCESS_PLATFORM } from "../../mod.ts";
+import { checkRange, closingAfter, shield } from "../common.ts";
+import { createGpu, type GpuSetup } from "./device.ts";
+import { MAX_MODE_SIZE } from "./edid.ts";
+import { DEFAULT_SIZE } from "./monitors.ts";
+import { encodePng } from "./png.ts";
+import { VIRTIO_GPU_MAX_SCANOUTS } from "./protocol.ts";
+import { describeRect, fits, type Rect, type Size, whole } from "./rect.ts";
+import { Renderer, type VirglOptions } from "./renderer.ts";
+import type { Screen } from "./screen.ts";
+
+export const DEFAULT_MEMORY_MIB = { plain: 256, virgl: 2048 };
+
+/** Options of {@link serveGpu}. */
+export interface GpuOptions extends SocketOptions {
+  /**
+   * Offer 3D, through libvirglrenderer. That hands the guest's commands to native code. A process can do this for one
+   * socket at a time.
+   * @default false
+   */
+  virgl?: boolean | VirglOptions;
+  /** How many scanouts the guest may use, up to 16. By default one, or as many as the front end's display has. */
+  scanouts?: number;
+  /**
+   * The size that each monitor prefers, unless a display says otherwise.
+   * @default { width: 1280, height: 800 }
+   */
+  size?: Size;
+  /** How much memory the guest's resources may take. By default 256 MiB, or 2 GiB with virgl. */
+  maxMemoryBytes?: number;
+  /**
+   * Leave the front end's display alone. Scripts still see the screen.
+   * @default false
+   */
+  headless?: boolean;
+  /** A scanout has a new size, or none because it is off. */
+  onResize?(scanout: number, size: Size | undefined): void;
+  /** The guest has shown new pixels in this part of a scanout. */
+  onDamage?(scanout: number, rect: Rect): void;
+}
+
+/** Pixels, laid out as in `ImageData`. */
+export interface Picture extends Size {
+  /** Row by row, each pixel as red, green, blue and an alpha of 255. */
+  readonly data: Uint8ClampedArray<ArrayBuffer>;
+}
+
+/** A GPU whose screen can be looked at. The last picture stays until the next front end connects. */
+export interface GpuServer extends Server {
+  /** A copy of a scanout or of a part of it, without the cursor. It is `undefined` while the scanout is off. */
+  rgba(scanout?: number, rect?: Rect): Picture | undefined;
+  /** The same as a PNG file. The picture is taken at once. */
+  png(scanout?: number, rect?: Rect): Promise<Uint8Array<ArrayBuffer> | undefined>;
+}
+
+/**
+ * Serves a GPU. Throws if an option is wrong, virgl cannot start, or the socket cannot be set up.
+ *
+ * @example
+ * ```ts
+ * import assert from "node:assert/strict";
+ * import { serveGpu } from "@vhostkit/vhostkit/gpu";
+ *
+ * await using gpu = serveGpu({ socketPath: `/tmp/${crypto.randomUUID()}.sock` });
+ * assert.equal(await gpu.png(), undefined); // No guest has turned the screen on.
+ * ```
+ */
+export function serveGpu(options: GpuOptions): GpuServer {
+  const { virgl, scanouts, size = DEFAULT_SIZE, headless = false, onTrace, onResize, onDamage } = options;
+  const { maxMemoryBytes = DEFAULT_MEMORY_MIB[virgl ? "virgl" : "plain"] * 2 ** 20 } = options;
+  if (scanouts !== undefined) checkRange("scanouts", scanouts, 1, VIRTIO_GPU_MAX_SCANOUTS);
+  checkRange("width", size.width, 1, MAX_MODE_SIZE);
+  checkRange("height", size.height, 1, MAX_MODE_SIZE);
+  checkRange("maxMemoryBytes", maxMemoryBytes, 1, Number.MAX_SAFE_INTEGER);
+  if ((options.enableFeatures ?? 0n) & VIRTIO_F_ACCESS_PLATFORM) {
+    throw new TypeError("Cannot serve a GPU behind an IOMMU: its backing pages are not translated");
+  }
+  const report = shield(options.onError);
+  const tell = (callback: () => unknown) => {
+    try {
+      const result = callback();
+      if (result instanceof Promise) result.catch(report);
+    } catch (error) {
+      report(error);
+    }
+  };
+
+  using stack = new DisposableStack();
+  let screen: Screen | undefined;
+  const setup: GpuSetup = {
+    renderer: virgl ? stack.use(new Renderer(virgl === true ? {} : virgl, report)) : undefined,
+    ...{ scanouts, size: { width: size.width, height: size.height }, maxMemoryBytes, headless, onTrace, report },
+    resized(id) {
+      const rect = screen?.scanouts[id]?.rect;
+      tell(() => onResize?.(id, rect && { width: rect.width, height: rect.height }));
+    },
+    damaged: (id, rect) => onDamage && tell(() => onDamage(id, { ...rect })),
+  };
+  const server = serve({
+    ...options,
+    // Resources do not travel with a guest. Without this feature QEMU refuses to migrate it.
+    disableFeatures: (options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
+    device(connection) {
+      screen?.clear();
+      const gpu = createGpu(connection, setup);
+      screen = gpu.screen;
+      return gpu.device;
+    },
+  });
+
+  function rgba(id = 0, part?: Rect): Picture | undefined {
+    const scanout = screen?.scanouts[checkRange("scanout", id, 0, VIRTIO_GPU_MAX_SCANOUTS - 1)];
+    if (!scanout) return undefined;
+    const { bitmap, rect } = scanout;
+    const { x, y, width, height } = part ??= whole(rect);
+    if (![x, y, width, height].every(Number.isInteger) || !fits(part, rect) || width * height === 0) {
+      throw new RangeError(`Cannot copy ${describeRect(part)} of a scanout of ${rect.width}x${rect.height}`);
+    }
+    return { width, height, data: bitmap.toRgba({ x: rect.x + x, y: rect.y + y, width, height }) };
+  }
+
+  return {
+    ...closingAfter(server, stack.move()),
+    rgba,
+    async png(id, part) {
+      const picture = rgba(id, part);
+      return picture && await encodePng(picture, picture.data);
+    },
+  };
+}

@@ -1,5 +1,6 @@
 /** Compares the back ends with their peers from Debian's packages. docs/performance.md describes the method. */
 import { runProgram } from "../cli/program.ts";
+import { benchGpu } from "./gpu/suite.ts";
 import { benchNet } from "./net/suite.ts";
 import { describeMachine } from "./process.ts";
 import { benchVsock } from "./vsock/suite.ts";
@@ -23,5 +24,6 @@ await runProgram({
     console.log(`${describeMachine()}\nThe median of ${settings.rounds} runs, then the least and the most.`);
     await benchVsock(settings);
     await benchNet(settings);
+    await benchGpu(settings);
   },
 }, Deno.args);

@@ -6,7 +6,16 @@ import { virtualBus } from "../../devices/can/virtual_bus.ts";
 import { serve } from "../../mod.ts";
 import { KINDS } from "../devices/can/support.ts";
 import { buildDriverModule } from "./can/driver_module.ts";
-import { type Child, Guest, startBackEnd, startServer, TempDir, testOn, until } from "./harness/mod.ts";
+import {
+  type Child,
+  Guest,
+  loggedArguments,
+  startBackEnd,
+  startServer,
+  TempDir,
+  testOn,
+  until,
+} from "./harness/mod.ts";
 
 const ECU = fileURLToPath(new URL("../../examples/ecu.ts", import.meta.url));
 const BRING_UP = "insmod /virtio_can.ko; /usr/bin/ip link set can0 txqueuelen 1000 up";
@@ -20,13 +29,6 @@ async function boot(qemuArgs: string[], peer: Child): Promise<Guest> {
     files: { "/virtio_can.ko": await buildDriverModule() },
     peers: [peer],
   });
-}
-
-/** The chardev and the device as the back end logs them. The harness has shared memory of its own. */
-async function loggedArguments(backEnd: Child, socketPath: string): Promise<string[]> {
-  const find = () => backEnd.stderr.match(new RegExp(`-chardev \\S+${socketPath} .*(?=\n)`));
-  await backEnd.until("its greeting", () => find() !== null);
-  return find()![0].split(" ");
 }
 
 function framesIn(log: string): string[] {
@@ -62,8 +64,8 @@ await testOn("sid", "two guests share the virtual bus", async (t) => {
   using faulty = new Controller(virtualBus(({ id }) => sent.push(id)), console.error);
   await using _server = serve({ socketPath: dir.file("faulty"), device: (guest) => faulty.createDevice(guest) });
   const faultyArgs = ecuArgs.map((word) => word.replace(dir.file("ecu"), dir.file("faulty")));
-  await using left = await boot([...await loggedArguments(backEnd, paths[0]), ...faultyArgs], backEnd);
-  await using right = await boot([...await loggedArguments(backEnd, paths[1]), ...ecuArgs], backEnd);
+  await using left = await boot([...await loggedArguments(backEnd, "vhost", paths[0]), ...faultyArgs], backEnd);
+  await using right = await boot([...await loggedArguments(backEnd, "vhost", paths[1]), ...ecuArgs], backEnd);
   for (const guest of [left, right]) await guest.run(BRING_UP);
   const sendKinds = KINDS.map((text) => `cansend can0 '${text}'`).join("\n");
 

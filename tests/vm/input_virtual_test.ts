@@ -3,19 +3,12 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { gunzipSync } from "node:zlib";
 import { PRINTABLE, textOf } from "../devices/input/support.ts";
-import { backEndCommand, Child, Guest, TempDir, testOn } from "./harness/mod.ts";
+import { backEndCommand, Child, Guest, loggedArguments, TempDir, testOn } from "./harness/mod.ts";
 
 const KINDS = ["keyboard", "mouse", "tablet"];
 const EVENT_SIZE = 24;
 /** A reader that has lost events waits this long for them. */
 const READ_TIMEOUT_S = 180;
-
-/** The chardev and the device that a back end logs. The harness gives the memory, and each chardev needs its own id. */
-async function loggedArguments(backEnd: Child, id: string): Promise<string[]> {
-  const find = () => /Attach a guest with: .* (-chardev .*)\n/.exec(backEnd.stderr);
-  await backEnd.until("the arguments for QEMU", () => find() !== null);
-  return find()![1].replace(/=vhost\b/g, `=${id}`).split(" ");
-}
 
 const nodeOf = (guest: Guest, kind: string) =>
   guest.run(`echo /dev/input/$(grep -lx 'vhostkit ${kind}' /sys/class/input/event*/device/name | cut -d/ -f5)`);

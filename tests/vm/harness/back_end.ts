@@ -1,6 +1,6 @@
 /** Our back ends as child processes, run the way a user runs them. */
 import { fileURLToPath } from "node:url";
-import { Child } from "./child.ts";
+import { Child, type ChildOptions } from "./child.ts";
 
 /** The command for `cli/<name>.ts`, with the one permission that it needs. No other code builds it. */
 export function backEndCommand(name: string, args: readonly string[]): string[] {
@@ -13,13 +13,21 @@ export function startBackEnd(name: string, args: readonly string[], socketPaths:
   return startServer(`${name} back end`, backEndCommand(name, args), socketPaths);
 }
 
+/** The chardev and the device that a back end logs. The harness gives the memory, and each chardev needs its own id. */
+export async function loggedArguments(backEnd: Child, id: string, socketPath = ""): Promise<string[]> {
+  const find = () => new RegExp(`Attach a guest with: .* (-chardev \\S+${socketPath} .*)\n`).exec(backEnd.stderr);
+  await backEnd.until("the arguments for QEMU", () => find() !== null);
+  return find()![1].replace(/=vhost\b/g, `=${id}`).split(" ");
+}
+
 /** Starts any program and waits until it listens on each of the Unix sockets `socketPaths`. */
 export async function startServer(
   name: string,
   argv: readonly string[],
   socketPaths: readonly string[],
+  options: Omit<ChildOptions, "name"> = {},
 ): Promise<Child> {
-  const child = new Child(argv, { name });
+  const child = new Child(argv, { name, ...options });
   try {
     await child.until(
       `a listener on ${socketPaths.join(" and ")}`,

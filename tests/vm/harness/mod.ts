@@ -6,7 +6,7 @@
  */
 export type { CommandResult } from "./agent.ts";
 export { Apt, type Stack } from "./apt.ts";
-export { backEndCommand, startBackEnd, startServer } from "./back_end.ts";
+export { backEndCommand, loggedArguments, startBackEnd, startServer } from "./back_end.ts";
 export { cached } from "./cache.ts";
 export { Child, execute } from "./child.ts";
 export { Guest, type GuestOptions, type Job } from "./guest.ts";

@@ -53,6 +53,8 @@ const SYMBOLS = {
     result: "isize",
   },
   memmove: { parameters: [/* to */ "usize", /* from */ "usize", /* length */ "u32"], result: "void" },
+  /** No address is negative, so this returns the address of its argument. */
+  identity: { name: "labs", parameters: ["buffer"], result: "usize" },
   munmap: { parameters: [/* address */ "usize", /* length */ "usize"], result: "i32" },
   madvise: { parameters: [/* address */ "usize", /* length */ "usize", /* advice */ "i32"], result: "i32" },
 

@@ -74,21 +74,3 @@ export class Mapping implements Disposable {
     if (--this.#holders === 0) libc().munmap(this.pages.start, this.pages.length);
   }
 }
-
-/** Two addresses, written as halves and read whole. That is how a `number` becomes a `bigint` without allocating. */
-const halves = new Uint32Array(new ArrayBuffer(16));
-const addresses = new BigUint64Array(halves.buffer);
-
-/** Copies between mappings. Unlike a copy between typed arrays, this needs no new view of the source. */
-export function moveBytes(target: Mapping, to: number, source: Mapping, from: number, length: number): void {
-  if (!(to >= 0 && from >= 0 && length >= 0 && to + length <= target.size && from + length <= source.size)) {
-    throw new RangeError(
-      `Cannot copy ${length} bytes from offset ${from} to offset ${to}: that is outside the mapping`,
-    );
-  }
-  halves[0] = target.address + to;
-  halves[1] = (target.address + to) / 2 ** 32;
-  halves[2] = source.address + from;
-  halves[3] = (source.address + from) / 2 ** 32;
-  libc().memmove(addresses[0], addresses[1], length);
-}

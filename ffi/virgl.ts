@@ -117,6 +117,18 @@ export class Virgl implements Disposable {
     running = undefined;
     this.calls.cleanup(this.#table);
     this.calls.setLogger(null);
+    releaseEglThread();
     for (const callback of this.#callbacks) callback.close();
+  }
+}
+
+/** Otherwise EGL frees this thread's state twice if the thread, such as a Worker's, ends along with the process. */
+function releaseEglThread(): void {
+  try {
+    const egl = Deno.dlopen("libEGL.so.1", { eglReleaseThread: { parameters: [], result: "u32" } });
+    egl.symbols.eglReleaseThread();
+    egl.close();
+  } catch {
+    // With no EGL there is no state.
   }
 }

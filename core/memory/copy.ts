@@ -1,17 +1,19 @@
 /** Copies to, from and within guest memory. The choices here show in the `net` rows of the benchmark. */
-import { moveBytes } from "../../ffi/mapping.ts";
+import { moveBytes, moveIn, moveOut } from "../../ffi/move.ts";
 import type { Region } from "./region.ts";
 
 /** Up to here a loop beats a call that copies in bulk. */
-export const SMALL_COPY = 128;
+const SMALL_COPY = 64;
 
 export function copyIn(region: Region, to: number, source: Uint8Array | DataView, from: number, length: number): void {
-  if (source instanceof Uint8Array) copyBytes(region.bytes, to, source, from, length);
+  if (length > SMALL_COPY) moveIn(region.mapping, to, source, from, length);
+  else if (source instanceof Uint8Array) copyBytes(region.bytes, to, source, from, length);
   else copyWords(region.view, to, source, from, length);
 }
 
 export function copyOut(target: Uint8Array | DataView, to: number, region: Region, from: number, length: number): void {
-  if (target instanceof Uint8Array) copyBytes(target, to, region.bytes, from, length);
+  if (length > SMALL_COPY) moveOut(target, to, region.mapping, from, length);
+  else if (target instanceof Uint8Array) copyBytes(target, to, region.bytes, from, length);
   else copyWords(target, to, region.view, from, length);
 }
 
@@ -22,7 +24,6 @@ export function copyAcross(target: Region, to: number, source: Region, from: num
 
 function copyBytes(target: Uint8Array, to: number, source: Uint8Array, from: number, length: number): void {
   if (length === source.length) target.set(source, to);
-  else if (length > SMALL_COPY) target.set(source.subarray(from, from + length), to);
   else for (let i = 0; i < length; i++) target[to + i] = source[from + i];
 }
 

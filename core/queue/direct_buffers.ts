@@ -1,12 +1,14 @@
-import { moveBytes } from "../../ffi/mapping.ts";
+import { moveBytes } from "../../ffi/move.ts";
 import { type AddressSpace, VHOST_ACCESS_RO, VHOST_ACCESS_WO } from "../memory/address_space.ts";
-import { copyOut, SMALL_COPY } from "../memory/copy.ts";
+import { copyOut } from "../memory/copy.ts";
 import type { Pane } from "../memory/region.ts";
 import type { Chain } from "./chain.ts";
 import type { ElementChain } from "./element_chain.ts";
 
 /** The most buffers in one look. */
 export const MAX_DIRECT_BUFFERS = 64;
+/** Up to here the loop in `copy` beats a call. */
+const LONGEST_LOOP = 128;
 
 /**
  * Buffers that are each one piece of guest memory and are still on their ring, from {@link Queue.peek}. This is for
@@ -137,7 +139,7 @@ export class PeekedBuffers implements DirectBuffers {
     const to = (target as PeekedBuffers).#panes[targetIndex];
     offset += this.offsets[index];
     targetOffset += target.offsets[targetIndex];
-    if (length < 16 || length > SMALL_COPY) {
+    if (length < 16 || length > LONGEST_LOOP) {
       return moveBytes(to.region.mapping, to.offset + targetOffset, from.region.mapping, from.offset + offset, length);
     }
     // This loop is not the one that chains use, where large offsets would make V8 compile it for floats.

@@ -43,7 +43,6 @@ export class Bitmap implements Size {
   readonly height: number;
   readonly stride: number;
   readonly bytes: Uint8Array;
-  readonly view: DataView;
   readonly #words: Int32Array;
 
   constructor({ width, height }: Size) {
@@ -52,7 +51,6 @@ export class Bitmap implements Size {
     this.stride = width * BYTES_PER_PIXEL;
     const buffer = new ArrayBuffer(this.stride * height);
     this.bytes = new Uint8Array(buffer);
-    this.view = new DataView(buffer);
     this.#words = new Int32Array(buffer);
   }
 

@@ -1,6 +1,6 @@
 /** The sending half of a display socket: whole messages, in order, as fast as the display reads and never waiting for it. */
 import { IoVector } from "../../ffi/io_vector.ts";
-import { addressOf } from "../../ffi/libc.ts";
+import { locate } from "../../ffi/move.ts";
 import { sendMessage } from "../../ffi/socket_message.ts";
 import type { Fd } from "../../mod.ts";
 
@@ -34,7 +34,7 @@ export class DisplayOutbox implements Disposable {
   #sent = 0;
   readonly #vector = new IoVector();
   readonly #head = new Uint32Array(new ArrayBuffer(4 * MAX_HEAD_WORDS));
-  readonly #headAddress = Number(addressOf(new Uint8Array(this.#head.buffer)));
+  readonly #headAddress = locate(this.#head);
 
   constructor(socket: Fd) {
     this.#socket = socket;
@@ -82,7 +82,7 @@ export class DisplayOutbox implements Disposable {
       throw new RangeError("Cannot finish a message to the display: its pixels are gone");
     }
     const vector = this.#vector;
-    const address = Number(addressOf(bytes)) + start;
+    const address = locate(bytes) + start;
     if (stride === length) return vector.push(address + sent, length * count - sent);
     for (let row = Math.floor(sent / length), skip = sent % length; row < count && !vector.full; row++, skip = 0) {
       vector.push(address + row * stride + skip, length - skip);

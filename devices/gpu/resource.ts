@@ -8,8 +8,6 @@ import { describeRect, fits, isEmpty, type Rect, type Size } from "./rect.ts";
 const RESOURCE_OVERHEAD = 1024;
 /** What an entry of a backing is charged. */
 const ENTRY_OVERHEAD = 64;
-/** Rows up to this long are copied faster through a `DataView`. */
-const SHORT_ROW = 128;
 
 export interface Shape extends Size {
   readonly format: number;
@@ -131,10 +129,9 @@ export class PlainResource extends Resource {
     const bitmap = this.bitmap();
     const contiguous = rect.width === this.width;
     const length = rect.width * BYTES_PER_PIXEL * (contiguous ? rect.height : 1);
-    const target = length <= SHORT_ROW ? bitmap.view : bitmap.bytes;
     const start = bitmap.offsetOf(rect.x, rect.y);
     for (let rows = contiguous ? 1 : rect.height, at = 0; rows > 0; rows--, at += bitmap.stride) {
-      backing.readAt(offset + at, target, start + at, start + at + length);
+      backing.readAt(offset + at, bitmap.bytes, start + at, start + at + length);
     }
     bitmap.convert(rect, this.format);
   }

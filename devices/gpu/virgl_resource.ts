@@ -10,6 +10,9 @@ const PIPE_BUFFER = 0;
 const PIPE_TEXTURE_2D = 2;
 const PIPE_TEXTURE_RECT = 5;
 const VIRGL_BIND_RENDER_TARGET = 2;
+const B8G8R8A8 = 1;
+/** The 2D formats that begin with alpha. The library lacks them, so it only keeps their bytes. */
+const FOREIGN_FORMATS = [3, 4, 68, 121];
 /** The word of `struct virgl_renderer_resource_info` that holds the stride, and room for a later version of it. */
 const INFO_STRIDE = 7;
 const INFO_WORDS = 32;
@@ -20,6 +23,8 @@ const MAX_LEVEL = 31;
 
 /** The fields of RESOURCE_CREATE_3D. */
 export interface Shape3d extends Shape {
+  /** What the library is told, if it does not know `format`. */
+  readonly storedAs?: number;
   readonly target: number;
   readonly bind: number;
   readonly depth: number;
@@ -44,7 +49,8 @@ export interface Transfer3d {
 /** A context may draw on a 2D resource too, so with virgl those are the library's as well. */
 export function flatShape(shape: Shape): Shape3d {
   const [target, bind, flags] = [PIPE_TEXTURE_2D, VIRGL_BIND_RENDER_TARGET, P.VIRTIO_GPU_RESOURCE_FLAG_Y_0_TOP];
-  return { ...shape, target, bind, flags, depth: 1, arraySize: 1, lastLevel: 0, samples: 0 };
+  const storedAs = FOREIGN_FORMATS.includes(shape.format) ? B8G8R8A8 : undefined;
+  return { ...shape, storedAs, target, bind, flags, depth: 1, arraySize: 1, lastLevel: 0, samples: 0 };
 }
 
 /** A resource that libvirglrenderer holds. */
@@ -77,7 +83,19 @@ export class VirglResource extends Resource {
     // Only the library knows the size of a pixel, so this is an estimate until it has made the resource.
     const guess = target === PIPE_BUFFER ? width : width * BYTES_PER_PIXEL;
     this.charge(guess * rows);
-    const fields = [this.#id, target, format, bind, width, height, depth, arraySize, lastLevel, samples, flags];
+    const fields = [
+      this.#id,
+      target,
+      this.#shape.storedAs ?? format,
+      bind,
+      width,
+      height,
+      depth,
+      arraySize,
+      lastLevel,
+      samples,
+      flags,
+    ];
     this.#calls.useOwnContext();
     if (this.#calls.createResource(Uint32Array.from(fields), null, 0) !== 0) {
       throw P.invalid("virgl refused the resource");

@@ -1,0 +1,47 @@
+/** Bulk copies by memmove(). Unlike `set(subarray())` they make no view, and they take half its time for short runs. */
+import { libc } from "./libc.ts";
+import type { Mapping } from "./mapping.ts";
+
+/** An array of up to this many bytes may lie on V8's heap, where it has no lasting address. */
+const LARGEST_MOVABLE_ARRAY = 64;
+
+/** Two addresses, as halves and whole. That is how a `number` and a `bigint` are converted without allocating. */
+const halves = new Uint32Array(new ArrayBuffer(16));
+const addresses = new BigUint64Array(halves.buffer);
+
+/** Where an array's bytes are, for as long as the caller keeps it. */
+export function locate(bytes: ArrayBufferView): number {
+  // Asking for the buffer moves it off that heap.
+  const small = bytes.byteLength <= LARGEST_MOVABLE_ARRAY;
+  addresses[0] = libc().identity(small ? bytes.buffer as ArrayBuffer : bytes as Uint8Array<ArrayBuffer>);
+  return halves[0] + halves[1] * 2 ** 32 + (small ? bytes.byteOffset : 0);
+}
+
+/** Checks nothing. */
+export function moveUnchecked(to: number, from: number, length: number): void {
+  halves[0] = to;
+  halves[1] = to / 2 ** 32;
+  halves[2] = from;
+  halves[3] = from / 2 ** 32;
+  libc().memmove(addresses[0], addresses[1], length);
+}
+
+function check(to: number, targetSize: number, from: number, sourceSize: number, length: number): void {
+  if (to >= 0 && from >= 0 && length >= 0 && to + length <= targetSize && from + length <= sourceSize) return;
+  throw new RangeError(`Cannot copy ${length} bytes from offset ${from} to offset ${to}: that is outside the mapping`);
+}
+
+export function moveBytes(target: Mapping, to: number, source: Mapping, from: number, length: number): void {
+  check(to, target.size, from, source.size, length);
+  moveUnchecked(target.address + to, source.address + from, length);
+}
+
+export function moveIn(target: Mapping, to: number, source: ArrayBufferView, from: number, length: number): void {
+  check(to, target.size, from, source.byteLength, length);
+  moveUnchecked(target.address + to, locate(source) + from, length);
+}
+
+export function moveOut(target: ArrayBufferView, to: number, source: Mapping, from: number, length: number): void {
+  check(to, target.byteLength, from, source.size, length);
+  moveUnchecked(locate(target) + to, source.address + from, length);
+}

@@ -1,0 +1,102 @@
+import assert from "node:assert/strict";
+import { Driver } from "../../mod.ts";
+import { Cmd, GpuGuest, noise, Resp } from "../devices/gpu/support/guest.ts";
+import { whyNoVirgl } from "../devices/gpu/support/rig.ts";
+import { tempDir, test } from "../support/mod.ts";
+import { Executable, run } from "./executable.ts";
+
+const GPU = { name: "gpu" };
+const sizeOf = (path) => [16, 20].map((at) => new DataView(Deno.readFileSync(path).buffer).getUint32(at));
+
+async function start(stack, flags) {
+  const dir = stack.use(tempDir());
+  const child = stack.use(new Executable(["-s", "gpu.sock", ...flags], { ...GPU, cwd: dir.path }));
+  await child.logged(/Listening/);
+  const driver = stack.use(await Driver.attach(dir.join("gpu.sock")));
+  return { dir, child, driver, guest: new GpuGuest(driver) };
+}
+
+test("-c prints the capabilities, with virgl only if it is installed", async () => {
+  const features = whyNoVirgl() ? [] : ["render-node", "virgl"];
+  assert.deepEqual(JSON.parse((await run(["-c", "--bogus"], GPU)).stdout), { type: "gpu", features });
+});
+
+test("what the other programs have and we lack is refused by name", async () => {
+  const mode = ["-g", "virglrenderer"];
+  await Promise.all([
+    [["-g", "gfxstream"], /--gpu-mode gfxstream is not supported/],
+    [["--gpu-mode=null"], /--gpu-mode null is not supported/],
+    [[...mode, "-c", "virgl,gfxstream-gles"], /--capset gfxstream-gles is not supported/],
+    [[...mode, "--use-glx", "true"], /--use-glx true is not supported/],
+    [[...mode, "--use-egl", "false"], /--use-egl false is not supported/],
+    [[...mode, "--use-gles", "yes"], /true, false/],
+    [["--capset", "virgl"], /--capset needs --virgl/],
+    [["--iommu"], /--iommu is not supported/],
+    [["--resolution", "1920"], /like 1920x1080/],
+    [["--scanouts", "17"], /from 1 to 16/],
+    [["--fd", "0"], /cannot be used with/],
+  ].map(async ([flags, message]) => {
+    const { code, stderr } = await run(["-s", "/nonexistent/s", ...flags], GPU);
+    assert.match(stderr, message);
+    assert.equal(code, 2);
+  }));
+});
+
+test("a render node or screenshot that cannot work fails at the start", async () => {
+  using dir = tempDir();
+  Deno.symlinkSync("elsewhere", dir.join("link"));
+  for (
+    const [flags, message] of [
+      [["-v", "-r", dir.join("card")], /Cannot open .*card/],
+      [["--screenshot", dir.join("no/screen.png")], /Cannot write .*screen.png: No such file/],
+      [["--screenshot", dir.join("link")], /not a plain file/],
+    ]
+  ) {
+    const { code, stderr } = await run(["-s", dir.join("s"), ...flags], GPU);
+    assert.match(stderr, message);
+    assert.deepEqual([code, [...Deno.readDirSync(dir.path)].length], [1, 1]);
+  }
+});
+
+test("vhost-device-gpu's command line gives 3D with the capsets that it names", async () => {
+  await using stack = new AsyncDisposableStack();
+  const flags = "-g virglrenderer -c virgl --use-egl true --use-glx false --use-surfaceless true --headless";
+  const { guest, driver, child } = await start(stack, flags.split(" "));
+  assert.equal((await driver.frontend.readConfig(12, 1))[0], 1);
+  assert.equal((await guest.ask(Cmd.GET_CAPSET_INFO, [0, 0]))[6], 1);
+  await child.logged(/virgl: .* es profile/);
+  assert.equal(await child.kill(), 0);
+}, whyNoVirgl());
+
+test("2D loads no native library, and its flags set the monitors and the limit", async () => {
+  await using stack = new AsyncDisposableStack();
+  const { guest, child } = await start(stack, ["--scanouts", 2, "--resolution", "800x600", "--max-memory", 1]);
+  assert.deepEqual([...(await guest.ask(Cmd.GET_DISPLAY_INFO)).subarray(12, 17)], [800, 0, 800, 600, 1]);
+  assert.equal((await guest.ask(Cmd.CREATE_2D, [1, 2, 512, 512]))[0], Resp.OUT_OF_MEMORY);
+  assert.doesNotMatch(Deno.readTextFileSync(`/proc/${child.pid}/maps`), /virgl|EGL/);
+});
+
+test("--screenshot writes each scanout on SIGUSR2 and at exit, and survives a failure", async () => {
+  await using stack = new AsyncDisposableStack();
+  const shots = stack.use(tempDir());
+  const folder = shots.join("a.b");
+  Deno.mkdirSync(folder);
+  const { guest, child } = await start(stack, ["--screenshot", `${folder}/screen`, "--scanouts", 2]);
+  Deno.kill(child.pid, "SIGUSR2");
+  await child.logged(/WARN .*the screen is off/);
+
+  await guest.show(1, 30, 20, noise(600));
+  await guest.run(Cmd.SET_SCANOUT, [0, 0, 7, 5, 1, 1]);
+  Deno.kill(child.pid, "SIGUSR2");
+  await child.logged(/Wrote/, 2);
+  assert.deepEqual([sizeOf(`${folder}/screen`), sizeOf(`${folder}/screen-1`)], [[30, 20], [7, 5]]);
+
+  Deno.removeSync(folder, { recursive: true });
+  Deno.kill(child.pid, "SIGUSR2");
+  await child.logged(/ERROR .*Cannot (write|inspect)/);
+  Deno.mkdirSync(folder);
+  await guest.show(2, 9, 9, noise(81));
+  assert.equal(await child.kill(), 0);
+  assert.deepEqual([...Deno.readDirSync(folder)].map(({ name }) => name).sort(), ["screen", "screen-1"]);
+  assert.deepEqual(sizeOf(`${folder}/screen`), [9, 9]);
+});

@@ -17,6 +17,7 @@ export type {
   RequestHandler,
 } from "./core/backend/device.ts";
 export type { FeatureOptions } from "./core/backend/offer.ts";
+export type { HandedRing, RingContext, RingEngine, RunningRing } from "./core/backend/ring_engine.ts";
 export { serve, type ServeOptions, type Server, type SocketOptions } from "./core/backend/serve.ts";
 export type { Span } from "./core/memory/address_space.ts";
 export type { PinnedMemory, ScatteredBuffer } from "./core/memory/scattered_buffer.ts";
@@ -24,6 +25,11 @@ export type { Chain } from "./core/queue/chain.ts";
 export { ChainBatch } from "./core/queue/chain_batch.ts";
 export type { DirectBuffers } from "./core/queue/direct_buffers.ts";
 export { Readiness, type Watch, watch } from "./core/reactor.ts";
+
+export { AsyncCopies, type Copy, type CopyEngine, type Transfer } from "./core/offload/async_copies.ts";
+export { serveRings } from "./core/offload/serve_rings.ts";
+export { ThreadCopyEngine } from "./core/offload/thread_copy_engine.ts";
+export { workerEngine } from "./core/offload/worker_engine.ts";
 
 export type { GuestBuffer } from "./core/frontend/allocator.ts";
 export type { BackendListeners } from "./core/frontend/backend_requests.ts";

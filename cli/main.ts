@@ -1,6 +1,7 @@
 /** The `vhostkit` command: the tools, and each back end as a subcommand. */
 import { unknown, UsageError } from "./args.ts";
 import { can } from "./can.ts";
+import { crypto } from "./crypto.ts";
 import { gpu } from "./gpu.ts";
 import { input } from "./input.ts";
 import { net } from "./net.ts";
@@ -9,7 +10,7 @@ import { fail, printVersion, type Program, runProgram } from "./program.ts";
 import { vsock } from "./vsock.ts";
 
 const NAME = "vhostkit";
-const COMMANDS = new Map<string, Program>(Object.entries({ probe, can, gpu, input, net, vsock }));
+const COMMANDS = new Map<string, Program>(Object.entries({ probe, can, crypto, gpu, input, net, vsock }));
 
 const [command = "--help", ...argv] = Deno.args;
 const program = COMMANDS.get(command);

@@ -7,6 +7,7 @@ import type { Span } from "../memory/address_space.ts";
 import type { ScatteredBuffer } from "../memory/scattered_buffer.ts";
 import type { Chain } from "../queue/chain.ts";
 import type { DirectBuffers } from "../queue/direct_buffers.ts";
+import type { RingEngine } from "./ring_engine.ts";
 
 /**
  * Serves one request: reads it and writes its answer. The request is completed when the handler returns, or when the
@@ -34,7 +35,7 @@ export interface BurstHandler {
 export interface Queue {
   /** Its place in {@link Device.queues}. */
   readonly index: number;
-  /** How many entries its ring has, or 0 while it is stopped. */
+  /** How many entries its ring has, or 0 while it is stopped or if an engine serves it. */
   readonly size: number;
   /** Whether the front end has started and enabled it, and the driver has not broken it. */
   readonly enabled: boolean;
@@ -102,8 +103,8 @@ export type HookResult = "handled" | { reply: Uint8Array; fds?: readonly Fd[] } 
 
 /** A virtio device, for one connection. What its callbacks throw is reported and does no further harm. */
 export interface Device {
-  /** A handler for each queue, at most 256. */
-  readonly queues: readonly (RequestHandler | BurstHandler)[];
+  /** A handler for each queue, or an engine that serves it elsewhere. There are at most 256. */
+  readonly queues: readonly (RequestHandler | BurstHandler | RingEngine)[];
   /**
    * Features to offer beside core's: the device's own bits, and `VIRTIO_F_IN_ORDER` to have requests go back in
    * order, whether or not the driver accepts that feature.
@@ -127,6 +128,11 @@ export interface Device {
    * @default queues.length
    */
   readonly requiredQueues?: number;
+  /**
+   * A started queue counts as enabled until the front end says otherwise. QEMU never enables a crypto device's queues.
+   * @default false
+   */
+  readonly startsEnabled?: boolean;
   /**
    * How long a queue that is being stopped waits for the requests that the device has. After that they are put back on
    * the ring, or fail if a later one has been completed.

@@ -6,7 +6,7 @@ import { MAX_PAYLOAD_SIZE, VHOST_USER_NEED_REPLY, VHOST_USER_REPLY } from "../pr
 import { u64 } from "../protocol/payloads.ts";
 import { nameOf, type RequestName, REQUESTS, type RequestTable, type RequestType } from "../protocol/requests.ts";
 import type { Message } from "./device.ts";
-import { HANDLERS, Refusal, Reply } from "./handlers.ts";
+import { HANDLERS, Refusal, Reply, ringsChangedBy } from "./handlers.ts";
 import type { Session } from "./session.ts";
 
 const ACK = new Reply(u64.encode(0n));
@@ -30,7 +30,10 @@ export async function dispatch(session: Session, message: Incoming): Promise<Ans
   const wantsAck = () => !type?.reply && (type?.alwaysAck || (message.flags & VHOST_USER_NEED_REPLY && session.acks));
   try {
     if (session.postcopy.isAck(message)) {
-      session.postcopy.commit((regions, replacesTable) => session.installRegions(regions, replacesTable));
+      await session.holding(
+        session.vrings,
+        () => session.postcopy.commit((regions, replacesTable) => session.installRegions(regions, replacesTable)),
+      );
       return { reply: wantsAck() ? ACK : undefined };
     }
     if (message.flags & VHOST_USER_REPLY) throw new ProtocolError("it is marked as a reply");
@@ -58,7 +61,9 @@ async function runHandler(session: Session, name: RequestName, type: RequestType
   const handler = HANDLERS[name] as ((session: Session, value: unknown, message: Incoming) => unknown) | undefined;
   if (!handler || session.closed || missingFeature(session, type)) return undefined;
   if (!type.fds) message.expectFds(0);
-  const result = await handler(session, type.payload.decode(message.payload), message);
+  const value = type.payload.decode(message.payload);
+  const result = await session.holding(ringsChangedBy(session, name, value), () => handler(session, value, message));
+  if (session.closed) return undefined;
   if (result instanceof Reply) return result;
   return type.reply ? new Reply(type.reply.encode(result)) : "handled";
 }

@@ -1,5 +1,5 @@
 /** What each request does to a session. A request that is not here is left to the device's hooks. */
-import type { Fd } from "../../ffi/fd.ts";
+import { Fd } from "../../ffi/fd.ts";
 import { AF_UNIX, getSocketOption, SO_DOMAIN } from "../../ffi/socket.ts";
 import type { Incoming } from "../channel.ts";
 import { ProtocolError, toError } from "../errors.ts";
@@ -19,6 +19,7 @@ import {
   VHOST_IOTLB_UPDATE,
 } from "../protocol/payloads.ts";
 import type { PayloadOf, ReplyOf, RequestName, REQUESTS } from "../protocol/requests.ts";
+import type { RingSettings } from "./ring_settings.ts";
 import type { Session } from "./session.ts";
 import { StateTransfer } from "./state_transfer.ts";
 
@@ -151,9 +152,10 @@ export const HANDLERS: Handlers = {
 
   SET_LOG_BASE(session, { size, offset }, message) {
     using fd = optionalFd(message, size > 0n || message.fds.length > 0);
-    session.log.replace(
-      size > 0n ? mapShared(fd!.raw, { offset, size: size < MAX_LOG_BYTES ? size : MAX_LOG_BYTES }) : undefined,
-    );
+    const mapping = size > 0n
+      ? mapShared(fd!.raw, { offset, size: size < MAX_LOG_BYTES ? size : MAX_LOG_BYTES })
+      : undefined;
+    session.log.replace(mapping, mapping && session.keepsFiles ? new Fd(fd!.release()) : undefined, Number(offset));
     // rust-vmm's front end needs all 16 bytes back, and QEMU takes any reply.
     return message.payload;
   },
@@ -185,6 +187,16 @@ export const HANDLERS: Handlers = {
   },
 };
 
+const CHANGE_ALL_RINGS = new Set<RequestName>(
+  ["SET_FEATURES", "RESET_OWNER", "RESET_DEVICE", "SET_MEM_TABLE", "ADD_MEM_REG", "REM_MEM_REG", "SET_LOG_BASE"],
+);
+
+/** The rings that no engine may be working on during a request. */
+export function ringsChangedBy(session: Session, name: RequestName, payload: unknown): readonly RingSettings[] {
+  if (CHANGE_ALL_RINGS.has(name)) return session.vrings;
+  return name.includes("_VRING_") ? [session.vring((payload as { index: number }).index)] : [];
+}
+
 function optionalFd(message: Incoming, hasFd: boolean): Fd | undefined {
   message.expectFds(hasFd ? 1 : 0);
   return message.fds.pop();
@@ -205,6 +217,7 @@ function addRegions(
   checkMemoryLimits(descriptions.map(({ size }) => ({ size: Number(size) })));
   using stack = new DisposableStack();
   const regions = descriptions.map((description, i) => stack.use(new Region(description, message.fds[i].raw)));
+  if (session.keepsFiles) { for (const region of regions) region.file = message.fds.shift(); }
   const { postcopy } = session;
   if (postcopy.listening) postcopy.stage(regions, replacesTable);
   else session.installRegions(regions, replacesTable);

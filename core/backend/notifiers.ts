@@ -27,6 +27,10 @@ export function listenForKicks(fd: Fd | undefined, onKick: () => void, onError: 
 export class Notifier implements Disposable {
   #fd: Fd | undefined;
 
+  get fd(): number | undefined {
+    return this.#fd?.raw;
+  }
+
   /** Takes over `fd`. */
   replace(fd: Fd | undefined): void {
     this.#fd?.close();

@@ -27,6 +27,7 @@ import {
   VIRTIO_F_VERSION_1,
 } from "../protocol/features.ts";
 import type { Device } from "./device.ts";
+import { isEngine } from "./ring_engine.ts";
 
 /** Changes to what a socket offers. Choices that cannot go together make `serve` throw a `TypeError`. */
 export interface FeatureOptions {
@@ -80,7 +81,11 @@ export function checkFeatureOptions(options: FeatureOptions): void {
 
 export function makeOffer(device: Device, options: FeatureOptions): Offer {
   const wanted = DEFAULT_FEATURES | (device.features ?? 0n) | (options.enableFeatures ?? 0n);
-  const features = wanted & ~(options.disableFeatures ?? 0n);
+  const engines = device.queues.filter(isEngine);
+  let features = wanted & ~(options.disableFeatures ?? 0n);
+  for (const engine of engines) {
+    features &= engine.features & ~VIRTIO_F_ACCESS_PLATFORM | VHOST_USER_F_PROTOCOL_FEATURES;
+  }
   refuse(features & ~POSSIBLE_FEATURES, FEATURE_NAMES, "vhostkit does not implement it");
 
   let protocolFeatures = DEFAULT_PROTOCOL_FEATURES | (device.protocolFeatures ?? 0n)
@@ -88,6 +93,8 @@ export function makeOffer(device: Device, options: FeatureOptions): Offer {
   if (device.config) protocolFeatures |= VHOST_USER_PROTOCOL_F_CONFIG;
   if (device.saveState && device.loadState) protocolFeatures |= VHOST_USER_PROTOCOL_F_DEVICE_STATE;
   protocolFeatures &= ~(options.disableProtocolFeatures ?? 0n);
+  // An engine is handed neither translations, nor the inflight region, nor memory that waits for its pages.
+  if (engines.length > 0) protocolFeatures &= ~(VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD | VHOST_USER_PROTOCOL_F_PAGEFAULT);
   if (!(features & VHOST_USER_F_PROTOCOL_FEATURES)) {
     refuse(options.enableProtocolFeatures ?? 0n, PROTOCOL_FEATURE_NAMES, "it needs PROTOCOL_FEATURES");
     protocolFeatures = 0n;

@@ -129,7 +129,7 @@ class SocketServer implements Server {
     const over = Promise.withResolvers<void>();
     const hangUp = this.#hangUp = over.resolve;
     using channel = new Channel(socket, REQUESTS, trace);
-    using session = new Session({
+    await using session = new Session({
       createDevice: device,
       features: this.#options,
       poll,

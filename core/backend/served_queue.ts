@@ -7,7 +7,7 @@ import type { Ring } from "../queue/ring.ts";
 import { type Poller, reactor, Task } from "../reactor.ts";
 import type { BurstHandler, Queue, RequestHandler } from "./device.ts";
 
-/** How many requests a request handler gets in one turn of the reactor. */
+/** How many requests a request handler gets in one turn of the reactor. A long one counts once for each 64 KiB. */
 const REQUESTS_PER_TURN = 64;
 
 function discard(): void {}
@@ -22,11 +22,20 @@ export interface QueueOwner {
   numaNode(): number | undefined;
 }
 
+/** Something that works on a queue's requests outside this thread. */
+export interface Borrower {
+  has(request: Chain): boolean;
+  /** Resolves when it is not touching guest memory, and keeps it so until `release`. */
+  hold(): Promise<void>;
+  release(): void;
+}
+
 /** The notification loop of one queue: calls its handler, batches its completions and suppresses its kicks. */
 export class ServedQueue implements Queue, Poller {
   readonly index: number;
   readonly tireless: boolean;
   enabled = false;
+  borrower: Borrower | undefined;
   readonly #handler: RequestHandler | BurstHandler;
   readonly #owner: QueueOwner;
   readonly #reactor = reactor();
@@ -65,6 +74,14 @@ export class ServedQueue implements Queue, Poller {
 
   numaNode(): number | undefined {
     return this.#owner.numaNode();
+  }
+
+  lendTo(borrower: Borrower | undefined): void {
+    if (borrower && (this.borrower || typeof this.#handler === "function")) {
+      const reason = this.borrower ? "it has one already" : "that takes a burst handler";
+      throw new TypeError(`Cannot attach a copy engine to queue ${this.index}: ${reason}`);
+    }
+    this.borrower = borrower;
   }
 
   take(): Chain | undefined {
@@ -128,13 +145,13 @@ export class ServedQueue implements Queue, Poller {
   }
 
   complete(request: Chain): void {
-    if (!this.#holds(request, "complete")) return;
+    if (!this.holds(request, "complete")) return;
     this.#pool!.complete(request);
     this.#returned();
   }
 
   putBack(request: Chain): void {
-    if (!this.#holds(request, "put back")) return;
+    if (!this.holds(request, "put back")) return;
     if (!this.#pool!.canPutBack(request)) {
       throw new TypeError(`Cannot put back a request of queue ${this.index}: a later one has been taken`);
     }
@@ -142,7 +159,9 @@ export class ServedQueue implements Queue, Poller {
     if (this.#pool!.held === 0) this.#onDrained?.();
   }
 
-  #holds(request: Chain, action: string): boolean {
+  /** Whether the device has a request. Throws unless it does, or did until the queue stopped. */
+  holds(request: Chain, action: string): boolean {
+    if (this.borrower?.has(request)) throw new TypeError(`Cannot ${action} a request whose copies are in flight`);
     if (this.#pool?.holds(request)) return true;
     if (!(request as ElementChain).isOpen) return false;
     throw new TypeError(`Cannot ${action} a chain that queue ${this.index} did not hand out`);
@@ -204,7 +223,7 @@ export class ServedQueue implements Queue, Poller {
     } catch (error) {
       // Failing at least one request keeps the queue moving under a handler that always throws.
       if (pool.nextSequence === first) this.take();
-      for (const chain of pool.heldChains(first).reverse()) pool.fail(chain);
+      for (const chain of pool.heldChains(first).reverse()) if (!this.borrower?.has(chain)) pool.fail(chain);
       this.#report(error);
     }
     this.#serving = false;
@@ -222,12 +241,13 @@ export class ServedQueue implements Queue, Poller {
     for (let budget = REQUESTS_PER_TURN; budget > 0; budget--) {
       const request = this.#take();
       if (request === undefined) return;
+      budget -= (request.readable + request.writable) >>> 16;
       try {
         const result = handler(request);
         if (result instanceof Promise) this.#completeAfter(request, result);
         else this.complete(request);
       } catch (error) {
-        this.#fail(request, error);
+        this.fail(request, error);
       }
     }
   }
@@ -238,14 +258,14 @@ export class ServedQueue implements Queue, Poller {
       await result;
       this.complete(request);
     } catch (error) {
-      this.#fail(request, error);
+      this.fail(request, error);
     } finally {
       this.#reactor.addPendingPromises(-1);
     }
   }
 
   /** A handler whose request was taken away is bound to fail, which is no news. */
-  #fail(request: Chain, error: unknown): void {
+  fail(request: Chain, error: unknown): void {
     if (!this.#pool?.holds(request)) return;
     this.#pool.fail(request);
     this.#returned();

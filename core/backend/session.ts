@@ -22,9 +22,12 @@ import { MAX_QUEUES } from "../protocol/payloads.ts";
 import { MAX_RING_SIZE } from "../queue/layout.ts";
 import { BackendChannel, type ChannelOwner } from "./backend_channel.ts";
 import type { Connection, Device, Queue } from "./device.ts";
+import { HandedVring } from "./handed_vring.ts";
 import { InflightRegion } from "./inflight_region.ts";
 import { type FeatureOptions, makeOffer, type Offer } from "./offer.ts";
 import { Postcopy } from "./postcopy.ts";
+import { isEngine, withinEngineLimits } from "./ring_engine.ts";
+import type { RingSettings } from "./ring_settings.ts";
 import type { StateTransfer } from "./state_transfer.ts";
 import { Vring } from "./vring.ts";
 
@@ -47,7 +50,7 @@ export interface SessionOptions {
 }
 
 /** All the state of one connection. It knows nothing of the socket. */
-export class Session implements ChannelOwner, Disposable {
+export class Session implements ChannelOwner, AsyncDisposable {
   readonly report: (error: Error) => void;
   readonly trace: ((line: string) => void) | undefined;
   readonly poll: boolean;
@@ -59,7 +62,9 @@ export class Session implements ChannelOwner, Disposable {
   readonly backendChannel = new BackendChannel(this);
   readonly device: Device;
   readonly offer: Offer;
-  readonly vrings: readonly Vring[] = [];
+  readonly vrings: readonly RingSettings[] = [];
+  /** An engine maps memory for itself, so the files must stay open. */
+  readonly keepsFiles: boolean;
   readonly maxQueueSize: number;
   readonly stopTimeoutMs: number;
   features = 0n;
@@ -68,7 +73,7 @@ export class Session implements ChannelOwner, Disposable {
   stateTransfer: StateTransfer | undefined;
   /** QEMU 7.2 adds and removes each region once for every pair of a NIC's queues. */
   repeatsRegions = false;
-  closed = false;
+  readonly #closing = new AbortController();
   #queues: readonly Queue[] = [];
   #ready = false;
 
@@ -93,18 +98,30 @@ export class Session implements ChannelOwner, Disposable {
       },
       close: hangUp,
     });
+    let handlers;
     try {
-      checkCount("queues", device.queues.length, MAX_QUEUES);
+      checkCount("queues", (handlers = withinEngineLimits(device.queues)).length, MAX_QUEUES);
       checkCount("entries in a ring", this.maxQueueSize = device.maxQueueSize ?? DEFAULT_MAX_QUEUE_SIZE, MAX_RING_SIZE);
-      checkCount("required queues", device.requiredQueues ?? 1, device.queues.length);
+      checkCount("required queues", device.requiredQueues ?? 1, handlers.length);
       this.offer = makeOffer(device, features);
     } catch (error) {
       this.#tell("onClose");
       throw error;
     }
     this.stopTimeoutMs = device.stopTimeoutMs ?? DEFAULT_STOP_TIMEOUT_MS;
-    this.vrings = device.queues.map((handler, index) => new Vring(this, index, handler));
+    this.keepsFiles = handlers.some(isEngine);
+    this.vrings = handlers.map((handler, index) =>
+      isEngine(handler) ? new HandedVring(this, index, handler) : new Vring(this, index, handler)
+    );
     this.#queues = this.vrings.map(({ queue }) => queue);
+  }
+
+  get closing(): AbortSignal {
+    return this.#closing.signal;
+  }
+
+  get closed(): boolean {
+    return this.closing.aborted;
   }
 
   get acks(): boolean {
@@ -115,9 +132,21 @@ export class Session implements ChannelOwner, Disposable {
     return !this.vrings.some((vring) => vring.started);
   }
 
-  vring(index: number): Vring {
+  vring(index: number): RingSettings {
     if (index < this.vrings.length) return this.vrings[index];
     throw new ProtocolError(`there is no queue ${index}, as the device has ${this.vrings.length}`);
+  }
+
+  /** Makes a change while no copy engine or ring engine is at work on `vrings`. */
+  async holding<T>(vrings: readonly RingSettings[], change: () => T | Promise<T>): Promise<T | undefined> {
+    const waits = vrings.flatMap((vring) => vring.hold() ?? []);
+    if (waits.length > 0) await Promise.all(waits);
+    if (this.closed) return undefined;
+    try {
+      return await change();
+    } finally {
+      if (!this.closed) { for (const vring of vrings) vring.release(); }
+    }
   }
 
   setFeatures(acked: bigint): void {
@@ -140,7 +169,7 @@ export class Session implements ChannelOwner, Disposable {
   memoryChanged(): void {
     this.iotlb.clear();
     // A device's callback for one queue may use another, so none may be left on the old memory by then.
-    for (const vring of this.vrings) vring.queue.setAccess(false, false);
+    for (const vring of this.vrings) vring.leaveMemory();
     for (const vring of this.vrings) vring.memoryChanged();
     this.#tell("onMemoryChange");
   }
@@ -180,9 +209,12 @@ export class Session implements ChannelOwner, Disposable {
     guard(() => Reflect.apply(callback, this.device, args), (error) => this.report(inContext(`${name} failed`, error)));
   }
 
-  [Symbol.dispose](): void {
-    this.closed = true;
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.#closing.abort();
+    const waits = this.vrings.flatMap((vring) => vring.hold()?.catch(this.report) ?? []);
     for (const vring of this.vrings) vring[Symbol.dispose]();
+    if (waits.length > 0) await Promise.all(waits);
+    for (const vring of this.vrings) vring.release();
     for (const part of [this.backendChannel, this.stateTransfer, this.postcopy, this.inflight, this.log, this.memory]) {
       part?.[Symbol.dispose]();
     }

@@ -1,3 +1,4 @@
+import type { Fd } from "../../ffi/fd.ts";
 import type { Mapping } from "../../ffi/mapping.ts";
 
 const VHOST_LOG_PAGE = 0x1000;
@@ -7,10 +8,20 @@ export class DirtyLog implements Disposable {
   /** Whether LOG_ALL is set. That can happen before there is a bitmap. */
   active = false;
   #mapping: Mapping | undefined;
+  #file: Fd | undefined;
+  #offset = 0;
   #bits: Uint8Array = new Uint8Array();
 
-  /** Takes over `mapping`. */
-  replace(mapping: Mapping | undefined): void {
+  /** Where another mapper finds the bitmap, if its file was kept. */
+  get shared(): { fd: number; offset: number; size: number } | undefined {
+    return this.#file && { fd: this.#file.raw, offset: this.#offset, size: this.#bits.length };
+  }
+
+  /** Takes over `mapping`, and the `file` that has it at `offset`. */
+  replace(mapping: Mapping | undefined, file?: Fd, offset = 0): void {
+    this.#file?.close();
+    this.#file = file;
+    this.#offset = offset;
     this.#mapping?.[Symbol.dispose]();
     this.#mapping = mapping;
     this.#bits = mapping ? new Uint8Array(mapping.buffer) : new Uint8Array();

@@ -1,3 +1,4 @@
+import type { Fd } from "../../ffi/fd.ts";
 import { Mapping } from "../../ffi/mapping.ts";
 import { hex, ProtocolError } from "../errors.ts";
 import type { RegionDescription } from "../protocol/payloads.ts";
@@ -35,6 +36,10 @@ export class Region implements Disposable {
   /** Where the front end has it. */
   readonly userAddress: number;
   readonly size: number;
+  /** Where it starts in its file. */
+  readonly offset: number;
+  /** That file, if someone needs it kept open. The region then owns it. */
+  file: Fd | undefined;
   readonly mapping: Mapping;
   readonly bytes: Uint8Array;
   readonly view: DataView;
@@ -46,6 +51,7 @@ export class Region implements Disposable {
     [this.guestAddress, this.size] = toRange(description.guestAddress, description.size, "guest address");
     [this.userAddress] = toRange(description.userAddress, description.size, "user address");
     this.mapping = mapShared(fd, description);
+    this.offset = Number(description.offset);
     this.bytes = new Uint8Array(this.mapping.buffer);
     this.view = new DataView(this.mapping.buffer);
   }
@@ -64,6 +70,7 @@ export class Region implements Disposable {
 
   [Symbol.dispose](): void {
     this.mapped = false;
+    this.file?.close();
     this.mapping[Symbol.dispose]();
   }
 }

@@ -216,7 +216,7 @@ export class ElementChain implements Chain {
   }
 
   /** Adds the next `length` bytes at one of the cursors to `vector`, as far as they fit. Moves nothing. */
-  gather(vector: IoVector, writing: boolean, length: number): void {
+  gather(vector: Pick<IoVector, "push" | "overflowed">, writing: boolean, length: number): void {
     this.#check(writing ? "write" : "read", length, writing ? this.writable : this.readable);
     const { element } = this;
     let position = writing ? this.#writeAt : this.#readAt;

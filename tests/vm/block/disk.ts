@@ -1,11 +1,10 @@
-/** A guest whose disk is examples/block.ts. */
+/** A guest whose disk is one of the examples. */
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import { fileURLToPath } from "node:url";
 import { type Child, Guest, type GuestOptions, startServer, TempDir } from "../harness/mod.ts";
 
 export const VIRTIO_ID_BLOCK = 2;
-const EXAMPLE = fileURLToPath(new URL("../../../examples/block.ts", import.meta.url));
 const DISK_BYTES = 16 * 2 ** 20;
 
 /** An empty disk, and the back ends that serve it. */
@@ -14,14 +13,17 @@ export class Disk implements AsyncDisposable {
   readonly path = this.dir.file("disk");
   readonly #backEnds: Child[] = [];
 
-  constructor() {
+  readonly #example: string;
+
+  constructor(example = "block") {
+    this.#example = fileURLToPath(new URL(`../../../examples/${example}.ts`, import.meta.url));
     Deno.writeFileSync(this.path, new Uint8Array());
     Deno.truncateSync(this.path, DISK_BYTES);
   }
 
   async serve(socket: string, ...flags: string[]): Promise<Child> {
     const permissions = ["--allow-ffi", "--allow-read", "--allow-write"];
-    const argv = [Deno.execPath(), "run", ...permissions, EXAMPLE, this.dir.file(socket), this.path, ...flags];
+    const argv = [Deno.execPath(), "run", ...permissions, this.#example, this.dir.file(socket), this.path, ...flags];
     const backEnd = await startServer("block example", argv, [this.dir.file(socket)]);
     this.#backEnds.push(backEnd);
     return backEnd;

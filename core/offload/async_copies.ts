@@ -1,0 +1,201 @@
+/** Copies to and from requests that something other than this thread carries out. */
+import { locate } from "../../ffi/move.ts";
+import type { Queue } from "../backend/device.ts";
+import type { Borrower, ServedQueue } from "../backend/served_queue.ts";
+import { toError } from "../errors.ts";
+import type { Chain } from "../queue/chain.ts";
+import type { ElementChain } from "../queue/element_chain.ts";
+
+/** One copy, by addresses in this process. */
+export interface Copy {
+  /** Where the bytes go. */
+  readonly to: number;
+  /** Where they are. */
+  readonly from: number;
+  /** How many there are. */
+  readonly length: number;
+}
+
+/** Something that copies memory, such as a thread or a DMA controller. Several queues may share one. */
+export interface CopyEngine {
+  /**
+   * Starts a burst of copies, or keeps it until there is room. Bursts may finish in any order, but each must finish:
+   * stopping a queue waits for it without limit.
+   *
+   * @param onDone To be called once, when the engine will no longer touch this memory. It takes an error if any copy failed.
+   */
+  submit(copies: readonly Copy[], onDone: (error?: Error) => void): void;
+  /** Calls `onDone` now for the bursts that have finished. The engine must also do that without being asked. */
+  poll?(): void;
+}
+
+/** What is to be copied for one request. The arrays must be neither used nor detached until it is done. */
+export interface Transfer {
+  /** A request from the queue's `take`. It is completed when the copies are done. */
+  readonly request: Chain;
+  /** Gets the request's next readable bytes. */
+  readonly target?: Uint8Array;
+  /** Goes to the request's next writable bytes. With neither array, the request only waits its turn. */
+  readonly source?: Uint8Array;
+  /** Called just before the request is completed, and may still write to it. If it throws, the request fails. */
+  onCopied?(): void;
+}
+
+interface Job extends Transfer {
+  readonly reading: Chain | undefined;
+  readonly writing: Chain | undefined;
+  done: boolean;
+  error?: Error;
+}
+
+/**
+ * A copy engine attached to a queue that has a burst handler. Requests are completed in the order of their submission.
+ * Stopping the queue, changing the guest's memory and ending the connection all wait for the copies in flight.
+ */
+export class AsyncCopies implements AsyncDisposable {
+  readonly #queue: ServedQueue;
+  readonly #engine: CopyEngine;
+  /** Oldest first. */
+  readonly #jobs = new Map<Chain, Job>();
+  /** Submitted while the queue is held. Their memory is looked up only after that. */
+  readonly #deferred: Job[] = [];
+  #held = false;
+  #detached = false;
+  /** How many bursts the engine has. */
+  #bursts = 0;
+  #completed = 0;
+  /** Resolves at the next sign of progress. */
+  #progress: PromiseWithResolvers<void> | undefined;
+
+  /** Throws if the queue has an engine already, or no burst handler. */
+  constructor(queue: Queue, engine: CopyEngine) {
+    this.#queue = queue as ServedQueue;
+    this.#engine = engine;
+    this.#queue.lendTo(
+      {
+        has: (request) => this.#jobs.has(request),
+        hold: async () => {
+          this.#held = true;
+          while (this.#bursts > 0) await this.#nextProgress();
+        },
+        release: () => {
+          this.#held = false;
+          this.#start(this.#deferred.splice(0));
+        },
+      } satisfies Borrower,
+    );
+  }
+
+  /** How many requests have been submitted and not yet completed. */
+  get inFlight(): number {
+    return this.#jobs.size;
+  }
+
+  /**
+   * Starts the copies of a burst, and moves each request's cursors past them. If an array does not fit its request, that
+   * one fails in its turn. If a request is not the device's to give, this throws and starts nothing.
+   */
+  submit(burst: readonly Transfer[]): void {
+    if (this.#detached) throw new Deno.errors.BadResource("Cannot submit copies: the engine is detached");
+    const live = burst.filter(({ request }) => this.#queue.holds(request, "submit"));
+    if (new Set(live.map(({ request }) => request)).size < live.length) {
+      throw new TypeError("Cannot submit copies: a request is in the burst twice");
+    }
+    const jobs = live.map(toJob);
+    for (const job of jobs) this.#jobs.set(job.request, job);
+    if (this.#held) this.#deferred.push(...jobs);
+    else this.#start(jobs);
+  }
+
+  /** Completes the requests whose copies are done, and returns their count. That also happens without this, a little later. */
+  poll(): number {
+    const before = this.#completed;
+    this.#engine.poll?.();
+    return this.#completed - before;
+  }
+
+  /** Resolves when no request is in flight. */
+  async drain(): Promise<void> {
+    while (this.#jobs.size > 0) await this.#nextProgress();
+  }
+
+  /** Drains the copies, and detaches the engine from the queue. The engine stays the caller's. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    const first = !this.#detached;
+    this.#detached = true;
+    await this.drain();
+    if (first) this.#queue.lendTo(undefined);
+  }
+
+  #nextProgress(): Promise<void> {
+    return (this.#progress ??= Promise.withResolvers()).promise;
+  }
+
+  #start(jobs: readonly Job[]): void {
+    const copies: Copy[] = [];
+    for (const job of jobs) {
+      try {
+        if (job.reading) addCopies(copies, job.reading, job.target!, false);
+        if (job.writing) addCopies(copies, job.writing, job.source!, true);
+      } catch (error) {
+        job.error = toError(error);
+      }
+    }
+    let finished = false;
+    const finish = (error?: Error) => {
+      if (finished) return;
+      finished = true;
+      this.#bursts--;
+      for (const job of jobs) Object.assign(job, { done: true, error: job.error ?? error });
+      this.#retire();
+    };
+    this.#bursts++;
+    try {
+      if (copies.length > 0) this.#engine.submit(copies, finish);
+      else finish();
+    } catch (error) {
+      finish(toError(error));
+    }
+  }
+
+  #retire(): void {
+    for (const { request, done, error, onCopied } of this.#jobs.values()) {
+      if (!done) break;
+      this.#jobs.delete(request);
+      if (!(request as ElementChain).isOpen) continue;
+      this.#completed++;
+      try {
+        if (error) throw error;
+        onCopied?.();
+        this.#queue.complete(request);
+      } catch (thrown) {
+        this.#queue.fail(request, thrown);
+      }
+    }
+    this.#progress?.resolve();
+    this.#progress = undefined;
+  }
+}
+
+function toJob(transfer: Transfer): Job {
+  const { request, target, source } = transfer;
+  const job = { request, target, source, onCopied: transfer.onCopied?.bind(transfer), done: false };
+  try {
+    const reading = target && request.splitReadable(target.length);
+    return { ...job, reading, writing: source && request.splitWritable(source.length) };
+  } catch (error) {
+    return { ...job, reading: undefined, writing: undefined, error: toError(error) };
+  }
+}
+
+function addCopies(copies: Copy[], part: Chain, bytes: Uint8Array, writing: boolean): void {
+  const total = writing ? part.writable : part.readable;
+  if (bytes.length < total) throw new TypeError("Cannot copy: the array has been detached");
+  let host = locate(bytes);
+  const push = (guest: number, length: number) => {
+    copies.push(writing ? { to: guest, from: host, length } : { to: host, from: guest, length });
+    host += length;
+  };
+  (part as ElementChain).gather({ overflowed: false, push }, writing, total);
+  (part as ElementChain).advance(writing, total);
+}

@@ -8,15 +8,16 @@ import {
   Guest,
   loggedArguments,
   stableProgram,
-  STACKS,
   TempDir,
   testOn,
 } from "./harness/mod.ts";
 
 const DRIVER = "virtio_crypto_aes_cbc";
 
-for (const stack of STACKS) {
-  await testOn(stack, "a guest's kernel encrypts through the back end", async (t) => {
+for (const [stack, kernelOf] of [["stable", "stable"], ["sid", "stable"], ["sid", "sid"]] as const) {
+  // From Linux 7.2 on, AF_ALG no longer reaches hardware.
+  const hasAfAlg = kernelOf === "stable";
+  await testOn(stack, `${kernelOf}'s kernel encrypts through the back end`, async (t) => {
     using dir = new TempDir();
     await using backEnd = new Child(backEndCommand("crypto", ["-s", dir.file("s"), "--trace"]), { name: "crypto" });
     const [chardevFlag, chardev, objectFlag, object, deviceFlag, device] = await loggedArguments(backEnd, "c");
@@ -26,7 +27,8 @@ for (const stack of STACKS) {
     await Deno.writeFile(dir.file("plain"), plain);
     await using guest = await Guest.boot({
       stack,
-      modules: ["virtio_crypto", "algif_skcipher"],
+      kernelOf,
+      modules: ["virtio_crypto", "algif_skcipher", "crypto_user"],
       programs: [["kcapi-enc", "kcapi-tools"]],
       files: { "/plain": plain, ...Object.fromEntries(keys.map((key) => [`/key${key.length}`, key])) },
       qemuArgs: [
@@ -38,10 +40,12 @@ for (const stack of STACKS) {
     });
     const sessions = () => backEnd.stderr.split("<- CREATE_CRYPTO_SESSION").length - 1;
 
-    async function selfTest(): Promise<void> {
+    async function selfTest(sessionsBefore: number): Promise<void> {
       const entry = `grep -B1 -A5 'driver.*${DRIVER}' /proc/crypto`;
       await guest.run(`until ${entry} | grep -q 'selftest.*passed'; do sleep 0.1; done`);
       assert.doesNotMatch(await guest.run("dmesg"), /alg: .*(failed|virtio)|virtio_crypto.*(fail|error)/i);
+      // A kernel without self-tests says "passed" too, and asks for no session.
+      await backEnd.until("the self-test's sessions", () => sessions() >= sessionsBefore + 6);
     }
 
     async function encryptAndDecrypt(key: Buffer): Promise<void> {
@@ -58,7 +62,7 @@ for (const stack of STACKS) {
         dir.file("out"),
       ]);
       const before = sessions();
-      const kcapi = `kcapi-enc -q --nounpad -c ${DRIVER} --iv ${iv} --keyfd 4`;
+      const kcapi = `kcapi-enc --nounpad -c ${DRIVER} --iv ${iv} --keyfd 4`;
       const sum = await guest.run(`${kcapi} -e -i /plain -o secret 4</key${key.length}
         ${kcapi} -d -i secret -o again 4</key${key.length}
         cmp /plain again; sha256sum <secret`);
@@ -66,23 +70,20 @@ for (const stack of STACKS) {
       assert.ok(sessions() > before, "the key came to the back end");
     }
 
-    await t.step("the kernel's cbc(aes) self-test passes", async () => {
-      await selfTest();
-      // A kernel without self-tests says "passed" too, and asks for no session.
-      assert.ok(sessions() >= 6, `${sessions()} sessions`);
-    });
+    await t.step("the kernel's cbc(aes) self-test passes", () => selfTest(0));
 
-    await t.step("1 MiB through AF_ALG equals the host's openssl, with each size of key", async () => {
+    if (hasAfAlg) await t.step("1 MiB through AF_ALG equals the host's openssl, with each size of key", async () => {
       for (const key of keys) await encryptAndDecrypt(key);
     });
 
     await t.step("after a pause, and after a reboot", async () => {
       await guest.pause();
       await guest.resume();
-      await encryptAndDecrypt(keys[0]);
+      if (hasAfAlg) await encryptAndDecrypt(keys[0]);
+      const before = sessions();
       await guest.reboot();
-      await selfTest();
-      await encryptAndDecrypt(keys[1]);
+      await selfTest(before);
+      if (hasAfAlg) await encryptAndDecrypt(keys[1]);
     });
 
     assert.doesNotMatch(backEnd.stderr, /ERROR/);

@@ -11,6 +11,8 @@ import { until, within } from "./wait.ts";
 
 export interface GuestOptions extends GuestContents {
   stack: Stack;
+  /** Whose kernel to boot, if not that of `stack`. */
+  kernelOf?: Stack;
   /** The devices under test, and any other arguments for QEMU. */
   qemuArgs?: readonly string[];
   kernelArgs?: readonly string[];
@@ -71,7 +73,7 @@ export class Guest implements AsyncDisposable {
   static async boot(options: GuestOptions): Promise<Guest> {
     const { stack, modules = [], qemuArgs = [], kernelArgs = [], memoryMiB = 512 } = options;
     await using owned = new AsyncDisposableStack();
-    const kernel = await guestKernel(stack);
+    const kernel = await guestKernel(options.kernelOf ?? stack);
     const initramfs = owned.use(new TempDir()).file("initramfs");
     await writeInitramfs(initramfs, kernel, { ...options, modules: ["virtio_pci", ...modules] }, AGENT_SCRIPT);
 

@@ -1,4 +1,4 @@
-import type { Connection, Device } from "../../mod.ts";
+import type { Connection, Device, Fd } from "../../mod.ts";
 import { commands2d } from "./commands_2d.ts";
 import { commands3d } from "./commands_3d.ts";
 import { ControlQueue } from "./control_queue.ts";
@@ -47,11 +47,15 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
   const gpu = { connection, resources, screen, monitors, renderer };
   const commands = { ...commands2d(gpu), ...renderer && commands3d(resources, renderer) };
   const control = new ControlQueue({ commands, screen, presenter, renderer, report });
-  let display: DisplayChannel | undefined;
+  let display: Disposable | undefined;
 
-  function setDisplay(channel: DisplayChannel | undefined): void {
+  function setDisplay(socket: Fd | undefined): void {
+    const options = { onError: report, onTrace: setup.onTrace };
+    const channel = socket && !setup.headless ? new DisplayChannel(socket, options) : undefined;
     display?.[Symbol.dispose]();
-    monitors.setChannel(display = channel);
+    // Even an unused socket stays open, because QEMU reads a closed one in an endless loop.
+    display = channel ?? socket;
+    monitors.setChannel(channel);
     presenter.setChannel(channel);
   }
 
@@ -69,9 +73,7 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
     onConfigWrite() {},
     beforeMessage(message) {
       if (message.name !== "GPU_SET_SOCKET") return;
-      if (!setup.headless) {
-        setDisplay(new DisplayChannel(message.takeFd(), { onError: report, onTrace: setup.onTrace }));
-      }
+      setDisplay(message.takeFd());
       return "handled";
     },
     onQueueEnable: ({ index }) => index === CONTROL_QUEUE && presenter.setRunning(true),

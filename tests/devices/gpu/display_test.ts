@@ -144,12 +144,15 @@ test("a display that breaks the protocol is dropped, and the guest carries on", 
   await rig.guest.show(1, 8, 8, noise(64));
 });
 
-test("headless, the display is closed and a script still sees the screen", async () => {
+test("headless, the display stays open and hears nothing, and a script still sees the screen", async () => {
   await using rig = await Rig.start({ headless: true });
+  const old = await rig.plugIn();
   const display = await rig.plugIn();
   await rig.guest.show(1, 8, 8, noise(64));
+  await until(() => old.closed);
+  assert.deepEqual([display.closed, display.log, rig.gpu.rgba().width], [false, [], 8]);
+  await rig.gpu.shutdown();
   await until(() => display.closed);
-  assert.deepEqual([display.log, rig.gpu.rgba().width], [[], 8]);
 });
 
 test("the channel sends a DMABUF with its fd, and its modifier only to a display that knows of them", async () => {

@@ -1,5 +1,6 @@
 /** libvirglrenderer, which runs a guest's 3D commands on the host's OpenGL. It is opened on first use. */
-import { F_DUPFD_CLOEXEC, type Fd } from "./fd.ts";
+import { F_DUPFD_CLOEXEC, Fd } from "./fd.ts";
+import { O_RDONLY, open, tryLock } from "./file.ts";
 import { libc, openLibrary } from "./libc.ts";
 
 const TRANSFER = [
@@ -48,8 +49,6 @@ const MAX_MESSAGE_BYTES = 512;
 export type VirglCalls = Deno.DynamicLibrary<typeof SYMBOLS>["symbols"];
 
 let calls: VirglCalls | undefined;
-/** The library has one set of resources for the process, so a second user would reach the first one's guest. */
-let running: Virgl | undefined;
 
 /** Throws `NotFound` if the library is not installed. */
 export function loadVirgl(): VirglCalls {
@@ -82,9 +81,9 @@ export class Virgl implements Disposable {
   /** `struct virgl_renderer_callbacks`, to which the library keeps a pointer. It also serves as the cookie. */
   readonly #table = new BigUint64Array(new ArrayBuffer(48));
   readonly #callbacks: { close(): void }[];
+  readonly #claim: Fd = claimLibrary();
 
   constructor({ flags, renderNode, onFence, onMessage }: VirglSetup) {
-    if (running) throw new Deno.errors.Busy("Cannot start virgl: a process can run it for one socket only");
     const text = new Uint8Array(new ArrayBuffer(MAX_MESSAGE_BYTES));
     const logger = new Deno.UnsafeCallback({ parameters: ["pointer", "pointer"], result: "void" }, (format, values) => {
       libc().vsnprintf(text, text.length, format, values);
@@ -102,7 +101,6 @@ export class Virgl implements Disposable {
     this.#table[1] = Deno.UnsafePointer.value(fences.pointer);
     if (renderNode) this.#table[5] = Deno.UnsafePointer.value(node.pointer);
     this.calls.setLogger(logger.pointer);
-    running = this;
     if (this.calls.init(this.#table, flags, this.#table) === 0) return;
     this[Symbol.dispose]();
     throw new Deno.errors.NotSupported(
@@ -113,13 +111,23 @@ export class Virgl implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    if (running !== this) return;
-    running = undefined;
+    if (this.#claim.raw < 0) return;
     this.calls.cleanup(this.#table);
     this.calls.setLogger(null);
     releaseEglThread();
     for (const callback of this.#callbacks) callback.close();
+    this.#claim.close();
   }
+}
+
+/**
+ * The library has one state for the process, so a second user would wreck the first one's. Workers share no variable,
+ * but they do share a lock on a folder that is this process's alone.
+ */
+function claimLibrary(): Fd {
+  using folder = open("/proc/self/fd", O_RDONLY);
+  if (tryLock(folder)) return new Fd(folder.release());
+  throw new Deno.errors.Busy("Cannot start virgl: a process can run it for one socket only");
 }
 
 /** Otherwise EGL frees this thread's state twice if the thread, such as a Worker's, ends along with the process. */

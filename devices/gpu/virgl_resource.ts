@@ -5,6 +5,7 @@ import { type Bitmap, BYTES_PER_PIXEL, isPlainFormat } from "./bitmap.ts";
 import * as P from "./protocol.ts";
 import { describeRect, fits, type Rect } from "./rect.ts";
 import { type Budget, Resource, type Shape } from "./resource.ts";
+import { textureBytes } from "./texture_size.ts";
 
 const PIPE_BUFFER = 0;
 const PIPE_TEXTURE_2D = 2;
@@ -76,13 +77,9 @@ export class VirglResource extends Resource {
         `no resource can have ${width}x${height}x${depth} pixels, ${arraySize} layers and ${lastLevel} mipmaps`,
       );
     }
-    const rows = [height, depth, arraySize, samples].reduce(
-      (all, count) => all * Math.max(count, 1),
-      lastLevel ? 2 : 1,
-    );
     // Only the library knows the size of a pixel, so this is an estimate until it has made the resource.
-    const guess = target === PIPE_BUFFER ? width : width * BYTES_PER_PIXEL;
-    this.charge(guess * rows);
+    const estimate = textureBytes(this.#shape, target === PIPE_BUFFER ? width : width * BYTES_PER_PIXEL);
+    this.charge(estimate);
     const fields = [
       this.#id,
       target,
@@ -104,7 +101,7 @@ export class VirglResource extends Resource {
     if (target === PIPE_BUFFER) return;
     const info = new Uint32Array(INFO_WORDS);
     this.#calls.describeResource(this.#id, info);
-    this.charge(Math.max(0, info[INFO_STRIDE] - guess) * rows);
+    if (info[INFO_STRIDE] > 0) this.charge(textureBytes(this.#shape, info[INFO_STRIDE]) - estimate);
   }
 
   override attach(backing: ScatteredBuffer, entries: number): void {

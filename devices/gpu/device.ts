@@ -48,6 +48,7 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
   const commands = { ...commands2d(gpu), ...renderer && commands3d(resources, renderer) };
   const control = new ControlQueue({ commands, screen, presenter, renderer, report });
   let display: Disposable | undefined;
+  let memoryChanged = false;
 
   function setDisplay(socket: Fd | undefined): void {
     const options = { onError: report, onTrace: setup.onTrace };
@@ -64,6 +65,16 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
     renderer?.reset();
   }
 
+  /**
+   * virgl writes to some backings when it is given them. While the queue is stopped they may be the pages of a guest
+   * that has since rebooted, so this waits for its start, which tells.
+   */
+  function followMemory(): void {
+    if (!memoryChanged || !connection.queues[CONTROL_QUEUE].enabled) return;
+    memoryChanged = false;
+    resources.memoryChanged();
+  }
+
   const device: Device = {
     queues: [control, cursorQueue(gpu)],
     features: VIRTIO_GPU_F_EDID | (renderer ? VIRTIO_GPU_F_VIRGL : 0n),
@@ -76,13 +87,20 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
       setDisplay(message.takeFd());
       return "handled";
     },
-    onQueueEnable: ({ index }) => index === CONTROL_QUEUE && presenter.setRunning(true),
+    onQueueEnable({ index }) {
+      if (index !== CONTROL_QUEUE) return;
+      followMemory();
+      presenter.setRunning(true);
+    },
     onQueueDisable(queue) {
       if (queue.index !== CONTROL_QUEUE) return;
       presenter.setRunning(false);
       control.onDisable(queue);
     },
-    onMemoryChange: () => resources.memoryChanged(),
+    onMemoryChange() {
+      memoryChanged = true;
+      followMemory();
+    },
     onReset() {
       screen.clear();
       dropResources();

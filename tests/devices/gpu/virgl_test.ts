@@ -1,18 +1,25 @@
 import assert from "node:assert/strict";
 import { serveGpu } from "../../../devices/gpu/mod.ts";
 import { openLibrary } from "../../../ffi/libc.ts";
+import { SharedMemory } from "../../../mod.ts";
 import { test, until } from "../../support/mod.ts";
 import { Backing, Cmd, noise, Resp } from "./support/guest.ts";
 import { asRgba, crop, Rig, whyNoVirgl } from "./support/rig.ts";
 
 const MAX = 0xffffffff;
 const BGRA = 1;
+const [TARGET, SAMPLER] = [2, 8];
 const ONE = 0x3f800000;
 const context = 5;
 const NO_NAME = new Array(18).fill(0);
 
-const texture = (id, width, height, { target = 2, format = BGRA, layers = 1, levels = 0 } = {}) => [
-  ...[id, target, format, /* render target and sampler */ 10, width, height, 1, layers, levels, 0, 0, 0],
+const texture = (
+  id,
+  width,
+  height,
+  { target = 2, format = BGRA, layers = 1, levels = 0, bind = TARGET | SAMPLER } = {},
+) => [
+  ...[id, target, format, bind, width, height, 1, layers, levels, 0, 0, 0],
 ];
 const box = ([x, y, width, height], { offset = 0, high = 0, level = 0, stride = 0, z = 0, depth = 1, id = 1 } = {}) => [
   ...[x, y, z, width, height, depth, offset, high, id, level, stride, 0],
@@ -36,20 +43,6 @@ function test3d(name, body, options = {}) {
     await body(rig, backing);
     assert.deepEqual(rig.errors, []);
   }, whyNoVirgl());
-}
-
-for (const gles of [false, true]) {
-  test3d(`a submitted clear is read back and shown, on ${gles ? "OpenGL ES" : "OpenGL"}`, async (rig, backing) => {
-    await rig.guest.run(Cmd.SUBMIT, CLEAR, { context, fence: 1n });
-    await rig.guest.run(Cmd.FROM_HOST_3D, box([0, 0, 32, 16]), { context });
-    assert.deepEqual(backing.words(), new Uint32Array(512).fill(0xffff00ff));
-
-    backing.fill(noise(512));
-    await rig.guest.run(Cmd.TO_HOST_3D, box([4, 2, 8, 3], { offset: 8, stride: 64 }), { context });
-    await rig.guest.run(Cmd.SET_SCANOUT, [4, 1, 8, 4, 0, 1]);
-    const expected = [...new Array(8).fill(0xff00ff), ...crop(noise(512), 16, [2, 0, 8, 3])];
-    assert.deepEqual(rig.gpu.rgba().data, asRgba(expected));
-  }, { virgl: { gles } });
 }
 
 test3d("the capsets are those that were chosen", async ({ guest, driver }) => {
@@ -105,6 +98,44 @@ test3d("3D resources are bounded, by the true size of their pixels", async (rig)
   await rig.refuses(Cmd.SET_SCANOUT, [0, 0, 4, 4, 0, 3], Resp.PARAMETER, /cannot be shown/);
 }, { maxMemoryBytes: 4 * 2 ** 20 });
 
+test3d("small pixels, compressed ones and mipmaps are charged at their size", async ({ guest }) => {
+  const [R8, DXT1] = [64, 105];
+  for (const [format, levels, kibibytes] of [[R8, 0, 64], [BGRA, 8, 342], [DXT1, 8, 43]]) {
+    const ids = Array.from({ length: Math.floor(3500 / (kibibytes + 1)) }, (_, i) => i + 2);
+    for (const id of ids) await guest.run(Cmd.CREATE_3D, texture(id, 256, 256, { format, levels, bind: SAMPLER }));
+    for (const id of ids) await guest.run(Cmd.UNREF, [id, 0]);
+  }
+}, { maxMemoryBytes: 4 * 2 ** 20 });
+
+test3d("a change of memory before a reboot does not write an old buffer over the new guest", async (rig) => {
+  const { driver, guest } = rig;
+  using extra = new SharedMemory(2 ** 16, 2 ** 33);
+  await driver.frontend.setMemory([driver.memory, extra]);
+  await guest.run(Cmd.CREATE_3D, [2, /* buffer */ 0, 64, /* for queries */ 1 << 17, 16, 1, 1, 1, 0, 0, 0, 0]);
+  await guest.run(Cmd.ATTACH, [2, 1, 0, 2, 16, 0]);
+  await driver.pause();
+  await driver.frontend.setMemory([driver.memory]);
+  extra.bytes.fill(7);
+  await driver.frontend.setMemory([driver.memory, extra]);
+  await driver.reboot();
+  assert.deepEqual(extra.bytes.slice(0, 16), new Uint8Array(16).fill(7));
+});
+
+test3d("a backing follows a change of memory that is made during a pause", async (rig) => {
+  const { driver, guest } = rig;
+  using before = new SharedMemory(2 ** 16, 2 ** 33);
+  using after = new SharedMemory(2 ** 16, 2 ** 33);
+  await driver.frontend.setMemory([driver.memory, before]);
+  await guest.run(Cmd.DETACH, [1, 0]);
+  await guest.run(Cmd.ATTACH, [1, 1, 0, 2, 2048, 0]);
+  await guest.run(Cmd.SUBMIT, CLEAR, { context });
+  await driver.pause();
+  await driver.frontend.setMemory([driver.memory, after]);
+  await driver.resume();
+  await guest.run(Cmd.FROM_HOST_3D, box([0, 0, 32, 16]), { context });
+  assert.deepEqual([before.bytes[0], after.bytes[0]], [0, 255]);
+});
+
 const messages = [];
 test3d("a wrong stream is refused, and the library's words go to the callback", async (rig) => {
   await rig.refuses(Cmd.SUBMIT, [6, 0, 0, 0], Resp.PARAMETER, /whole words/, context);
@@ -127,9 +158,39 @@ test3d("a second server cannot share the renderer", () => {
   assert.throws(() => serveGpu({ socketPath: "/nonexistent/s", virgl: true }), /for one socket only/);
 });
 
+test3d("a Worker cannot share the renderer, and does it no harm", async (rig) => {
+  const source = `import { serveGpu } from "${import.meta.resolve("../../../devices/gpu/mod.ts")}";
+    try {
+      serveGpu({ socketPath: "/nonexistent/s", virgl: true });
+    } catch (error) {
+      postMessage(error.message);
+    }`;
+  const worker = new Worker(`data:text/javascript,${encodeURIComponent(source)}`, { type: "module" });
+  const { data } = await new Promise((resolve) => worker.onmessage = resolve);
+  worker.terminate();
+  assert.match(data, /for one socket only/);
+  await rig.guest.show(2, 8, 8, noise(64));
+  assert.deepEqual(rig.gpu.rgba().data, asRgba(noise(64)));
+});
+
 test("a missing library is named with its package", () => {
   assert.throws(
     () => openLibrary("libabsent.so.1", "the package libabsent1", {}),
     { name: "NotFound", message: /^Cannot load libabsent.so.1: install the package libabsent1/ },
   );
 });
+
+// These come last, because libvirglrenderer 1.3 cannot go back from OpenGL ES to OpenGL.
+for (const gles of [false, true]) {
+  test3d(`a submitted clear is read back and shown, on ${gles ? "OpenGL ES" : "OpenGL"}`, async (rig, backing) => {
+    await rig.guest.run(Cmd.SUBMIT, CLEAR, { context, fence: 1n });
+    await rig.guest.run(Cmd.FROM_HOST_3D, box([0, 0, 32, 16]), { context });
+    assert.deepEqual(backing.words(), new Uint32Array(512).fill(0xffff00ff));
+
+    backing.fill(noise(512));
+    await rig.guest.run(Cmd.TO_HOST_3D, box([4, 2, 8, 3], { offset: 8, stride: 64 }), { context });
+    await rig.guest.run(Cmd.SET_SCANOUT, [4, 1, 8, 4, 0, 1]);
+    const expected = [...new Array(8).fill(0xff00ff), ...crop(noise(512), 16, [2, 0, 8, 3])];
+    assert.deepEqual(rig.gpu.rgba().data, asRgba(expected));
+  }, { virgl: { gles } });
+}

@@ -1,5 +1,6 @@
 /** Compares the back ends with their peers from Debian's packages. docs/performance.md describes the method. */
 import { runProgram } from "../cli/program.ts";
+import { benchCopies } from "./copies.ts";
 import { benchGpu } from "./gpu/suite.ts";
 import { benchNet } from "./net/suite.ts";
 import { describeMachine } from "./process.ts";
@@ -25,5 +26,6 @@ await runProgram({
     await benchVsock(settings);
     await benchNet(settings);
     await benchGpu(settings);
+    await benchCopies(settings);
   },
 }, Deno.args);

@@ -1,6 +1,7 @@
 /** vhost-user-gpu, which takes the flags of QEMU's program of that name and of vhost-device-gpu. */
 import { type GpuServer, serveGpu } from "../devices/gpu/mod.ts";
 import { DEFAULT_MEMORY_MIB } from "../devices/gpu/server.ts";
+import { statPath } from "../ffi/file.ts";
 import { loadVirgl } from "../ffi/virgl.ts";
 import { backendProgram, requireAddress } from "./backend.ts";
 import { gpuSettings, withCapsetFlag } from "./gpu_settings.ts";
@@ -45,7 +46,8 @@ export const gpu: Program = backendProgram({
   capabilities: {
     type: "gpu",
     get features() {
-      return virglIsInstalled() ? ["render-node", "virgl"] : [];
+      // If render-node is listed, libvirt insists on finding one.
+      return [...hasRenderNode() ? ["render-node"] : [], ...virglIsInstalled() ? ["virgl"] : []];
     },
   },
   rewrite: withCapsetFlag,
@@ -69,6 +71,10 @@ export const gpu: Program = backendProgram({
     };
   },
 });
+
+function hasRenderNode(): boolean {
+  return Array.from({ length: 64 }, (_, i) => `/dev/dri/renderD${128 + i}`).some((path) => statPath(path));
+}
 
 function virglIsInstalled(): boolean {
   try {

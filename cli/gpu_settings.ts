@@ -35,7 +35,7 @@ function parseSize(text: string): Size {
 
 function virglSettings(args: Args): VirglOptions | undefined {
   args.exclude("render-node", ["gpu-device"]);
-  const mode = args.get("gpu-mode");
+  const mode = args.get("gpu-mode")?.replace(/^virgl-renderer$/, "virglrenderer");
   if (
     mode !== undefined && parseChoice("--gpu-mode", mode, ["virglrenderer", "gfxstream", "null"]) !== "virglrenderer"
   ) {

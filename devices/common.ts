@@ -1,5 +1,5 @@
 /** Small things that every device's entry point needs. */
-import type { Server } from "../mod.ts";
+import { GuestError, type Server } from "../mod.ts";
 
 /** Passes on an option's value, or throws. */
 export function checkRange(what: string, value: number, least: number, most: number): number {
@@ -16,6 +16,13 @@ export function shield(onError: ((error: Error) => void) | undefined): (error: u
       reportError(thrown);
     }
   };
+}
+
+/** Says what was being done when `cause` was thrown, and whether that was the guest's fault. */
+export function failureTo(action: string, cause: unknown): Error {
+  return new (cause instanceof GuestError ? GuestError : Error)(`Cannot ${action}: ${(cause as Error).message}`, {
+    cause,
+  });
 }
 
 /** A server that also disposes of `resources` when it ends. */

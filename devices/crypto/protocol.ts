@@ -1,5 +1,6 @@
 /** virtio 1.4, 5.9 Crypto Device. */
 import { GuestError } from "../../mod.ts";
+import { failureTo } from "../common.ts";
 
 export const VIRTIO_CRYPTO_OK = 0;
 export const VIRTIO_CRYPTO_ERR = 1;
@@ -37,7 +38,7 @@ export function unsupported(what: string): CryptoError {
 
 /** Reports what was thrown, and returns its status. */
 export function refuse(action: string, cause: unknown, report: (error: Error) => void): number {
-  const guestsFault = cause instanceof GuestError;
-  report(new (guestsFault ? GuestError : Error)(`Cannot ${action}: ${(cause as Error).message}`, { cause }));
-  return cause instanceof CryptoError ? cause.status : guestsFault ? VIRTIO_CRYPTO_BADMSG : VIRTIO_CRYPTO_ERR;
+  report(failureTo(action, cause));
+  if (cause instanceof CryptoError) return cause.status;
+  return cause instanceof GuestError ? VIRTIO_CRYPTO_BADMSG : VIRTIO_CRYPTO_ERR;
 }

@@ -5,6 +5,8 @@ import type { Rect } from "./rect.ts";
 /** The longest fixed part of a command, which is CTX_CREATE's. */
 const MAX_BODY_WORDS = 18;
 
+const response = new DataView(new ArrayBuffer(P.HEADER_SIZE));
+
 /** A copy of a command's fixed part, so that the guest cannot change what has been checked. It is reused. */
 export class Command {
   /** The request, with its read cursor after the fixed part. */
@@ -23,6 +25,16 @@ export class Command {
 
   readBody(words: number): void {
     this.request.readInto(this.#view, P.HEADER_SIZE, P.HEADER_SIZE + 4 * words);
+  }
+
+  /** Writes the header of the response, with the command's fence if it has one. */
+  respond(type: number): void {
+    const { fenced } = this;
+    response.setUint32(0, type, true);
+    response.setUint32(P.HEADER_FLAGS, fenced ? P.VIRTIO_GPU_FLAG_FENCE : 0, true);
+    response.setBigUint64(P.HEADER_FENCE, fenced ? this.fenceId : 0n, true);
+    response.setUint32(P.HEADER_CONTEXT, fenced ? this.context : 0, true);
+    this.request.write(response);
   }
 
   get type(): number {

@@ -59,8 +59,9 @@ export function commands2d({ connection, resources, screen, monitors, renderer }
         const scanout = monitors.scanout(command.word(4));
         if (command.word(5) === 0) return screen.turnOff(scanout);
         const [resource, rect] = [resources.get(command.word(5)), command.rect()];
-        if (isEmpty(rect)) throw P.invalid("its rectangle is empty");
-        screen.show(scanout, resource, rect);
+        resource.checkRect(rect);
+        if (isEmpty(rect)) screen.turnOff(scanout);
+        else screen.show(scanout, resource, rect);
       },
     },
     0x104: {

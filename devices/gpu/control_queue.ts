@@ -1,4 +1,5 @@
-import { type BurstHandler, type Chain, GuestError, type Queue } from "../../mod.ts";
+import type { BurstHandler, Chain, Queue } from "../../mod.ts";
+import { failureTo } from "../common.ts";
 import { Command, type CommandTable, type Response } from "./command.ts";
 import type { Presenter } from "./presenter.ts";
 import * as P from "./protocol.ts";
@@ -20,7 +21,6 @@ export interface ControlQueueParts {
 export class ControlQueue implements BurstHandler {
   readonly #parts: ControlQueueParts;
   readonly #command = new Command();
-  readonly #header = new DataView(new ArrayBuffer(P.HEADER_SIZE));
   /** The request that waits for the display's answer. A new object each time, since a chain is reused. */
   #waiting: { request: Chain } | undefined;
 
@@ -80,12 +80,8 @@ export class ControlQueue implements BurstHandler {
   #refuse(cause: unknown): number {
     const { type } = this.#command;
     const name = this.#parts.commands[type]?.name ?? `command 0x${type.toString(16)}`;
-    const guestsFault = cause instanceof GuestError;
-    this.#parts.report(
-      new (guestsFault ? GuestError : Error)(`Cannot run ${name}: ${(cause as Error).message}`, { cause }),
-    );
-    if (cause instanceof P.CommandError) return cause.type;
-    return guestsFault ? P.VIRTIO_GPU_RESP_ERR_INVALID_PARAMETER : P.VIRTIO_GPU_RESP_ERR_UNSPEC;
+    this.#parts.report(failureTo(`run ${name}`, cause));
+    return P.responseTo(cause);
   }
 
   #finish(queue: Queue, request: Chain, result: Response | number | void): void {
@@ -104,13 +100,7 @@ export class ControlQueue implements BurstHandler {
     if (typeof response !== "number" && request.writable < P.HEADER_SIZE + response.body.byteLength) {
       response = this.#refuse(P.invalid(`its response does not fit in ${request.writable} bytes`));
     }
-    const header = this.#header;
-    const { fenced } = this.#command;
-    header.setUint32(0, typeof response === "number" ? response : response.type, true);
-    header.setUint32(P.HEADER_FLAGS, fenced ? P.VIRTIO_GPU_FLAG_FENCE : 0, true);
-    header.setBigUint64(P.HEADER_FENCE, fenced ? this.#command.fenceId : 0n, true);
-    header.setUint32(P.HEADER_CONTEXT, fenced ? this.#command.context : 0, true);
-    request.write(header);
+    this.#command.respond(typeof response === "number" ? response : response.type);
     if (typeof response !== "number") request.write(new Uint8Array(response.body.buffer));
   }
 }

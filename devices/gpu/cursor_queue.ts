@@ -1,5 +1,6 @@
 /** virtio 1.4, 5.7.6.10 Device Operation: cursorq. */
-import { GuestError, type RequestHandler } from "../../mod.ts";
+import type { RequestHandler } from "../../mod.ts";
+import { failureTo } from "../common.ts";
 import { BYTES_PER_PIXEL } from "./bitmap.ts";
 import { Command } from "./command.ts";
 import type { Gpu } from "./commands_2d.ts";
@@ -9,25 +10,34 @@ import type { Resource } from "./resource.ts";
 const BODY_WORDS = 8;
 const STRIDE = P.CURSOR_SIZE * BYTES_PER_PIXEL;
 
-/** Cursor commands have no response, so a wrong one is only reported. */
-export function cursorQueue({ resources, screen, monitors }: Gpu): RequestHandler {
+export function cursorQueue(gpu: Gpu, report: (error: Error) => void): RequestHandler {
   const command = new Command();
   return (request) => {
-    command.readHeader(request);
-    const updates = command.type === P.VIRTIO_GPU_CMD_UPDATE_CURSOR;
-    if (!updates && command.type !== P.VIRTIO_GPU_CMD_MOVE_CURSOR) {
-      throw new GuestError(`0x${command.type.toString(16)} is not a cursor command`);
+    let response = P.VIRTIO_GPU_RESP_OK_NODATA;
+    try {
+      command.readHeader(request);
+      run(command, gpu);
+    } catch (error) {
+      report(failureTo("run a cursor command", error));
+      response = P.responseTo(error);
     }
-    command.readBody(BODY_WORDS);
-    const scanout = monitors.scanout(command.word(0));
-    const id = command.word(4);
-    let { visible = false, image } = screen.cursors[scanout] ?? {};
-    if (updates) visible = id !== 0;
-    if (updates && visible) {
-      image = { pixels: pixelsOf(resources.get(id)), hotX: command.word(5), hotY: command.word(6) };
-    }
-    screen.setCursor(scanout, { x: command.word(1), y: command.word(2), visible, image });
+    // Linux leaves no room for a response.
+    if (request.writable >= P.HEADER_SIZE) command.respond(response);
   };
+}
+
+function run(command: Command, { resources, screen, monitors }: Gpu): void {
+  const updates = command.type === P.VIRTIO_GPU_CMD_UPDATE_CURSOR;
+  if (!updates && command.type !== P.VIRTIO_GPU_CMD_MOVE_CURSOR) {
+    throw new P.CommandError(P.VIRTIO_GPU_RESP_ERR_UNSPEC, `0x${command.type.toString(16)} is not a cursor command`);
+  }
+  command.readBody(BODY_WORDS);
+  const scanout = monitors.scanout(command.word(0));
+  const id = command.word(4);
+  let { visible = false, image } = screen.cursors[scanout] ?? {};
+  if (updates) visible = id !== 0;
+  if (updates && visible) image = { pixels: pixelsOf(resources.get(id)), hotX: command.word(5), hotY: command.word(6) };
+  screen.setCursor(scanout, { x: command.word(1), y: command.word(2), visible, image });
 }
 
 /** A resource of another size than 64x64 is cut, or padded with clear pixels. */

@@ -56,6 +56,7 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
     display?.[Symbol.dispose]();
     // Even an unused socket stays open, because QEMU reads a closed one in an endless loop.
     display = channel ?? socket;
+    if (socket) monitors.countIsTheDisplays();
     monitors.setChannel(channel);
     presenter.setChannel(channel);
   }
@@ -76,7 +77,7 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
   }
 
   const device: Device = {
-    queues: [control, cursorQueue(gpu)],
+    queues: [control, cursorQueue(gpu, report)],
     features: VIRTIO_GPU_F_EDID | (renderer ? VIRTIO_GPU_F_VIRGL : 0n),
     // events_read, events_clear, num_scanouts, num_capsets
     config: new Uint8Array(Uint32Array.of(0, 0, monitors.count, renderer?.capsets.length ?? 0).buffer),

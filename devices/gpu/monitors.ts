@@ -28,8 +28,11 @@ export class Monitors {
 
   setChannel(channel: DisplayChannel | undefined): void {
     this.#channel = channel;
-    // QEMU shows the guest its own count of scanouts, and does not tell us what that is.
-    if (channel && !this.#fixedCount) this.#limit = P.VIRTIO_GPU_MAX_SCANOUTS;
+  }
+
+  /** QEMU shows the guest its own count of scanouts, and does not tell us what that is. */
+  countIsTheDisplays(): void {
+    if (!this.#fixedCount) this.#limit = P.VIRTIO_GPU_MAX_SCANOUTS;
   }
 
   /** Passes on the id of a scanout, or throws. */

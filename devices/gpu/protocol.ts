@@ -45,3 +45,9 @@ export class CommandError extends GuestError {
 export function invalid(reason: string): CommandError {
   return new CommandError(VIRTIO_GPU_RESP_ERR_INVALID_PARAMETER, reason);
 }
+
+/** The type of the response to a command that threw. */
+export function responseTo(error: unknown): number {
+  if (error instanceof CommandError) return error.type;
+  return error instanceof GuestError ? VIRTIO_GPU_RESP_ERR_INVALID_PARAMETER : VIRTIO_GPU_RESP_ERR_UNSPEC;
+}

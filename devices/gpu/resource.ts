@@ -8,6 +8,8 @@ import { describeRect, fits, isEmpty, type Rect, type Size } from "./rect.ts";
 const RESOURCE_OVERHEAD = 1024;
 /** What an entry of a backing is charged. */
 const ENTRY_OVERHEAD = 64;
+/** That of the largest 2D resource. A message to the display could not hold much more. */
+const MAX_BITMAP_BYTES = 2 ** 30;
 
 export interface Shape extends Size {
   readonly format: number;
@@ -65,6 +67,7 @@ export abstract class Resource implements Shape, Disposable {
   bitmap(): Bitmap {
     if (this.#bitmap) return this.#bitmap;
     const bytes = this.width * this.height * BYTES_PER_PIXEL;
+    if (bytes > MAX_BITMAP_BYTES) throw P.invalid(`${this.width}x${this.height} is too large to show`);
     this.charge(bytes);
     try {
       return this.#bitmap = new Bitmap(this);

@@ -39,7 +39,6 @@ export class Screen {
 
   /** A driver follows this with a flush, so the picture waits for that or for {@link present}. */
   show(id: number, resource: Resource, rect: Rect): void {
-    resource.checkRect(rect);
     const old = this.scanouts[id]?.rect;
     this.scanouts[id] = { resource, bitmap: resource.bitmap(), rect };
     this.#damage[id] = whole(rect);

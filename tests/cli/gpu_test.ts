@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { globSync } from "node:fs";
 import { Driver } from "../../mod.ts";
 import { Cmd, GpuGuest, noise, Resp } from "../devices/gpu/support/guest.ts";
 import { whyNoVirgl } from "../devices/gpu/support/rig.ts";
@@ -16,8 +17,11 @@ async function start(stack, flags) {
   return { dir, child, driver, guest: new GpuGuest(driver) };
 }
 
-test("-c prints the capabilities, with virgl only if it is installed", async () => {
-  const features = whyNoVirgl() ? [] : ["render-node", "virgl"];
+test("-c prints the capabilities, of which it lists only what this machine has", async () => {
+  const features = [
+    ...globSync("/dev/dri/renderD*").length > 0 ? ["render-node"] : [],
+    ...whyNoVirgl() ? [] : ["virgl"],
+  ];
   assert.deepEqual(JSON.parse((await run(["-c", "--bogus"], GPU)).stdout), { type: "gpu", features });
 });
 
@@ -60,7 +64,7 @@ test("a render node or screenshot that cannot work fails at the start", async ()
 
 test("vhost-device-gpu's command line gives 3D with the capsets that it names", async () => {
   await using stack = new AsyncDisposableStack();
-  const flags = "-g virglrenderer -c virgl --use-egl true --use-glx false --use-surfaceless true --headless";
+  const flags = "-g virgl-renderer -c virgl --use-egl true --use-glx false --use-surfaceless true --headless";
   const { guest, driver, child } = await start(stack, flags.split(" "));
   assert.equal((await driver.frontend.readConfig(12, 1))[0], 1);
   assert.equal((await guest.ask(Cmd.GET_CAPSET_INFO, [0, 0]))[6], 1);

@@ -72,9 +72,11 @@ for (const [stack, kernelOf] of [["stable", "stable"], ["sid", "stable"], ["sid"
 
     await t.step("the kernel's cbc(aes) self-test passes", () => selfTest(0));
 
-    if (hasAfAlg) await t.step("1 MiB through AF_ALG equals the host's openssl, with each size of key", async () => {
-      for (const key of keys) await encryptAndDecrypt(key);
-    });
+    if (hasAfAlg) {
+      await t.step("1 MiB through AF_ALG equals the host's openssl, with each size of key", async () => {
+        for (const key of keys) await encryptAndDecrypt(key);
+      });
+    }
 
     await t.step("after a pause, and after a reboot", async () => {
       await guest.pause();

@@ -6,6 +6,7 @@ import { BackEnd } from "../../support/back_end.ts";
 import { fdCount, mappingCount, test, turns, u16, u32, u64, until } from "../../support/mod.ts";
 import * as R from "../../support/raw_client.ts";
 import { DATA, Ram, RawRing, readable, writable } from "../../support/raw_ring.ts";
+import { Rig } from "../../support/rig.ts";
 
 const VERSION_1 = 1n << 32n;
 const PROTOCOL_FEATURES = 1n << 30n;
@@ -191,4 +192,14 @@ test("features that were never offered are tolerated", async () => {
   await t.start({ features: VERSION_1 | 1n << 40n | 1n << 24n | 3n });
   await t.ring.untilUsed(1);
   assert.equal(t.backEnd.connection.features, VERSION_1);
+});
+
+test("with startsEnabled a ring runs without SET_VRING_ENABLE, as QEMU's crypto device needs, until told otherwise", async () => {
+  await using rig = await Rig.connect({ device: { startsEnabled: true } });
+  rig.frontend.enableQueue = () => Promise.resolve();
+  await rig.startQueue();
+  assert.ok(rig.queue.enabled);
+  delete rig.frontend.enableQueue;
+  await rig.frontend.enableQueue(0, false);
+  assert.ok(!rig.queue.enabled);
 });

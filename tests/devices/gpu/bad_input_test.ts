@@ -22,7 +22,7 @@ testBoth("a rectangle, offset or size that leaves its resource or backing change
   for (const rect of OUTSIDE) {
     await rig.refuses(Cmd.TRANSFER_2D, [...rect, 0, 0, 1, 0], Resp.PARAMETER, /leaves a resource of 16x16/);
     await rig.refuses(Cmd.FLUSH, [...rect, 1, 0], Resp.PARAMETER, /leaves a resource/);
-    await rig.refuses(Cmd.SET_SCANOUT, [...rect, 0, 1], Resp.PARAMETER, /leaves a resource|empty/);
+    await rig.refuses(Cmd.SET_SCANOUT, [...rect, 0, 1], Resp.PARAMETER, /leaves a resource/);
   }
   for (const offset of [[1, 0], [MAX, 0], [0, 1], [MAX - 3, MAX]]) {
     await rig.refuses(Cmd.TRANSFER_2D, [0, 0, 16, 16, ...offset, 1, 0], Resp.PARAMETER, /leaves a backing of 1024/);
@@ -113,6 +113,17 @@ testBoth("a wrong cursor command is reported and completed", async (rig) => {
   await send(encode(Cmd.FLUSH, [0, 0, 0, 0, 0, 0, 0, 0]));
   await send(encode(Cmd.MOVE_CURSOR, [0]));
   assert.match(rig.errors.splice(0).join("\n"), /no resource 9\n.*no scanout 16\n.*not a cursor command\n.*only 4$/);
+});
+
+testBoth("a cursor command with room for a response gets one, with its fence", async (rig) => {
+  for (const [scanout, type] of [[0, Resp.OK], [16, Resp.SCANOUT_ID]]) {
+    const command = encode(Cmd.MOVE_CURSOR, [scanout, 0, 0, 0, 0, 0, 0, 0], { fence: 7n });
+    assert.deepEqual(
+      [...new Uint32Array((await rig.driver.queues[1].request([command], 24)).buffer)],
+      [type, 1, 7, 0, 0, 0],
+    );
+  }
+  rig.errors.pop();
 });
 
 test("without virgl there is no 3D and no capset, and a GPU cannot be migrated", async () => {

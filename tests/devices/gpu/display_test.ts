@@ -149,6 +149,7 @@ test("headless, the display stays open and hears nothing, and a script still see
   const old = await rig.plugIn();
   const display = await rig.plugIn();
   await rig.guest.show(1, 8, 8, noise(64));
+  await rig.guest.run(Cmd.SET_SCANOUT, [0, 0, 8, 8, 1, 1]);
   await until(() => old.closed);
   assert.deepEqual([display.closed, display.log, rig.gpu.rgba().width], [false, [], 8]);
   await rig.gpu.shutdown();

@@ -90,23 +90,25 @@ testBoth("a page flip sends its picture once, and no new size", async (rig) => {
   assert.deepEqual(asRgba(rig.display.surfaces[0].pixels), asRgba(noise(1024, 2)));
 });
 
-testBoth("resource 0, or releasing the shown resource, turns a scanout off", async (rig) => {
+testBoth("resource 0, an empty rectangle, or releasing the shown resource, turns a scanout off", async (rig) => {
   await rig.plugIn();
   await rig.guest.show(1, 20, 10, noise(200));
   await rig.guest.run(Cmd.SET_SCANOUT, [0, 0, 0, 0, 0, 0]);
   assert.equal(rig.gpu.rgba(), undefined);
   await rig.guest.run(Cmd.SET_SCANOUT, [0, 0, 20, 10, 0, 1]);
+  await rig.guest.run(Cmd.SET_SCANOUT, [0, 0, 0, 0, 0, 1]);
+  await rig.guest.run(Cmd.SET_SCANOUT, [0, 0, 20, 10, 0, 1]);
   await rig.guest.run(Cmd.UNREF, [1, 0]);
   assert.equal(await rig.gpu.png(), undefined);
   const cycle = ["SCANOUT 0 20 10", "UPDATE 0 0 0 20 10", "SCANOUT 0 0 0"];
-  assert.deepEqual(await rig.sent(), [...cycle, ...cycle]);
+  assert.deepEqual(await rig.sent(), [...cycle, ...cycle, ...cycle]);
   assert.equal(rig.events.at(-1), "resize 0 off");
 });
 
 testBoth("a cursor is shown, moved and hidden, keeps its alpha, and completes with length 0", async (rig) => {
   await rig.plugIn();
   const cursor = async (type, x, y, id) =>
-    assert.equal((await rig.driver.queues[1].request([encode(type, [0, x, y, 0, id, 3, 4, 0])], 24)).length, 0);
+    assert.equal((await rig.driver.queues[1].request([encode(type, [0, x, y, 0, id, 3, 4, 0])])).length, 0);
   await rig.guest.create(1, 64, 64, noise(4096), { format: 1 });
   await rig.guest.draw(1, 64, [0, 0, 64, 64]);
   await cursor(Cmd.UPDATE_CURSOR, 10, 20, 1);

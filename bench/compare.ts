@@ -1,18 +1,34 @@
 /** Runs contenders in turns, so that a noisy machine is equally noisy for all of them. */
 import { cpuMs } from "./process.ts";
 
+/** A process that is busy for this much of a run can go no faster. */
+const SATURATED = 0.9;
+
 export interface Settings {
   readonly rounds: number;
   /** How long each contender runs in a round. */
   readonly runMs: number;
   /** Only the rows whose names match are run. */
   readonly only: RegExp;
+  /** Gets a result for each row that is against a peer. */
+  readonly results: Result[];
+}
+
+export interface Result {
+  readonly name: string;
+  /** How many times better we are than the peer, by the medians. Below 1 we lose. */
+  readonly advantage: number;
+  readonly target?: number;
 }
 
 export interface Contender {
   readonly name: string;
   /** The process whose CPU time counts, if there is one. */
   readonly pid?: number;
+  /** The processes that make the load and take it. */
+  readonly generators?: readonly number[];
+  /** How many garbage collections it has had. */
+  collections?(): number;
 }
 
 export interface Sample {
@@ -20,54 +36,95 @@ export interface Sample {
   readonly value: number;
   /** How much was done, in the row's unit of work. */
   readonly work: number;
+  /** The share of the time that the load generator had work, for one that spins when it has none. */
+  readonly generatorBusy?: number;
 }
 
 export interface Row<C extends Contender> {
   readonly name: string;
   readonly unit: string;
   readonly workUnit: string;
+  readonly lessIsBetter?: boolean;
+  /** The second contender is a peer, and this is the ratio to it that we aim for, if any. */
+  readonly peer?: { readonly target?: number };
   /** The first is compared with each of the others. */
   readonly contenders: readonly C[];
   /** The warm-up is not counted, and should check every byte. */
   run(contender: C, runMs: number, warmUp: boolean): Promise<Sample>;
 }
 
-export async function compare<C extends Contender>(row: Row<C>, { rounds, runMs, only }: Settings): Promise<void> {
+class Tally<C extends Contender> {
+  readonly values: number[] = [];
+  work = 0;
+  cpuMs = 0;
+  collections = 0;
+  /** For each run, how busy the load generator was. */
+  readonly load: number[] = [];
+
+  constructor(readonly contender: C) {}
+
+  async add(run: () => Promise<Sample>): Promise<void> {
+    const { pid, generators = [], collections = () => 0 } = this.contender;
+    const read = () => [performance.now(), collections(), pid ? cpuMs(pid) : 0, ...generators.map(cpuMs)];
+    const before = read();
+    const { value, work, generatorBusy } = await run();
+    const [wallMs, collected, used, ...generated] = read().map((now, i) => now - before[i]);
+    this.values.push(value);
+    this.work += work;
+    this.cpuMs += used;
+    this.collections += collected;
+    // Together they are at their limit too, if they have all the cores that the back end leaves.
+    const shared = generated.reduce((sum, ms) => sum + ms, 0)
+      / Math.max(1, navigator.hardwareConcurrency - used / wallMs);
+    this.load.push(generatorBusy ?? Math.max(shared, ...generated) / wallMs);
+  }
+
+  get median(): number {
+    return percentile(this.values, 0.5);
+  }
+
+  describe(workUnit: string, ours: number | undefined): string {
+    const { name, pid, collections } = this.contender;
+    const notes = [
+      pid ? `CPU ${duration(this.cpuMs / this.work)} per ${workUnit}` : [],
+      collections ? `${this.collections} GCs` : [],
+      ours === undefined ? [] : `the first is ${(ours / this.median).toFixed(2)} times this`,
+      pid && percentile(this.load, 0.5) >= SATURATED ? "the load generator is the limit" : [],
+    ];
+    const spread = `${figure(Math.min(...this.values))} to ${figure(Math.max(...this.values))}`;
+    return `  ${name.padEnd(32)}${figure(this.median).padStart(10)}  ${spread.padEnd(24)}${notes.flat().join("; ")}`;
+  }
+}
+
+export async function compare<C extends Contender>(row: Row<C>, settings: Settings): Promise<void> {
+  const { rounds, runMs, only, results } = settings;
   if (!only.test(row.name)) return;
-  const results = row.contenders.map((contender) => ({ contender, values: [] as number[], work: 0, cpuMs: 0 }));
+  const tallies = row.contenders.map((contender) => new Tally(contender));
   for (const contender of row.contenders) await row.run(contender, runMs, true);
   for (let round = 0; round < rounds; round++) {
-    for (const result of round % 2 ? results.toReversed() : results) {
-      const { pid } = result.contender;
-      const before = pid ? cpuMs(pid) : 0;
-      const { value, work } = await row.run(result.contender, runMs, false);
-      result.values.push(value);
-      result.work += work;
-      if (pid) result.cpuMs += cpuMs(pid) - before;
+    for (const tally of round % 2 ? tallies.toReversed() : tallies) {
+      await tally.add(() => row.run(tally.contender, runMs, false));
     }
   }
 
-  console.log(`\n${row.name} (${row.unit})`);
-  const ours = percentile(results[0].values, 0.5);
-  for (const { contender, values, work, cpuMs } of results) {
-    const median = percentile(values, 0.5);
-    console.log(
-      [
-        `  ${contender.name.padEnd(34)}`,
-        figure(median).padStart(9),
-        `  ${figure(Math.min(...values))} to ${figure(Math.max(...values))}`.padEnd(24),
-        (contender.pid ? `CPU ${duration(cpuMs / work)} per ${row.workUnit}` : "").padEnd(32),
-        contender === row.contenders[0] ? "" : `ours is ${(ours / median).toFixed(2)} times this`,
-      ].join("").trimEnd(),
-    );
+  const [ours, peer] = tallies;
+  console.log(`\n${row.name} (${row.unit}${row.lessIsBetter ? ", less is better" : ""})`);
+  for (const tally of tallies) {
+    console.log(tally.describe(row.workUnit, tally === ours ? undefined : ours.median).trimEnd());
   }
+  if (!row.peer) return;
+  const { target } = row.peer;
+  const better = (ratio: number) => row.lessIsBetter ? 1 / ratio : ratio;
+  const advantage = better(ours.median / peer.median);
+  results.push({ name: row.name, advantage, target: target && better(target) });
+  if (target) console.log(`  The target of ${target} times is ${advantage >= better(target) ? "met" : "MISSED"}.`);
 }
 
 export function percentile(values: readonly number[], fraction: number): number {
   return values.toSorted((a, b) => a - b)[Math.min(values.length - 1, Math.floor(values.length * fraction))];
 }
 
-function figure(value: number): string {
+export function figure(value: number): string {
   return value.toLocaleString("en-US", { maximumSignificantDigits: 3 });
 }
 

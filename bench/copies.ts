@@ -72,7 +72,7 @@ async function benchSize(name: string, size: number, settings: Settings): Promis
   }
 
   await compare(
-    { name, unit: "µs of the main thread for each, less is better", workUnit: "copy", contenders, run },
+    { name, unit: "µs of the main thread for each", lessIsBetter: true, workUnit: "copy", contenders, run },
     settings,
   );
 }

@@ -1,6 +1,9 @@
 /** Compares the back ends with their peers from Debian's packages. docs/performance.md describes the method. */
 import { runProgram } from "../cli/program.ts";
+import { drawChart } from "./chart.ts";
+import type { Settings } from "./compare.ts";
 import { benchCopies } from "./copies.ts";
+import { benchFootprint } from "./footprint.ts";
 import { benchGpu } from "./gpu/suite.ts";
 import { benchNet } from "./net/suite.ts";
 import { describeMachine } from "./process.ts";
@@ -14,10 +17,12 @@ await runProgram({
   flags: {
     "rounds": { value: "N", help: "Runs of each contender, after one to warm up (default: 5)" },
     "run-ms": { value: "MS", help: "The length of a run (default: 1000)" },
+    "chart": { value: "FILE", help: "Draw the ratios as SVG" },
   },
   example: "  deno task bench 'vsock bulk'",
   async run(args) {
-    const settings = {
+    const settings: Settings = {
+      results: [],
       rounds: args.integer("rounds", 1, 1000) ?? 5,
       runMs: args.integer("run-ms", 10, 60_000) ?? 1000,
       only: new RegExp(args.positionals[0] ?? ""),
@@ -26,6 +31,8 @@ await runProgram({
     await benchVsock(settings);
     await benchNet(settings);
     await benchGpu(settings);
+    await benchFootprint(settings);
     await benchCopies(settings);
+    if (args.has("chart")) await Deno.writeTextFile(args.get("chart")!, drawChart(settings.results, describeMachine()));
   },
 }, Deno.args);

@@ -1,11 +1,16 @@
 /** What a process has used, from /proc. */
 
-/** USER_HZ, which is 100 on every Linux. */
-const MS_PER_TICK = 10;
-
+/** All its threads together. The scheduler counts in nanoseconds, where `stat` has only ticks of 10 ms. */
 export function cpuMs(pid: number): number {
-  const fields = Deno.readTextFileSync(`/proc/${pid}/stat`).split(") ").at(-1)!.split(" ");
-  return (Number(fields[11]) + Number(fields[12])) * MS_PER_TICK;
+  let total = 0;
+  for (const { name } of Deno.readDirSync(`/proc/${pid}/task`)) {
+    try {
+      total += parseInt(Deno.readTextFileSync(`/proc/${pid}/task/${name}/schedstat`)) / 1e6;
+    } catch {
+      // The thread has just ended.
+    }
+  }
+  return total;
 }
 
 /** Resident memory, without the guest's pages. */

@@ -2,7 +2,8 @@ import { reactor } from "../../core/reactor.ts";
 import { Driver, type GuestBuffer } from "../../mod.ts";
 import { Display } from "../../tests/devices/gpu/support/display.ts";
 import { type Backing, Cmd, encode, GpuGuest, noise, Resp } from "../../tests/devices/gpu/support/guest.ts";
-import { backEndCommand, sidProgram, startServer, TempDir, within } from "../../tests/vm/harness/mod.ts";
+import { type Child, sidProgram, startServer, TempDir, within } from "../../tests/vm/harness/mod.ts";
+import { contenderOf, startOurs } from "../back_end.ts";
 import { compare, type Contender, type Sample, type Settings } from "../compare.ts";
 
 const [WIDTH, HEIGHT] = [1920, 1080];
@@ -17,14 +18,15 @@ interface Load {
   readonly depth: number;
   /** The backing is in pieces of this size. */
   readonly pieceBytes: number;
+  readonly target?: number;
 }
 
 const SMALL = { width: 64, height: 64 };
 const LOADS: Load[] = [
-  { name: "gpu full screen", width: WIDTH, height: HEIGHT, depth: 2, pieceBytes: PAGE },
+  { name: "gpu full screen", width: WIDTH, height: HEIGHT, depth: 2, pieceBytes: PAGE, target: 1.2 },
   { name: "gpu 64x64 rectangles", ...SMALL, depth: 16, pieceBytes: PAGE },
   { name: "gpu 64x64 rectangles, one at a time", ...SMALL, depth: 1, pieceBytes: PAGE },
-  { name: "gpu 64x64 rectangles, from a backing in one piece", ...SMALL, depth: 16, pieceBytes: Infinity },
+  { name: "gpu 64x64 rectangles, backing in one piece", ...SMALL, depth: 16, pieceBytes: Infinity },
 ];
 
 interface Card extends Contender {
@@ -44,8 +46,8 @@ async function benchLoad(load: Load, settings: Settings): Promise<void> {
   await using running = new AsyncDisposableStack();
   const dir = running.use(new TempDir());
 
-  async function start(name: string, command: string[], socketPath: string): Promise<Card> {
-    const { pid } = running.use(await startServer(name, [...command, "--socket-path", socketPath], [socketPath]));
+  async function attach(backEnd: Child, socketPath: string): Promise<Card> {
+    running.use(backEnd);
     const driver = running.use(await Driver.attach(socketPath, { queueCount: 2, queueSize: 64 }));
     const display = await running.use(new Display()).plugInto(driver.frontend);
     const guest = new GpuGuest(driver);
@@ -55,17 +57,20 @@ async function benchLoad(load: Load, settings: Settings): Promise<void> {
     // The display answers this only after it has read the first picture.
     await guest.ask(Cmd.GET_DISPLAY_INFO);
     const slots = Array.from({ length: load.depth }, () => [56, 24, 48, 24].map((size) => driver.allocate(size)));
-    return { name, pid, guest, backing, display, slots };
+    return { ...contenderOf(backEnd), generators: [Deno.pid], guest, backing, display, slots };
   }
 
+  const [ours, theirs] = [dir.file("ours"), dir.file("qemu")];
+  const peer = [...await sidProgram("vhost-user-gpu", "qemu-system-gui"), "--socket-path", theirs];
   const contenders = [
-    await start("vhostkit", backEndCommand("gpu", []), dir.file("ours")),
-    await start("QEMU's vhost-user-gpu", await sidProgram("vhost-user-gpu", "qemu-system-gui"), dir.file("qemu")),
+    await attach(await startOurs("gpu", ["--socket-path", ours], [ours]), ours),
+    await attach(await startServer("QEMU's vhost-user-gpu", peer, [theirs]), theirs),
   ];
   await compare({
     name: load.name,
     unit: "updates a second",
     workUnit: "update",
+    peer: { target: load.target ?? 1 },
     contenders,
     run: (card, runMs, warmUp) => within(load.name, update(card, load, runMs, warmUp), runMs + 60_000),
   }, settings);

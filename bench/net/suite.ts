@@ -1,5 +1,6 @@
-import { backEndCommand, type Child, startServer, TempDir } from "../../tests/vm/harness/mod.ts";
+import { type Child, TempDir } from "../../tests/vm/harness/mod.ts";
 import { Testpmd } from "../../tests/vm/net/testpmd.ts";
+import { contenderOf, startOurs } from "../back_end.ts";
 import { compare, type Contender, type Sample, type Settings, sleep } from "../compare.ts";
 
 const DRIVER_CORE = 0;
@@ -27,31 +28,28 @@ async function benchRow(name: string, frameBytes: number, packed: boolean, setti
   const socketsOf = (who: string) => [0, 1].map((port) => dir.file(`${who}${port}`));
 
   /** Both sides spin, so all but the pair that is being measured are stopped. */
-  async function drive(name: string, backEnd: Child, sockets: string[]): Promise<Loop> {
+  async function drive(backEnd: Child, sockets: string[]): Promise<Loop> {
     const devargs = `packed_vq=${Number(packed)}`;
     const options = { core: DRIVER_CORE, folder: dir.path, sockets, devargs, frameBytes, bursts: BURSTS };
-    const loop = { name, backEnd, driver: running.use(await Testpmd.circulate(options)) };
+    const loop = { ...contenderOf(backEnd), backEnd, driver: running.use(await Testpmd.circulate(options)) };
     signal(loop, "SIGSTOP");
     return loop;
   }
 
   const flags = ["--poll", ...socketsOf("ours").flatMap((path) => ["--socket-path", path])];
-  const argv = ["taskset", "-c", `${BACK_END_CORE}`, ...backEndCommand("net", flags)];
-  const ours = await drive(
-    "vhostkit",
-    running.use(await startServer("vhostkit", argv, socketsOf("ours"))),
-    socketsOf("ours"),
-  );
+  const pinned = ["taskset", "-c", `${BACK_END_CORE}`];
+  const ours = await drive(running.use(await startOurs("net", flags, socketsOf("ours"), pinned)), socketsOf("ours"));
 
   const vdevs = socketsOf("dpdk").map((path, port) => `net_vhost${port},iface=${path}`);
   const dpdk = running.use(await Testpmd.start({ core: BACK_END_CORE, folder: dir.path, vdevs }));
   await dpdk.command("start");
-  const contenders = [ours, await drive("dpdk-testpmd with net_vhost", dpdk.child, socketsOf("dpdk"))];
+  const contenders = [ours, await drive(dpdk.child, socketsOf("dpdk"))];
 
   await compare({
     name,
     unit: "million frames a second",
     workUnit: "frame",
+    peer: { target: 1.1 },
     contenders,
     run: (loop, runMs) => measure(loop, runMs, frameBytes),
   }, settings);

@@ -6,6 +6,8 @@ import { BLOCK_BYTES } from "./pattern.ts";
 
 export interface Client {
   write(bytes: Uint8Array): Promise<void> | void;
+  /** As fast as the way takes them. */
+  writeEach(messages: readonly Uint8Array[]): Promise<void> | void;
   /** Hands on what arrives until `onData` returns true. */
   receive(onData: (bytes: Uint8Array) => boolean): Promise<void> | void;
   close(): Promise<void> | void;
@@ -16,14 +18,23 @@ export type Connect = (port: number) => Promise<Client>;
 export function throughGuest(guest: VsockGuest): Connect {
   return async (port) => {
     const socket = await guest.connect(port);
+    let fail: ((error: Error) => void) | undefined;
+    socket.closed.then(() => fail?.(new Error("The connection ended early")));
     return {
       write: (bytes) => socket.write(bytes),
+      async writeEach(messages) {
+        for (const message of messages) {
+          if (guest.wire.full) await guest.wire.room();
+          if (!socket.tryWrite(message)) await socket.write(message);
+        }
+      },
       receive: (onData) =>
         new Promise((resolve, reject) => {
           socket.onData = (bytes) => onData(bytes) && resolve();
-          socket.closed.then(() => reject(new Error("The connection ended early")));
+          fail = reject;
         }),
       close() {
+        fail = undefined;
         socket.shutdown();
         return socket.closed;
       },
@@ -38,6 +49,7 @@ export function direct(udsPath: string): Connect {
     const fd = blocking(connectUnix(`${udsPath}_${port}`));
     return Promise.resolve({
       write: (bytes) => writeFully(fd, bytes),
+      writeEach: (messages) => messages.forEach((message) => writeFully(fd, message)),
       // The caller sends its request after this call, so the blocking reads must come later.
       async receive(onData) {
         await new Promise((resolve) => setImmediate(resolve));

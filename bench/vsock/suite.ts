@@ -1,88 +1,77 @@
 import { reactor } from "../../core/reactor.ts";
-import { VsockGuest } from "../../devices/vsock/driver/mod.ts";
-import { backEndCommand, sidProgram, startServer, TempDir, within } from "../../tests/vm/harness/mod.ts";
-import { compare, type Contender, type Sample, type Settings, sleep } from "../compare.ts";
-import { cpuMs, residentMiB } from "../process.ts";
-import { type Connect, direct, throughGuest } from "./client.ts";
-import { ECHO_PORT } from "./pattern.ts";
-import { bulkToGuest, bulkToHost, roundTrips } from "./workloads.ts";
+import type { Driver } from "../../mod.ts";
+import type { Settings } from "../compare.ts";
+import { PEER, type Route, type RouteOptions, type Stage, vsockRow } from "./stage.ts";
+import * as W from "./workloads.ts";
 
-const KIB = 1024;
-const IDLE_MS = 5000;
+const BULK = { unit: "MiB/s", workUnit: "GiB" };
+const TRIPS = { unit: "µs", workUnit: "round trip", lessIsBetter: true };
+const rate = (what: string) => ({ unit: `${what}s a second`, workUnit: what });
 
-interface Route extends Contender {
-  readonly connect: Connect;
+const pair = async (stage: Stage) => [await stage.start("vhostkit"), await stage.start(PEER)];
+const trio = async (stage: Stage) => [...await pair(stage), await stage.plainSocket()];
+const equalBuffers = async (stage: Stage) => [
+  await stage.start("vhostkit", { bufferKiB: 256 }),
+  await stage.start(PEER, { bufferKiB: 256 }),
+];
+
+/** Our back end against itself. */
+function variants(...list: RouteOptions[]): (stage: Stage) => Promise<Route[]> {
+  return async (stage) => {
+    const routes = [];
+    for (const options of list) routes.push(await stage.start("vhostkit", options));
+    return routes;
+  };
 }
 
 export async function benchVsock(settings: Settings): Promise<void> {
   reactor().maySpin = false;
-  await using running = new AsyncDisposableStack();
-  const dir = running.use(new TempDir());
-  const rustCommand = await sidProgram("vhost-device-vsock");
-  let count = 0;
-
-  async function startHost(): Promise<string> {
-    const udsPath = dir.file(`host${count++}`);
-    const argv = [Deno.execPath(), "run", "--allow-ffi", import.meta.resolve("./host.ts"), udsPath];
-    running.use(await startServer("the host program", argv, [`${udsPath}_${ECHO_PORT}`]));
-    return udsPath;
-  }
-
-  async function start(program: "vhostkit" | "vhost-device-vsock", bufferKiB?: number): Promise<Route> {
-    const udsPath = await startHost();
-    const socketPath = `${udsPath}.sock`;
-    const args = ["--socket", socketPath, "--uds-path", udsPath];
-    if (bufferKiB) args.push("--tx-buffer-size", String(bufferKiB * KIB));
-    const argv = program === "vhostkit" ? backEndCommand("vsock", args) : [...rustCommand, ...args];
-    const { pid } = running.use(await startServer(program, argv, [socketPath]));
-    const guest = running.use(await VsockGuest.attach(socketPath));
-    return { name: bufferKiB ? `${program}, ${bufferKiB} KiB` : program, pid, connect: throughGuest(guest) };
-  }
-
-  const row = (
-    name: string,
-    [unit, workUnit]: string[],
-    contenders: Route[],
-    run: (connect: Connect, runMs: number, warmUp: boolean) => Promise<Sample>,
-  ) =>
-    compare({
-      name,
-      unit,
-      workUnit,
-      contenders,
-      run: ({ connect }, runMs, warmUp) => within(name, run(connect, runMs, warmUp), runMs + 60_000),
-    }, settings);
-
-  const ours = await start("vhostkit");
-  const rust = await start("vhost-device-vsock");
-  const all = [ours, rust, { name: "a plain Unix socket (the limit)", connect: direct(await startHost()) }];
-  const [bulk, trips] = [["MiB/s", "GiB"], ["µs, less is better", "round trip"]];
-
-  await idle("vsock idle, at first", [ours, rust], settings);
-  await row("vsock bulk, guest to host", bulk, [...all, await start("vhost-device-vsock", 256)], bulkToHost);
-  await row("vsock bulk, host to guest", bulk, all, bulkToGuest);
-  await row("vsock 64-byte round trip, median", trips, all, (connect, runMs) => roundTrips(connect, runMs, 0.5));
-  await row("vsock 64-byte round trip, p99", trips, all, (connect, runMs) => roundTrips(connect, runMs, 0.99));
-  await idle("vsock idle, after the load", [ours, rust], settings);
-
-  const bySize = "vsock buffer sizes, guest to host";
-  if (!settings.only.test(bySize)) return;
-  const sized = [];
-  for (const size of [256, 64, 128, 512, 1024]) sized.push(await start("vhostkit", size));
-  await row(bySize, bulk, sized, bulkToHost);
+  const rows: [Parameters<typeof vsockRow>[0], Parameters<typeof vsockRow>[1], Parameters<typeof vsockRow>[2]][] = [
+    [{ name: "vsock bulk, guest to host", ...BULK, peer: { target: 2 } }, trio, W.bulkToHost],
+    [{ name: "vsock bulk, guest to host, equal buffers", ...BULK, peer: {} }, equalBuffers, W.bulkToHost],
+    [{ name: "vsock bulk, host to guest", ...BULK, peer: { target: 15 } }, trio, W.bulkToGuest],
+    [{ name: "vsock 64-byte round trip, median", ...TRIPS, peer: { target: 0.6 } }, trio, W.roundTrips(0.5)],
+    [{ name: "vsock 64-byte round trip, p99", ...TRIPS, peer: { target: 1 } }, trio, W.roundTrips(0.99)],
+    [{ name: "vsock stream of 64-byte messages", ...rate("message"), peer: { target: 3 } }, trio, W.messageStream],
+    [{ name: "vsock connection set-up", ...rate("connection"), peer: { target: 1.5 } }, pair, W.setUps],
+    [{ name: "vsock 1,000 busy connections", ...rate("round trip"), peer: { target: 1.5 } }, pair, W.busy(1000)],
+    [{ name: "vsock CPU under a light load", ...TRIPS, unit: "% of a core", peer: {} }, pair, W.trickle],
+    [
+      { name: "vsock scaling with guests", ...TRIPS },
+      variants({ name: "100 guests", guests: 100 }, { name: "1 guest" }),
+      W.inTurns(() => W.TURN_WIDTH),
+    ],
+    [
+      { name: "vsock scaling with connections", ...TRIPS },
+      variants({ name: "10000 connections" }, { name: "10 connections" }),
+      W.inTurns(({ name }) => parseInt(name)),
+    ],
+    [
+      { name: "vsock scaling with memory, host to guest", ...BULK },
+      variants(
+        { name: "1 region" },
+        { name: "256 regions", prepare: cutIntoRegions },
+        { name: "buffers above 4 GiB", memorySize: 2 ** 33, prepare: (driver) => void driver.allocate(2 ** 32) },
+      ),
+      W.bulkToGuest,
+    ],
+    [
+      { name: "vsock buffer sizes, guest to host", ...BULK },
+      variants(...[256, 64, 128, 512, 1024].map((bufferKiB) => ({ bufferKiB }))),
+      W.bulkToHost,
+    ],
+  ];
+  for (const row of rows) await vsockRow(...row, settings);
 }
 
-/** With a guest attached and a connection open. */
-async function idle(name: string, routes: readonly Route[], { only }: Settings): Promise<void> {
-  if (!only.test(name)) return;
-  const clients = await Promise.all(routes.map(({ connect }) => connect(ECHO_PORT)));
-  await sleep(1000);
-  const before = routes.map(({ pid }) => cpuMs(pid!));
-  await sleep(IDLE_MS);
-  console.log(`\n${name}`);
-  routes.forEach(({ name, pid }, i) => {
-    const cpu = `CPU ${cpuMs(pid!) - before[i]} ms in ${IDLE_MS / 1000} s`;
-    console.log(`  ${name.padEnd(34)}${residentMiB(pid!).toFixed(1).padStart(9)} MiB resident, ${cpu}`);
-  });
-  for (const client of clients) await client.close();
+/** Nearly every receive buffer then lies in another region than the one before it. */
+function cutIntoRegions({ frontend, memory: { fd, size, guestAddress, userAddress } }: Driver): Promise<void> {
+  const [count, step] = [256, 8192];
+  return frontend.setMemory(Array.from({ length: count }, (_, i) => ({
+    fd,
+    offset: i * step,
+    size: i < count - 1 ? step : size - i * step,
+    guestAddress: guestAddress + i * step,
+    userAddress: userAddress + i * step,
+  })));
 }

@@ -115,6 +115,21 @@ export class GuestSocket {
     });
   }
 
+  /** Sends a short piece of a stream now, if there is credit for all of it. */
+  tryWrite(bytes: Uint8Array): boolean {
+    if (this.#writes.length > 0 || this.#isClosed || bytes.length > Math.min(this.#credit(), P.MAX_PAYLOAD)) {
+      return false;
+    }
+    this.sendPacket(P.OP_RW, 0, bytes);
+    this.#sent = this.#sent + bytes.length | 0;
+    return true;
+  }
+
+  /** Linux has no more in flight than its own buffer holds, whatever the peer grants. */
+  #credit(): number {
+    return P.creditLeft(Math.min(this.#peerBufAlloc, this.#header.bufAlloc), this.#sent, this.#peerFwdCnt);
+  }
+
   #pump(): void {
     while (this.#writes.length > 0) {
       const write = this.#writes[0];
@@ -122,8 +137,7 @@ export class GuestSocket {
         this.#writes.shift()!.reject(new Deno.errors.BrokenPipe("Cannot write: the peer has closed the connection"));
         continue;
       }
-      // Linux has no more in flight than its own buffer holds, whatever the peer grants.
-      const credit = P.creditLeft(Math.min(this.#peerBufAlloc, this.#header.bufAlloc), this.#sent, this.#peerFwdCnt);
+      const credit = this.#credit();
       const count = Math.min(write.rest.length, credit, P.MAX_PAYLOAD);
       if (credit === 0) return;
       const last = count === write.rest.length;

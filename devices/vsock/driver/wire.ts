@@ -9,6 +9,8 @@ export interface WireOptions extends DriverOptions {
   rxPayloadSize?: number;
   /** Whether to post receive buffers from the start. */
   receiving?: boolean;
+  /** Called before any buffer is allocated. */
+  prepare?(driver: Driver): Promise<void> | void;
 }
 
 /** A transmit buffer, with all that it needs to be sent without allocating. */
@@ -33,6 +35,7 @@ export class VsockWire implements AsyncDisposable {
   #freeSlots: Slot[] = [];
   /** Packets that wait for room on the ring. */
   #waiting: Uint8Array[] = [];
+  #room: PromiseWithResolvers<void> | undefined;
 
   private constructor(driver: Driver, cid: number, options: WireOptions) {
     this.driver = driver;
@@ -46,6 +49,7 @@ export class VsockWire implements AsyncDisposable {
     await using stack = new AsyncDisposableStack();
     const driver = stack.use(await Driver.attach(socket, { queueCount: 2, ...options, features }));
     const config = await driver.frontend.readConfig(0, 8);
+    await options.prepare?.(driver);
     stack.move();
     return new VsockWire(driver, new DataView(config.buffer).getUint32(0, true), options);
   }
@@ -96,6 +100,8 @@ export class VsockWire implements AsyncDisposable {
       view: new DataView(bytes.buffer, bytes.byteOffset, P.HEADER_SIZE),
       spans: [{ address, length: 0 }],
       onUsed: () => {
+        this.#room?.resolve();
+        this.#room = undefined;
         const packet = this.#waiting.shift();
         if (!packet) return void this.#freeSlots.push(slot);
         bytes.set(packet);
@@ -108,6 +114,16 @@ export class VsockWire implements AsyncDisposable {
   /** How many packets the back end has not taken yet. */
   get unsent(): number {
     return this.#waiting.length + this.driver.queues[P.TX_QUEUE].size - this.#freeSlots.length;
+  }
+
+  /** Whether a packet would have to wait for the ring. */
+  get full(): boolean {
+    return this.#freeSlots.length === 0;
+  }
+
+  /** Resolves when the back end next takes a packet. */
+  room(): Promise<void> {
+    return (this.#room ??= Promise.withResolvers()).promise;
   }
 
   /** Sends `header` as it is, whatever its `len` says. */

@@ -3,13 +3,13 @@ import { inContext } from "../errors.ts";
 import { VIRTIO_F_IN_ORDER, VIRTIO_F_RING_PACKED } from "../protocol/features.ts";
 import type { VringAddress } from "../protocol/payloads.ts";
 import { WRAP } from "../queue/layout.ts";
-import type { Queue } from "./device.ts";
 import { Notifier } from "./notifiers.ts";
+import type { ServedQueue } from "./served_queue.ts";
 import type { Session } from "./session.ts";
 
 /** What the front end has said of one ring (vhost-user, "Ring states"), whoever serves it. */
 export abstract class RingSettings implements Disposable {
-  abstract readonly queue: Queue;
+  abstract readonly queue: ServedQueue;
   readonly call = new Notifier();
   readonly error = new Notifier();
   protected readonly session: Session;

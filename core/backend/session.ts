@@ -139,9 +139,14 @@ export class Session implements ChannelOwner, AsyncDisposable {
 
   /** Makes a change while no copy engine or ring engine is at work on `vrings`. */
   async holding<T>(vrings: readonly RingSettings[], change: () => T | Promise<T>): Promise<T | undefined> {
-    const waits = vrings.flatMap((vring) => vring.hold() ?? []);
-    if (waits.length > 0) await Promise.all(waits);
-    if (this.closed) return undefined;
+    // A copy engine that is attached during a wait has not been held yet.
+    for (let settled = false; !settled;) {
+      const borrowers = vrings.map(({ queue }) => queue.borrower);
+      const waits = vrings.flatMap((vring) => vring.hold() ?? []);
+      if (waits.length > 0) await Promise.all(waits);
+      if (this.closed) return undefined;
+      settled = vrings.every(({ queue }, i) => queue.borrower === borrowers[i]);
+    }
     try {
       return await change();
     } finally {
@@ -211,8 +216,9 @@ export class Session implements ChannelOwner, AsyncDisposable {
 
   async [Symbol.asyncDispose](): Promise<void> {
     this.#closing.abort();
-    const waits = this.vrings.flatMap((vring) => vring.hold()?.catch(this.report) ?? []);
     for (const vring of this.vrings) vring[Symbol.dispose]();
+    // Only now, since the device's callbacks for one queue may have started copies on another.
+    const waits = this.vrings.flatMap((vring) => vring.hold()?.catch(this.report) ?? []);
     if (waits.length > 0) await Promise.all(waits);
     for (const vring of this.vrings) vring.release();
     for (const part of [this.backendChannel, this.stateTransfer, this.postcopy, this.inflight, this.log, this.memory]) {

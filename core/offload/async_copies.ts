@@ -37,7 +37,10 @@ export interface Transfer {
   readonly target?: Uint8Array;
   /** Goes to the request's next writable bytes. With neither array, the request only waits its turn. */
   readonly source?: Uint8Array;
-  /** Called just before the request is completed, and may still write to it. If it throws, the request fails. */
+  /**
+   * Called just before the request is completed. It may still write to the request, but not submit it again, and must not
+   * be async. If it throws, the request fails.
+   */
   onCopied?(): void;
 }
 
@@ -61,6 +64,7 @@ export class AsyncCopies implements AsyncDisposable {
   readonly #deferred: Job[] = [];
   #held = false;
   #detached = false;
+  #retiring = false;
   /** How many bursts the engine has. */
   #bursts = 0;
   #completed = 0;
@@ -159,21 +163,35 @@ export class AsyncCopies implements AsyncDisposable {
   }
 
   #retire(): void {
-    for (const { request, done, error, onCopied } of this.#jobs.values()) {
-      if (!done) break;
-      this.#jobs.delete(request);
-      if (!(request as ElementChain).isOpen) continue;
+    // A callback may poll or submit. What finishes by that must still wait for its turn in this loop.
+    if (this.#retiring) return;
+    this.#retiring = true;
+    for (const job of this.#jobs.values()) {
+      if (!job.done) break;
+      const open = (job.request as ElementChain).isOpen;
+      const error = open ? job.error ?? runOnCopied(job) : undefined;
+      this.#jobs.delete(job.request);
+      if (!open) continue;
       this.#completed++;
-      try {
-        if (error) throw error;
-        onCopied?.();
-        this.#queue.complete(request);
-      } catch (thrown) {
-        this.#queue.fail(request, thrown);
-      }
+      if (error) this.#queue.fail(job.request, error);
+      else this.#queue.complete(job.request);
     }
+    this.#retiring = false;
     this.#progress?.resolve();
     this.#progress = undefined;
+  }
+}
+
+/** Returns what went wrong, if anything. */
+function runOnCopied(job: Job): Error | undefined {
+  try {
+    const result: unknown = job.onCopied?.();
+    if (!(result instanceof Promise)) return undefined;
+    // The type admits an async method, whose rejection would end the process.
+    result.catch(() => {});
+    return new TypeError("Cannot wait for onCopied: it must not be async");
+  } catch (thrown) {
+    return toError(thrown);
   }
 }
 

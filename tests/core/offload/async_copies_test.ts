@@ -8,7 +8,7 @@ import {
   VHOST_F_LOG_ALL,
   VIRTIO_F_RING_PACKED,
 } from "../../../mod.ts";
-import { BackEnd } from "../../support/back_end.ts";
+import { BackEnd, passive } from "../../support/back_end.ts";
 import { mappingCount, pattern, runScript, startScript, test, turns, until } from "../../support/mod.ts";
 
 /** It copies only when the test says, so memory that was unmapped too early would crash the test. */
@@ -129,6 +129,74 @@ for (const slots of [true, false]) {
     assert.match(rig.backEnd.messages.join(), /its memory was removed/);
   });
 }
+
+test("a change of memory also waits for an engine that is attached while it waits", async () => {
+  const engine = new ManualEngine();
+  await using backEnd = new BackEnd({ queues: [passive, passive] });
+  await using driver = await Driver.attach(backEnd.path);
+  using extra = new SharedMemory(2 ** 16, 2 ** 32);
+  await driver.frontend.setMemory([driver.memory, extra]);
+  function copyOn(index) {
+    driver.queues[index].add([], [{ address: 2 ** 32 + 10 * index, length: 10 }], () => {});
+    driver.queues[index].kick();
+    const queue = backEnd.connection.queues[index];
+    new AsyncCopies(queue, engine).submit([{ request: queue.take(), source: pattern(10) }]);
+  }
+  copyOn(0);
+  const removed = driver.frontend.setMemory([driver.memory]);
+  await assertPending(removed);
+  copyOn(1);
+  engine.finish();
+  await turns(10);
+  engine.finishAll();
+  await removed;
+  assert.deepEqual(extra.bytes.slice(10, 20), pattern(10));
+});
+
+test("the end of a connection waits for an engine that a last callback attaches", async () => {
+  const engine = new ManualEngine();
+  let request;
+  function onStop() {
+    new AsyncCopies(backEnd.connection.queues[1], engine).submit([{ request, source: pattern(10) }]);
+  }
+  await using backEnd = new BackEnd({ queues: [passive, passive], onStop });
+  await using driver = await Driver.attach(backEnd.path);
+  driver.queues[1].request([], 10).catch(() => {});
+  await until(() => request ??= backEnd.connection.queues[1].take());
+  backEnd.connection.close();
+  await until(() => engine.bursts.length === 1);
+  await turns(10);
+  engine.finish();
+  await backEnd.disconnected();
+});
+
+test("an onCopied that polls keeps the order", async () => {
+  await using rig = await new Rig().attach();
+  rig.engine.poll = () => rig.engine.finishAll();
+  rig.transfer = (request) => ({ request, source: pattern(request.writable), onCopied: () => rig.copies.poll() });
+  await rig.addNew(1, 2, 3);
+  rig.engine.finish();
+  await until(() => rig.used.length === 3);
+  assert.deepEqual(rig.used, ["0:1", "1:2", "2:3"]);
+});
+
+test("an onCopied that submits its request again, or is async, fails it with no copy left behind", async () => {
+  await using rig = await new Rig().attach();
+  rig.transfer = (request) => ({
+    request,
+    source: pattern(1),
+    onCopied: request.writable === 2
+      ? () => rig.copies.submit([{ request, source: pattern(1) }])
+      : () => Promise.reject(new Error("late")),
+  });
+  await rig.addNew(2, 3);
+  rig.engine.finish();
+  assert.equal(rig.engine.bursts.length, 1);
+  rig.engine.finish();
+  await until(() => rig.used.length === 2);
+  assert.deepEqual(rig.used, ["0:0", "1:0"]);
+  assert.match(rig.backEnd.messages.join(), /in flight,.*must not be async/);
+});
 
 test("a reset waits for copies, and completes none twice", async () => {
   await using rig = await new Rig().attach();

@@ -10,6 +10,9 @@ import { VHOST_VRING_F_LOG } from "../protocol/payloads.ts";
 import { MAX_RING_SIZE } from "../queue/layout.ts";
 import { type Notice, type Order, TAG } from "./worker_engine.ts";
 
+/** A guest can cause errors faster than the main thread reports them. Past this many for a ring, they are only counted. */
+const MAX_UNREAD_ERRORS = 256;
+
 /**
  * In a Worker, serves the rings that {@link workerEngine} hands over. Call it before the Worker's first `await`.
  *
@@ -24,7 +27,7 @@ export function serveRings(
   const sessions = new Map<number, Session>();
 
   async function obey(id: number, order: Order): Promise<void> {
-    if ("start" in order) return void sessions.set(id, startRing(order.start, handlerFor, (error) => tell(id, error)));
+    if ("start" in order) return void sessions.set(id, startRing(order.start, handlerFor, reporter(id, order.unread)));
     const session = sessions.get(id);
     if (!session) return;
     const base = "stop" in order ? await session.vrings.at(-1)!.stop() : 0;
@@ -34,9 +37,19 @@ export function serveRings(
     port.postMessage({ [TAG]: id, base } satisfies Notice);
   }
 
-  function tell(id: number, error: Error, fatal = false): void {
+  function reporter(id: number, unread: Int32Array): (error: Error) => void {
+    let dropped = 0;
+    return (error) => {
+      if (Atomics.load(unread, 0) >= MAX_UNREAD_ERRORS) return void dropped++;
+      Atomics.add(unread, 0, 1);
+      tell(id, error, false, dropped > 0 ? ` (and ${dropped} errors before it were dropped)` : "");
+      dropped = 0;
+    };
+  }
+
+  function tell(id: number, error: Error, fatal: boolean, remark = ""): void {
     port.postMessage(
-      { [TAG]: id, error: error.message, guestsFault: error instanceof GuestError, fatal } satisfies Notice,
+      { [TAG]: id, error: error.message + remark, guestsFault: error instanceof GuestError, fatal } satisfies Notice,
     );
   }
 

@@ -6,12 +6,15 @@ import { GuestError } from "../errors.ts";
 /** The key of our messages. The Worker's own may use the same port. */
 export const TAG = "vhostkit.ring";
 
-/** The Worker owns the fds of a ring that it is sent. */
-export type Order = { [TAG]: number } & ({ start: HandedRing } | { stop: true } | { abandon: true });
+/** The Worker owns the fds of a ring that it is sent. `unread` is shared, and counts its errors that are on their way. */
+export type Order =
+  & { [TAG]: number }
+  & ({ start: HandedRing; unread: Int32Array } | { stop: true } | { abandon: true });
 export type Notice = { [TAG]: number } & ({ base: number } | { error: string; guestsFault: boolean; fatal: boolean });
 
 interface Run {
   readonly context: RingContext;
+  readonly unread: Int32Array;
   readonly stopped: PromiseWithResolvers<number>;
 }
 
@@ -30,6 +33,7 @@ export function workerEngine(worker: Worker): RingEngine {
     const run = data && runs.get(data[TAG]);
     if (!run) return;
     if ("base" in data) return run.stopped.resolve(data.base);
+    Atomics.sub(run.unread, 0, 1);
     const error = new (data.guestsFault ? GuestError : Error)(data.error);
     run.context.report(error);
     if (data.fatal) run.stopped.reject(error);
@@ -56,12 +60,13 @@ export function workerEngine(worker: Worker): RingEngine {
       memory: memory.map((part) => ({ ...part, fd: copy(part.fd) })),
       log: log && { ...log, fd: copy(log.fd) },
     };
-    send({ [TAG]: id, start: { ...ring, ...files, kickFd: kick, callFd: call, errorFd: error } });
+    const unread = new Int32Array(new SharedArrayBuffer(4));
+    send({ [TAG]: id, unread, start: { ...ring, ...files, kickFd: kick, callFd: call, errorFd: error } });
     fds.move();
 
     const stopped = Promise.withResolvers<number>();
     const abandon = () => send({ [TAG]: id, abandon: true });
-    runs.set(id, { context, stopped });
+    runs.set(id, { context, unread, stopped });
     context.signal.addEventListener("abort", abandon);
     stopped.promise.catch(() => {}).then(() => {
       runs.delete(id);

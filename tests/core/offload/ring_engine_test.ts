@@ -139,6 +139,23 @@ test("a stop waits for the Worker's requests, and its errors reach onError", asy
   assert.deepEqual(await within(slow), [1, 0xf3]);
 });
 
+test("a Worker's errors do not pile up while the main thread is busy", async () => {
+  await using rig = await new WorkerRig().start({ queueSize: 1024 });
+  const queue = rig.driver.queues[1];
+  const refused = rig.driver.allocate(1);
+  refused.bytes[0] = 0xf0;
+  for (let i = 0; i < 1000; i++) queue.add([refused], [], () => {});
+  queue.kick();
+  const usedIndex = new Uint16Array(queue.parts.device.bytes.buffer, queue.parts.device.bytes.byteOffset + 2, 1);
+  for (const deadline = Date.now() + 10_000; Atomics.load(usedIndex, 0) < 1000;) assert.ok(Date.now() < deadline);
+  await until(() => rig.backEnd.errors.length >= 256);
+  await rig.ask(1, 0xf0);
+  await until(() => rig.backEnd.errors.length > 256);
+  assert.deepEqual(rig.backEnd.messages.slice(256), [
+    "A request on queue 1 failed: refused (and 744 errors before it were dropped)",
+  ]);
+});
+
 test("a Worker logs its writes during a migration", async () => {
   await using rig = await new WorkerRig().start();
   const { frontend, queues: [, queue] } = rig.driver;

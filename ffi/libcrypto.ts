@@ -25,6 +25,7 @@ const SYMBOLS = {
   EVP_MAC_fetch: { parameters: ["pointer", /* name */ "buffer", "pointer"], result: "pointer" },
   EVP_MAC_free: { parameters: ["pointer"], result: "void" },
   EVP_MAC_CTX_new: { parameters: ["pointer"], result: "pointer" },
+  EVP_MAC_CTX_dup: { parameters: ["pointer"], result: "pointer" },
   EVP_MAC_CTX_free: { parameters: ["pointer"], result: "void" },
   EVP_MAC_init: { parameters: ["pointer", /* key */ "buffer", "usize", /* OSSL_PARAM[] */ "buffer"], result: "i32" },
   EVP_MAC_update: { parameters: ["pointer", "buffer", "usize"], result: "i32" },
@@ -120,9 +121,14 @@ export class Hmac implements Disposable {
   /** `into` must have room for the whole digest. */
   run(data: Uint8Array, into: Uint8Array): void {
     const ssl = libcrypto();
-    check(ssl.EVP_MAC_init(this.#context, null, 0n, null), "start the HMAC");
-    check(ssl.EVP_MAC_update(this.#context, data, BigInt(data.length)), "run the HMAC");
-    check(ssl.EVP_MAC_final(this.#context, into, outputLength, BigInt(into.length)), "finish the HMAC");
+    // Before OpenSSL 3.0.3, EVP_MAC_init() with no key succeeds without restarting, and later digests come out wrong.
+    const context = check(ssl.EVP_MAC_CTX_dup(this.#context), "start the HMAC");
+    try {
+      check(ssl.EVP_MAC_update(context, data, BigInt(data.length)), "run the HMAC");
+      check(ssl.EVP_MAC_final(context, into, outputLength, BigInt(into.length)), "finish the HMAC");
+    } finally {
+      ssl.EVP_MAC_CTX_free(context);
+    }
   }
 
   [Symbol.dispose](): void {

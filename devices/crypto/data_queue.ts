@@ -46,20 +46,20 @@ export function dataQueue(sessions: Sessions, report: (error: Error) => void): R
 
 function run({ operation, mode, cipher, mac }: Session, input: Chain, output: Chain): void {
   const length = header[SOURCE_LENGTH];
-  if (header[OPERATION] !== operation) throw P.badMessage(`operation type ${header[OPERATION]} is not its session's`);
-  if (header[IV_LENGTH] !== BLOCK_SIZE) throw P.badMessage(`an IV has ${BLOCK_SIZE} bytes, not ${header[IV_LENGTH]}`);
-  if (length > MAX_DATA_BYTES) throw P.badMessage(`${length} bytes are over the limit of ${MAX_DATA_BYTES}`);
+  if (header[OPERATION] !== operation) throw P.invalid(`operation type ${header[OPERATION]} is not its session's`);
+  if (header[IV_LENGTH] !== BLOCK_SIZE) throw P.invalid(`an IV has ${BLOCK_SIZE} bytes, not ${header[IV_LENGTH]}`);
+  if (length > MAX_DATA_BYTES) throw P.invalid(`${length} bytes are over the limit of ${MAX_DATA_BYTES}`);
   if (mac && header[AAD_LENGTH] !== 0) throw P.unsupported("additional authenticated data");
   if (mac && header[DIGEST_LENGTH] !== mac.length) {
-    throw P.badMessage(`its session's digest has ${mac.length} bytes, not ${header[DIGEST_LENGTH]}`);
+    throw P.invalid(`its session's digest has ${mac.length} bytes, not ${header[DIGEST_LENGTH]}`);
   }
   if (header[TARGET_LENGTH] < length || header[TARGET_LENGTH] + (mac?.length ?? 0) > output.writable) {
-    throw P.badMessage(`${length} bytes do not fit in ${header[TARGET_LENGTH]}, or those in ${output.writable}`);
+    throw P.invalid(`${length} bytes do not fit in ${header[TARGET_LENGTH]}, or those in ${output.writable}`);
   }
   const data = (workspace ??= new Uint8Array(MAX_DATA_BYTES)).subarray(0, length);
   const ciphered = mac ? partOf(data, CIPHER_START) : data;
   const hashed = mac ? partOf(data, HASH_START) : data;
-  if (!mode.accepts(ciphered.length)) throw P.badMessage(`${mode.name} cannot take ${ciphered.length} bytes`);
+  if (!mode.accepts(ciphered.length)) throw P.invalid(`${mode.name} cannot take ${ciphered.length} bytes`);
   try {
     input.readInto(iv);
     input.readInto(data);
@@ -78,5 +78,5 @@ function run({ operation, mode, cipher, mac }: Session, input: Chain, output: Ch
 function partOf(data: Uint8Array, word: number): Uint8Array {
   const [start, length] = [header[word], header[word + 1]];
   if (start + length <= data.length) return data.subarray(start, start + length);
-  throw P.badMessage(`${length} bytes at ${start} leave a source of ${data.length}`);
+  throw P.invalid(`${length} bytes at ${start} leave a source of ${data.length}`);
 }

@@ -2,12 +2,11 @@
 import { GuestError } from "../../mod.ts";
 import { failureTo } from "../common.ts";
 
+// virtio 1.4, 5.9.9.1 Operation Status, keeps BADMSG for a failed AEAD check, and NOSPC for VIRTIO_CRYPTO_F_REVISION_1.
 export const VIRTIO_CRYPTO_OK = 0;
 export const VIRTIO_CRYPTO_ERR = 1;
-export const VIRTIO_CRYPTO_BADMSG = 2;
 export const VIRTIO_CRYPTO_NOTSUPP = 3;
 export const VIRTIO_CRYPTO_INVSESS = 4;
-export const VIRTIO_CRYPTO_NOSPC = 5;
 
 export const VIRTIO_CRYPTO_CIPHER_ENCRYPT = 0;
 export const VIRTIO_CRYPTO_CIPHER_DECRYPT = 1;
@@ -28,8 +27,8 @@ export class CryptoError extends GuestError {
   }
 }
 
-export function badMessage(reason: string): CryptoError {
-  return new CryptoError(VIRTIO_CRYPTO_BADMSG, reason);
+export function invalid(reason: string): CryptoError {
+  return new CryptoError(VIRTIO_CRYPTO_ERR, reason);
 }
 
 export function unsupported(what: string): CryptoError {
@@ -39,6 +38,5 @@ export function unsupported(what: string): CryptoError {
 /** Reports what was thrown, and returns its status. */
 export function refuse(action: string, cause: unknown, report: (error: Error) => void): number {
   report(failureTo(action, cause));
-  if (cause instanceof CryptoError) return cause.status;
-  return cause instanceof GuestError ? VIRTIO_CRYPTO_BADMSG : VIRTIO_CRYPTO_ERR;
+  return cause instanceof CryptoError ? cause.status : VIRTIO_CRYPTO_ERR;
 }

@@ -16,7 +16,7 @@ import { refuse } from "./protocol.ts";
 import { Sessions } from "./session.ts";
 import { SessionMessage } from "./session_message.ts";
 
-/** As many as QEMU allows. */
+/** As many as QEMU asks for at most, though it starts only the first. */
 const DATA_QUEUES = 64;
 export const DEFAULT_MAX_SESSIONS = 1024;
 export const MOST_SESSIONS = 2 ** 20;

@@ -61,7 +61,7 @@ export class Session implements Disposable {
     const name = mode.ciphers[cipherKey.length];
     if (!name) throw P.unsupported(`${mode.name} with a key of ${cipherKey.length} bytes`);
     if (direction !== P.VIRTIO_CRYPTO_OP_ENCRYPT && direction !== P.VIRTIO_CRYPTO_OP_DECRYPT) {
-      throw P.badMessage(`direction ${direction} is unknown`);
+      throw P.invalid(`direction ${direction} is unknown`);
     }
     using stack = new DisposableStack();
     this.operation = operation;
@@ -82,10 +82,10 @@ function makeMac({ mac, macKey, digestLength, aadLength, hashMode, chainOrder }:
   if (aadLength !== 0) throw P.unsupported("additional authenticated data");
   const [digest, size = 0] = MACS.get(mac) ?? [];
   if (!digest) throw P.unsupported(`MAC ${mac}`);
-  if (digestLength === 0 || digestLength > size) throw P.badMessage(`HMAC-${digest} cannot give ${digestLength} bytes`);
+  if (digestLength === 0 || digestLength > size) throw P.invalid(`HMAC-${digest} cannot give ${digestLength} bytes`);
   const first = chainOrder === P.VIRTIO_CRYPTO_SYM_ALG_CHAIN_ORDER_HASH_THEN_CIPHER;
   if (!first && chainOrder !== P.VIRTIO_CRYPTO_SYM_ALG_CHAIN_ORDER_CIPHER_THEN_HASH) {
-    throw P.badMessage(`chain order ${chainOrder} is unknown`);
+    throw P.invalid(`chain order ${chainOrder} is unknown`);
   }
   return { hmac: new Hmac(digest, macKey), length: digestLength, first };
 }
@@ -101,9 +101,7 @@ export class Sessions {
   }
 
   create(request: SessionRequest): number {
-    if (this.#byId.size === this.#limit) {
-      throw new P.CryptoError(P.VIRTIO_CRYPTO_NOSPC, `the limit of ${this.#limit} sessions is reached`);
-    }
+    if (this.#byId.size === this.#limit) throw P.invalid(`the limit of ${this.#limit} sessions is reached`);
     const session = new Session(request);
     this.#byId.set(++this.#lastId, session);
     return this.#lastId;

@@ -68,7 +68,7 @@ export class SessionMessage {
   }
 
   #key(kind: string, { offset, room }: typeof CIPHER_KEY, length: number): Uint8Array {
-    if (length > room) throw P.badMessage(`a ${kind} key of ${length} bytes is over the limit of ${room}`);
+    if (length > room) throw P.invalid(`a ${kind} key of ${length} bytes is over the limit of ${room}`);
     return this.#payload.subarray(offset, offset + length);
   }
 

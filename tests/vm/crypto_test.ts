@@ -89,6 +89,8 @@ for (const [stack, kernelOf] of [["stable", "stable"], ["sid", "stable"], ["sid"
     });
 
     assert.doesNotMatch(backEnd.stderr, /ERROR/);
+    const kicks = new Set(backEnd.stderr.match(/<- SET_VRING_KICK.*/g));
+    assert.equal(kicks.size, 1, `QEMU starts only the first data queue: ${[...kicks]}`);
     for (const key of keys) assert.ok(!backEnd.stderr.includes(key.toString("hex")));
   });
 }

@@ -1,10 +1,15 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { randomBytes } from "node:crypto";
-import { Driver } from "../../../mod.ts";
+import {
+  Driver,
+  Frontend,
+  VHOST_USER_F_PROTOCOL_FEATURES,
+  VHOST_USER_PROTOCOL_F_CRYPTO_SESSION,
+} from "../../../mod.ts";
 import { Executable } from "../../cli/executable.ts";
 import { pattern, tempDir, test, until } from "../../support/mod.ts";
-import { BADMSG, CryptoGuest, CTR, ERR, INVSESS, LAYOUTS, NOSPC, NOTSUPP, OK, Rig, XTS } from "./support.ts";
+import { CryptoGuest, CTR, ERR, INVSESS, LAYOUTS, NOTSUPP, OK, Rig, XTS } from "./support.ts";
 
 const MAX = 0xffffffff;
 const [key, iv, data] = [16, 16, 64].map((length) => pattern(length));
@@ -19,17 +24,17 @@ test("a session that cannot work gets its status as a negative id, in each layou
         [{ key: pattern(20) }, NOTSUPP, /AES-CBC with a key of 20/],
         [{ key: pattern(48), cipher: XTS }, NOTSUPP, /AES-XTS with a key of 48/],
         [{ key: new Uint8Array(32), cipher: XTS }, ERR, /duplicated keys/],
-        [{ key, keyLength: 65 }, BADMSG, /over the limit of 64/],
-        [{ key, keyLength: MAX }, BADMSG, /over the limit/],
-        [{ key, direction: 0 }, BADMSG, /direction 0/],
+        [{ key, keyLength: 65 }, ERR, /over the limit of 64/],
+        [{ key, keyLength: MAX }, ERR, /over the limit/],
+        [{ key, direction: 0 }, ERR, /direction 0/],
         [{ key, operation: 3 }, NOTSUPP, /operation type 3/],
-        [{ ...CHAINED, macKeyLength: 513 }, BADMSG, /over the limit of 512/],
+        [{ ...CHAINED, macKeyLength: 513 }, ERR, /over the limit of 512/],
         [{ ...CHAINED, mac: 26 }, NOTSUPP, /MAC 26/],
         [{ ...CHAINED, hashMode: 1 }, NOTSUPP, /hash mode 1/],
         [{ ...CHAINED, aad: 4 }, NOTSUPP, /additional/],
-        [{ ...CHAINED, digest: 21 }, BADMSG, /cannot give 21/],
-        [{ ...CHAINED, digest: 0 }, BADMSG, /cannot give 0/],
-        [{ ...CHAINED, order: 3 }, BADMSG, /order 3/],
+        [{ ...CHAINED, digest: 21 }, ERR, /cannot give 21/],
+        [{ ...CHAINED, digest: 0 }, ERR, /cannot give 0/],
+        [{ ...CHAINED, order: 3 }, ERR, /order 3/],
         ...layout.opcode === undefined ? [] : [[{ key, opcode: 0x404 }, NOTSUPP, /opcode 0x404/]],
       ]
     ) {
@@ -55,21 +60,21 @@ test("a request that does not fit gets its status, and no output", async () => {
       [99, {}, INVSESS, /no session 99/],
       [plain, { idHigh: 1 }, INVSESS, /no session 4294967297/],
       [plain, { opcode: 0x100 }, NOTSUPP, /opcode 0x100/],
-      [plain, chain, BADMSG, /not its session's/],
-      [plain, { ivLength: 8 }, BADMSG, /IV has 16 bytes, not 8/],
-      [plain, { sourceLength: 63 }, BADMSG, /AES-CBC cannot take 63/],
-      [xts, { sourceLength: 15 }, BADMSG, /AES-XTS cannot take 15/],
-      [plain, { sourceLength: 80, targetLength: 80, room: 80 }, BADMSG, /has only 64/],
-      [plain, { sourceLength: MAX - 15 }, BADMSG, /over the limit/],
-      [plain, { targetLength: 48 }, BADMSG, /do not fit/],
-      [plain, { targetLength: MAX }, BADMSG, /do not fit/],
-      [plain, { room: 63 }, BADMSG, /do not fit/],
-      [plain, { room: 0, cut: (bytes) => [bytes.subarray(0, 71)] }, BADMSG, /has only 71/],
-      [chained, { ...chain, room: 83 }, BADMSG, /do not fit/],
-      [chained, { ...chain, digest: 12 }, BADMSG, /has 20 bytes, not 12/],
+      [plain, chain, ERR, /not its session's/],
+      [plain, { ivLength: 8 }, ERR, /IV has 16 bytes, not 8/],
+      [plain, { sourceLength: 63 }, ERR, /AES-CBC cannot take 63/],
+      [xts, { sourceLength: 15 }, ERR, /AES-XTS cannot take 15/],
+      [plain, { sourceLength: 80, targetLength: 80, room: 80 }, ERR, /has only 64/],
+      [plain, { sourceLength: MAX - 15 }, ERR, /over the limit/],
+      [plain, { targetLength: 48 }, ERR, /do not fit/],
+      [plain, { targetLength: MAX }, ERR, /do not fit/],
+      [plain, { room: 63 }, ERR, /do not fit/],
+      [plain, { room: 0, cut: (bytes) => [bytes.subarray(0, 71)] }, ERR, /has only 71/],
+      [chained, { ...chain, room: 83 }, ERR, /do not fit/],
+      [chained, { ...chain, digest: 12 }, ERR, /has 20 bytes, not 12/],
       [chained, { ...chain, aad: 1 }, NOTSUPP, /additional/],
       ...[[16, 64, 0, 64], [MAX - 15, 32, 0, 64], [0, 64, 1, 64], [0, 64, MAX, 2]]
-        .map((parts) => [chained, { ...chain, chain: parts }, BADMSG, /leave a source of 64/]),
+        .map((parts) => [chained, { ...chain, chain: parts }, ERR, /leave a source of 64/]),
     ]
   ) {
     const answer = await guest.run(id, iv, data, options);
@@ -89,14 +94,15 @@ test("the digest follows the whole destination, and 4 MiB is the longest source"
   assert.deepEqual([loose.status, loose.output.slice(70, 90)], [OK, tight.output.slice(64)]);
   const stream = await rig.guest.create({ key, cipher: CTR });
   assert.equal((await rig.guest.run(stream, iv, new Uint8Array(2 ** 22))).status, OK);
-  assert.equal((await rig.guest.run(stream, iv, new Uint8Array(2 ** 22 + 1))).status, BADMSG);
+  assert.equal((await rig.guest.run(stream, iv, new Uint8Array(2 ** 22 + 1))).status, ERR);
 });
 
 test("sessions are bounded, last through a pause, and end with a close, a reboot or the connection", async () => {
   await using rig = await Rig.start({ maxSessions: 2 });
   const status = async (id) => (await rig.guest.run(id, iv, data)).status;
   const [a, b] = [await rig.guest.create({ key }), await rig.guest.create({ key })];
-  assert.equal(await rig.guest.create({ key }), -NOSPC);
+  assert.equal(await rig.guest.create({ key }), -ERR);
+  assert.match(rig.errors.pop(), /limit of 2 sessions/);
   await rig.guest.close(a);
   await rig.guest.close(a);
   assert.match(rig.errors.pop(), /Cannot close a session: there is no session/);
@@ -110,6 +116,35 @@ test("sessions are bounded, last through a pause, and end with a close, a reboot
   await rig.driver[Symbol.asyncDispose]();
   await rig.attach();
   assert.equal(await status(d), INVSESS);
+});
+
+test("as under QEMU, rings are never enabled, features go unannounced, and a reboot comes with no reset", async () => {
+  await using rig = await Rig.start();
+  await rig.driver[Symbol.asyncDispose]();
+  // GET_FEATURES takes the place of SET_VRING_ENABLE, and shows that the back end has caught up.
+  rig.adopt(Frontend.prototype.enableQueue, (original) => void (Frontend.prototype.enableQueue = original));
+  Frontend.prototype.enableQueue = function() {
+    return this.ask(1, new Uint8Array());
+  };
+  await rig.attach({ protocolFeatures: VHOST_USER_PROTOCOL_F_CRYPTO_SESSION });
+  const { driver, driver: { frontend }, guest } = rig;
+  // The driver keeps using EVENT_IDX and indirect tables.
+  const cut = (bytes) => Array.from(bytes, (byte) => Uint8Array.of(byte));
+  const status = async (id, queue) => (await guest.run(id, iv, data, { queue, cut })).status;
+  await driver.pause();
+  await frontend.reset();
+  await frontend.setFeatures(VHOST_USER_F_PROTOCOL_FEATURES);
+  await driver.resume();
+  const id = await guest.create({ key });
+  for (let i = 0; i < 5; i++) {
+    assert.equal(await status(id, 2), OK);
+    await driver.pause();
+    await driver.resume();
+  }
+  // Only the last queue has moved.
+  frontend.reset = () => driver.pause();
+  await driver.reboot();
+  assert.equal(await status(id, 0), INVSESS);
 });
 
 /** Whether any private, writable memory of a process holds `bytes`. */

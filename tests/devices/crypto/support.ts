@@ -5,7 +5,7 @@ import { cat, tempDir, u64 } from "../../support/mod.ts";
 export const [CBC, CTR, XTS] = [3, 4, 13];
 export const [ENCRYPT, DECRYPT] = [1, 2];
 export const [HASH_FIRST, CIPHER_FIRST] = [1, 2];
-export const [OK, ERR, BADMSG, NOTSUPP, INVSESS, NOSPC] = [0, 1, 2, 3, 4, 5];
+export const [OK, ERR, NOTSUPP, INVSESS] = [0, 1, 3, 4];
 export const LAYOUTS = {
   oldest: { size: 632, id: 0, opcode: 8, fields: 12 },
   middle: { size: 632, id: 0, fields: 8 },
@@ -80,8 +80,8 @@ export class Rig extends AsyncDisposableStack {
     return rig;
   }
 
-  async attach() {
-    this.driver = this.use(await Driver.attach(this.socketPath, { queueCount: 3 }));
+  async attach(options = {}) {
+    this.driver = this.use(await Driver.attach(this.socketPath, { queueCount: 3, ...options }));
     this.guest = new CryptoGuest(this.driver);
   }
 }

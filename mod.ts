@@ -26,7 +26,7 @@ export { ChainBatch } from "./core/queue/chain_batch.ts";
 export type { DirectBuffers } from "./core/queue/direct_buffers.ts";
 export { Readiness, type Watch, watch } from "./core/reactor.ts";
 
-export { AsyncCopies, type Copy, type CopyEngine, type Transfer } from "./core/offload/async_copies.ts";
+export { AsyncCopies, type CopyEngine, type MemoryCopy, type RequestCopy } from "./core/offload/async_copies.ts";
 export { serveRings } from "./core/offload/serve_rings.ts";
 export { ThreadCopyEngine } from "./core/offload/thread_copy_engine.ts";
 export { workerEngine } from "./core/offload/worker_engine.ts";

@@ -1,6 +1,6 @@
 /** From which size a copy on another thread pays. The driver shares the device's thread, which leaves a core for copying. */
 import { reactor } from "../core/reactor.ts";
-import { AsyncCopies, type BurstHandler, Driver, serve, ThreadCopyEngine, type Transfer } from "../mod.ts";
+import { AsyncCopies, type BurstHandler, Driver, type RequestCopy, serve, ThreadCopyEngine } from "../mod.ts";
 import { TempDir } from "../tests/vm/harness/mod.ts";
 import { compare, type Contender, type Sample, type Settings } from "./compare.ts";
 
@@ -27,7 +27,7 @@ async function benchSize(name: string, size: number, settings: Settings): Promis
   let copies: AsyncCopies | undefined;
   const offloading: BurstHandler = {
     onAvailable(queue) {
-      const burst: Transfer[] = [];
+      const burst: RequestCopy[] = [];
       for (let request; burst.length < DEPTH / 2 && (request = queue.take());) burst.push({ request, source });
       (copies ??= new AsyncCopies(queue, engine)).submit(burst);
     },

@@ -25,9 +25,10 @@ export interface QueueOwner {
 /** Something that works on a queue's requests outside this thread. */
 export interface Borrower {
   has(request: Chain): boolean;
-  /** Resolves when it is not touching guest memory, and keeps it so until `release`. */
-  hold(): Promise<void>;
-  release(): void;
+  /** Resolves when it is not touching guest memory. It must not start to while the queue is `held`. */
+  settled(): Promise<void>;
+  /** The queue is no longer held. */
+  resume(): void;
 }
 
 /** The notification loop of one queue: calls its handler, batches its completions and suppresses its kicks. */
@@ -36,6 +37,8 @@ export class ServedQueue implements Queue, Poller {
   readonly tireless: boolean;
   enabled = false;
   borrower: Borrower | undefined;
+  /** The front end is changing something. That binds a borrower that comes meanwhile, too. */
+  held = false;
   readonly #handler: RequestHandler | BurstHandler;
   readonly #owner: QueueOwner;
   readonly #reactor = reactor();

@@ -139,14 +139,9 @@ export class Session implements ChannelOwner, AsyncDisposable {
 
   /** Makes a change while no copy engine or ring engine is at work on `vrings`. */
   async holding<T>(vrings: readonly RingSettings[], change: () => T | Promise<T>): Promise<T | undefined> {
-    // A copy engine that is attached during a wait has not been held yet.
-    for (let settled = false; !settled;) {
-      const borrowers = vrings.map(({ queue }) => queue.borrower);
-      const waits = vrings.flatMap((vring) => vring.hold() ?? []);
-      if (waits.length > 0) await Promise.all(waits);
-      if (this.closed) return undefined;
-      settled = vrings.every(({ queue }, i) => queue.borrower === borrowers[i]);
-    }
+    const waits = vrings.flatMap((vring) => vring.hold() ?? []);
+    if (waits.length > 0) await Promise.all(waits);
+    if (this.closed) return undefined;
     try {
       return await change();
     } finally {

@@ -104,11 +104,13 @@ export class Vring extends RingSettings implements QueueOwner {
   }
 
   override hold(): Promise<void> | undefined {
-    return this.queue.borrower?.hold();
+    this.queue.held = true;
+    return this.queue.borrower?.settled();
   }
 
   override release(): void {
-    this.queue.borrower?.release();
+    this.queue.held = false;
+    this.queue.borrower?.resume();
   }
 
   #startIfComplete(): void {
@@ -271,7 +273,8 @@ export class Vring extends RingSettings implements QueueOwner {
       // Requests that wait for their copies to start could not finish otherwise.
       this.release();
       await this.queue.drain(this.session.stopTimeoutMs);
-      if (this.queue.borrower) await this.hold();
+      const copying = this.hold();
+      if (copying) await copying;
     }
     // The connection may have closed meanwhile.
     if (run && this.#run) {

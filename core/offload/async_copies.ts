@@ -7,7 +7,7 @@ import type { Chain } from "../queue/chain.ts";
 import type { ElementChain } from "../queue/element_chain.ts";
 
 /** One copy, by addresses in this process. */
-export interface Copy {
+export interface MemoryCopy {
   /** Where the bytes go. */
   readonly to: number;
   /** Where they are. */
@@ -24,13 +24,13 @@ export interface CopyEngine {
    *
    * @param onDone To be called once, when the engine will no longer touch this memory. It takes an error if any copy failed.
    */
-  submit(copies: readonly Copy[], onDone: (error?: Error) => void): void;
+  submit(copies: readonly MemoryCopy[], onDone: (error?: Error) => void): void;
   /** Calls `onDone` now for the bursts that have finished. The engine must also do that without being asked. */
   poll?(): void;
 }
 
 /** What is to be copied for one request. The arrays must be neither used nor detached until it is done. */
-export interface Transfer {
+export interface RequestCopy {
   /** A request from the queue's `take`. It is completed when the copies are done. */
   readonly request: Chain;
   /** Gets the request's next readable bytes. */
@@ -44,7 +44,7 @@ export interface Transfer {
   onCopied?(): void;
 }
 
-interface Job extends Transfer {
+interface Job extends RequestCopy {
   readonly reading: Chain | undefined;
   readonly writing: Chain | undefined;
   done: boolean;
@@ -62,7 +62,6 @@ export class AsyncCopies implements AsyncDisposable {
   readonly #jobs = new Map<Chain, Job>();
   /** Submitted while the queue is held. Their memory is looked up only after that. */
   readonly #deferred: Job[] = [];
-  #held = false;
   #detached = false;
   #retiring = false;
   /** How many bursts the engine has. */
@@ -78,14 +77,10 @@ export class AsyncCopies implements AsyncDisposable {
     this.#queue.lendTo(
       {
         has: (request) => this.#jobs.has(request),
-        hold: async () => {
-          this.#held = true;
+        settled: async () => {
           while (this.#bursts > 0) await this.#nextProgress();
         },
-        release: () => {
-          this.#held = false;
-          this.#start(this.#deferred.splice(0));
-        },
+        resume: () => this.#start(this.#deferred.splice(0)),
       } satisfies Borrower,
     );
   }
@@ -99,7 +94,7 @@ export class AsyncCopies implements AsyncDisposable {
    * Starts the copies of a burst, and moves each request's cursors past them. If an array does not fit its request, that
    * one fails in its turn. If a request is not the device's to give, this throws and starts nothing.
    */
-  submit(burst: readonly Transfer[]): void {
+  submit(burst: readonly RequestCopy[]): void {
     if (this.#detached) throw new Deno.errors.BadResource("Cannot submit copies: the engine is detached");
     const live = burst.filter(({ request }) => this.#queue.holds(request, "submit"));
     if (new Set(live.map(({ request }) => request)).size < live.length) {
@@ -107,7 +102,7 @@ export class AsyncCopies implements AsyncDisposable {
     }
     const jobs = live.map(toJob);
     for (const job of jobs) this.#jobs.set(job.request, job);
-    if (this.#held) this.#deferred.push(...jobs);
+    if (this.#queue.held) this.#deferred.push(...jobs);
     else this.#start(jobs);
   }
 
@@ -136,7 +131,7 @@ export class AsyncCopies implements AsyncDisposable {
   }
 
   #start(jobs: readonly Job[]): void {
-    const copies: Copy[] = [];
+    const copies: MemoryCopy[] = [];
     for (const job of jobs) {
       try {
         if (job.reading) addCopies(copies, job.reading, job.target!, false);
@@ -195,7 +190,7 @@ function runOnCopied(job: Job): Error | undefined {
   }
 }
 
-function toJob(transfer: Transfer): Job {
+function toJob(transfer: RequestCopy): Job {
   const { request, target, source } = transfer;
   const job = { request, target, source, onCopied: transfer.onCopied?.bind(transfer), done: false };
   try {
@@ -206,7 +201,7 @@ function toJob(transfer: Transfer): Job {
   }
 }
 
-function addCopies(copies: Copy[], part: Chain, bytes: Uint8Array, writing: boolean): void {
+function addCopies(copies: MemoryCopy[], part: Chain, bytes: Uint8Array, writing: boolean): void {
   const total = writing ? part.writable : part.readable;
   if (bytes.length < total) throw new TypeError("Cannot copy: the array has been detached");
   let host = locate(bytes);

@@ -1,9 +1,9 @@
 import { COPY_RING_SIZE, CopyThread } from "../../ffi/copy_thread.ts";
 import { type Watch, watchSignals } from "../reactor.ts";
-import type { Copy, CopyEngine } from "./async_copies.ts";
+import type { CopyEngine, MemoryCopy } from "./async_copies.ts";
 
 interface Burst {
-  readonly copies: readonly Copy[];
+  readonly copies: readonly MemoryCopy[];
   readonly onDone: (error?: Error) => void;
   /** How many copies there have been up to its end. */
   readonly end: number;
@@ -22,7 +22,7 @@ export class ThreadCopyEngine implements CopyEngine, AsyncDisposable {
   #disposed: Promise<void> | undefined;
 
   /** See {@link CopyEngine.submit}. It trusts the addresses. */
-  submit(copies: readonly Copy[], onDone: (error?: Error) => void): void {
+  submit(copies: readonly MemoryCopy[], onDone: (error?: Error) => void): void {
     if (this.#refusal) throw this.#refusal;
     this.#bursts.push({ copies, onDone, end: this.#submitted += copies.length });
     this.#feed();

@@ -130,7 +130,7 @@ for (const slots of [true, false]) {
   });
 }
 
-test("a change of memory also waits for an engine that is attached while it waits", async () => {
+test("an engine that is attached while a change of memory waits gets nothing until that is over", async () => {
   const engine = new ManualEngine();
   await using backEnd = new BackEnd({ queues: [passive, passive] });
   await using driver = await Driver.attach(backEnd.path);
@@ -147,10 +147,9 @@ test("a change of memory also waits for an engine that is attached while it wait
   await assertPending(removed);
   copyOn(1);
   engine.finish();
-  await turns(10);
-  engine.finishAll();
   await removed;
-  assert.deepEqual(extra.bytes.slice(10, 20), pattern(10));
+  assert.deepEqual([engine.bursts, extra.bytes[9], extra.bytes[10]], [[], 10, 0]);
+  assert.match(backEnd.messages.join(), /queue 1 failed.*its memory was removed/);
 });
 
 test("the end of a connection waits for an engine that a last callback attaches", async () => {

@@ -10,10 +10,12 @@ import { toError } from "./errors.ts";
 
 /** The longest that promises, timers and signals wait for a busy reactor. */
 const SLICE_MS = 1;
-const SPIN_MS = 0.05;
+const SPIN_MS = 0.1;
 const NAP_MS = 1;
 const BLIND_TURNS = 15;
 const MAX_SKIPS = 255;
+/** Stands for EPOLLET, which is too large for a small integer of V8's. */
+const EDGE = 1 << 20;
 
 /** What an fd can be ready for. Combine the values with `|`. */
 export const Readiness: {
@@ -23,7 +25,9 @@ export const Readiness: {
   readonly WRITABLE: number;
   /** The other end is gone, or the fd has an error. This is reported along with any other interest. */
   readonly HANGUP: number;
-} = { READABLE: EPOLLIN, WRITABLE: EPOLLOUT, HANGUP: EPOLLHUP };
+  /** Beside other values in {@link Watch.want}: report each change once. Then read or write until the fd would wait. */
+  readonly EDGE: number;
+} = { READABLE: EPOLLIN, WRITABLE: EPOLLOUT, HANGUP: EPOLLHUP, EDGE };
 
 /** An fd under observation. Dispose of it before closing the fd. */
 export interface Watch extends Disposable {
@@ -84,6 +88,8 @@ class Reactor {
   #tireless = false;
   readonly #spins = new Backoff();
   readonly #naps = new Backoff();
+  /** When the last nap ran out, until work turns up again. */
+  #napEnd = 0;
   #pendingPromises = 0;
   /** A slice is running or about to. */
   #awake = false;
@@ -94,7 +100,7 @@ class Reactor {
     this.#epoll.add(this.#wakeFd.raw, EPOLLIN, 0);
   }
 
-  watch(fd: number, listener: (events: number) => void, onError: (error: Error) => void, mode = 0): Watch {
+  watch(fd: number, listener: (events: number) => void, onError: (error: Error) => void): Watch {
     let token: number;
     do token = this.#nextToken = this.#nextToken % 0x3fffffff + 1; while (this.#listeners.has(token));
     let wanted = 0;
@@ -110,12 +116,13 @@ class Reactor {
     const want = (interest: number): void => {
       if (interest === wanted || !this.#listeners.has(token)) return;
       // epoll reports a hang-up whatever the interest is, so wanting nothing means leaving the set.
+      const events = interest & EDGE ? interest & ~EDGE | EPOLLET : interest;
       if (interest === 0) this.#epoll.remove(fd);
-      else if (wanted === 0) this.#epoll.add(fd, interest | mode, token);
-      else this.#epoll.modify(fd, interest | mode, token);
+      else if (wanted === 0) this.#epoll.add(fd, events, token);
+      else this.#epoll.modify(fd, events, token);
       wanted = interest;
     };
-    this.#wake();
+    if (!this.#awake) this.#park();
     return {
       want,
       [Symbol.dispose]: () => {
@@ -147,37 +154,45 @@ class Reactor {
 
   #wake(): void {
     this.#idle = false;
+    this.#judgeNap();
     if (this.#awake) return;
     this.#awake = true;
     setImmediate(this.#slice);
   }
 
   readonly #slice = (): void => {
-    if (this.#idle && !this.#nap()) return this.#park();
-    const outOfWork = this.#work();
+    const napping = this.#idle;
+    if (napping && !this.#nap()) return this.#park();
+    const outOfWork = this.#work(napping);
     this.#sweepPollers(true);
     this.#idle = outOfWork && this.#taskCount === 0 && this.#pollerCount === 0;
     // Yielding before every nap lets the promises that this slice resolved run first.
     setImmediate(this.#slice);
   };
 
-  /** Takes turns until the slice is over. Returns whether the work ran out first. */
-  #work(): boolean {
+  /**
+   * Takes turns until the slice is over. Returns whether the work ran out first.
+   *
+   * @param dispatched The fds of the first turn have been seen to already.
+   */
+  #work(dispatched: boolean): boolean {
     const sliceEnd = performance.now() + SLICE_MS;
     let spinEnd = 0;
-    for (let blindTurns = 0;;) {
+    for (let blindTurns = 0;; dispatched = false) {
       // While the rings bring work and the fds bring none, asking epoll every time would cost more than the work.
-      const ready = blindTurns-- > 0 ? 0 : this.#dispatch(0);
+      const ready = dispatched ? 1 : blindTurns-- > 0 ? 0 : this.#dispatch(0);
       const ran = this.#runTasks();
       if (ran === 0 && !this.#tireless) blindTurns = 0;
       else if (ready === 0 && blindTurns < 0) blindTurns = BLIND_TURNS;
-      const worked = ready + ran > 0 || this.#tireless;
       const now = performance.now();
-      if (worked) {
+      if (ready + ran > 0 || this.#tireless) {
         if (spinEnd !== 0) this.#spins.record(true);
         spinEnd = 0;
         if (now > sliceEnd) return false;
-      } else if (spinEnd === 0) {
+        if (this.#taskCount > 0 || this.#tireless) continue;
+      }
+      if (spinEnd === 0) {
+        // There is no need to ask epoll once more, since the nap does.
         if (!this.maySpin || !this.#spins.worthTrying()) return true;
         spinEnd = now + SPIN_MS;
       } else if (now > spinEnd) {
@@ -226,12 +241,21 @@ class Reactor {
     return due;
   }
 
+  /** Returns whether any fd was ready. */
   #nap(): boolean {
-    if (this.#listeners.size === 0 || this.#pendingPromises > 0 || !this.#naps.worthTrying()) return false;
+    if (this.#listeners.size === 0) return false;
+    if (this.#pendingPromises > 0 || !this.#naps.worthTrying()) return this.#dispatch(0) > 0;
     const woken = this.#dispatch(NAP_MS) > 0;
-    this.#runTasks();
-    this.#naps.record(woken);
+    if (woken) this.#naps.record(true);
+    else this.#napEnd = performance.now();
     return woken;
+  }
+
+  /** A nap that ran out did harm only if work turns up right after it, and so was probably waiting for this thread. */
+  #judgeNap(): void {
+    if (this.#napEnd === 0) return;
+    if (performance.now() - this.#napEnd < NAP_MS) this.#naps.record(false);
+    this.#napEnd = 0;
   }
 
   #park(): void {
@@ -241,6 +265,7 @@ class Reactor {
     this.#parked = true;
     this.#epoll.ready().then(() => {
       this.#parked = this.#idle = false;
+      this.#judgeNap();
       if (this.#awake) return;
       this.#awake = true;
       this.#slice();
@@ -270,8 +295,8 @@ export function watch(fd: number, listener: (ready: number) => void, onError: (e
 /** Reports each write to an eventfd or pipe once, whether or not it is read. */
 export function watchSignals(fd: number, listener: () => void, onError: (error: Error) => void): Watch {
   using stack = new DisposableStack();
-  const watch = stack.use(reactor().watch(fd, listener, onError, EPOLLET));
-  watch.want(EPOLLIN);
+  const watch = stack.use(reactor().watch(fd, listener, onError));
+  watch.want(EPOLLIN | EDGE);
   stack.move();
   return watch;
 }

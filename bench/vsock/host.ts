@@ -31,6 +31,11 @@ function source(client: Fd): void {
   readSome(fd, buffer);
 }
 
+function loneEcho(client: Fd): void {
+  using fd = blocking(client);
+  for (let count; (count = fd.read(buffer));) fd.write(buffer, count);
+}
+
 function echo(fd: Fd): void {
   const close = () => {
     watcher[Symbol.dispose]();
@@ -39,14 +44,21 @@ function echo(fd: Fd): void {
   const watcher = watch(fd.raw, () => {
     const count = fd.read(buffer);
     if (count === 0) close();
-    else if (count) writeFully(fd, buffer.subarray(0, count));
+    else if (count && fd.write(buffer, count) !== count) throw new Error("An echo did not fit in its socket");
   }, (error) => hasErrno(error, Errno.ECONNRESET, Errno.EPIPE) ? close() : reportError(error));
   watcher.want(Readiness.READABLE);
 }
 
 reactor().maySpin = false;
 for (const udsPath of Deno.args) {
-  for (const [port, serve] of [[P.SINK_PORT, sink], [P.SOURCE_PORT, source], [P.ECHO_PORT, echo]] as const) {
+  for (
+    const [port, serve] of [
+      [P.SINK_PORT, sink],
+      [P.SOURCE_PORT, source],
+      [P.LONE_ECHO_PORT, loneEcho],
+      [P.ECHO_PORT, echo],
+    ] as const
+  ) {
     const listener = Listener.unix(`${udsPath}_${port}`);
     watch(listener.fd.raw, () => {
       const client = listener.accept();

@@ -3,6 +3,8 @@
 export const SINK_PORT = 1;
 export const SOURCE_PORT = 2;
 export const ECHO_PORT = 3;
+/** An echo for one connection at a time, with plain blocking calls. */
+export const LONE_ECHO_PORT = 4;
 
 /** A bulk transfer goes in blocks, each of which is the pattern. */
 export const BLOCK_BYTES = 2 ** 20;

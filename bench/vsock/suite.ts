@@ -38,7 +38,7 @@ export async function benchVsock(settings: Settings): Promise<void> {
     [{ name: "vsock CPU under a light load", ...TRIPS, unit: "% of a core", peer: {} }, pair, W.trickle],
     [
       { name: "vsock scaling with guests", ...TRIPS },
-      variants({ name: "100 guests", guests: 100 }, { name: "1 guest" }),
+      variants({ name: "100 guests", guests: 100, memorySize: 2 ** 25 }, { name: "1 guest" }),
       W.inTurns(() => W.TURN_WIDTH),
     ],
     [
@@ -51,6 +51,7 @@ export async function benchVsock(settings: Settings): Promise<void> {
       variants(
         { name: "1 region" },
         { name: "256 regions", prepare: cutIntoRegions },
+        { name: "a guest of 64 GiB", memorySize: 2 ** 36 },
         { name: "buffers above 4 GiB", memorySize: 2 ** 33, prepare: (driver) => void driver.allocate(2 ** 32) },
       ),
       W.bulkToGuest,

@@ -84,7 +84,7 @@ async function pingPong(client: Client, more: () => boolean): Promise<void> {
 
 /** The time in µs that `fraction` of the round trips stay within. */
 export const roundTrips = (fraction: number): Workload => async ({ connects: [connect] }, runMs) => {
-  const client = await connect(P.ECHO_PORT);
+  const client = await connect(P.LONE_ECHO_PORT);
   const times: number[] = [];
   let sentAt = performance.now();
   const end = sentAt + runMs;
@@ -134,8 +134,10 @@ export const inTurns = (perGuest: (route: Route) => number): Workload => async (
 };
 
 /** A round trip now and then. */
-export const trickle: Workload = async (route, runMs) => {
+export const trickle: Workload = async (route, runMs, warmUp) => {
   const [client] = await connections(route, 1);
+  // At this rate it would take minutes for the code to be compiled.
+  if (warmUp) await repeat(runMs, 1, () => pingPong(client, () => false));
   const before = cpuMs(route.pid!);
   const { value, work } = await repeat(runMs, 1, () => pingPong(client, () => false).then(() => sleep(TRICKLE_MS)));
   return { value: (cpuMs(route.pid!) - before) / work * value / 10, work };

@@ -51,6 +51,11 @@ export interface Queue {
   /** Shows the driver what is complete, now. Core does this by itself after a burst. */
   flush(): void;
   /**
+   * Lets the interrupt for this burst wait while the loop is awake, for a millisecond at most, so that it can share one with
+   * later bursts. This suits small buffers that the driver only frees. Call it from `onAvailable`.
+   */
+  delayInterrupt(): void;
+  /**
    * Looks at up to `most` (at most 64) of the next buffers without taking them, for as long as each is one piece of memory
    * that is all readable or all `writable`. It may find none at any time, as during a migration, so carry on with `take`,
    * which also notices an empty ring. The result lasts until the next call on this queue or the next `await`.

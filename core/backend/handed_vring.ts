@@ -32,7 +32,13 @@ export class HandedVring extends RingSettings {
   constructor(session: Session, index: number, engine: RingEngine) {
     super(session);
     this.#engine = engine;
-    const owner = { ringWritten() {}, ringFault() {}, report: session.report, numaNode: () => undefined };
+    const owner = {
+      ringWritten() {},
+      interrupt() {},
+      ringFault() {},
+      report: session.report,
+      numaNode: () => undefined,
+    };
     this.queue = new ServedQueue(index, () => {}, owner, false);
   }
 

@@ -14,8 +14,9 @@ function discard(): void {}
 
 /** What a queue needs from its surroundings. */
 export interface QueueOwner {
-  /** The ring's memory was written. `notify` says whether the driver wants to hear of it. */
-  ringWritten(notify: boolean): void;
+  /** The ring's memory was written. */
+  ringWritten(): void;
+  interrupt(): void;
   /** Reading the ring threw. The owner must close the queue for taking. */
   ringFault(thrown: unknown): void;
   report(error: Error): void;
@@ -62,6 +63,10 @@ export class ServedQueue implements Queue, Poller {
   #consumed = false;
   /** Buffers have been consumed, and the driver may be waiting to hear of it. */
   #noticeDue = false;
+  /** The handler's current call has allowed its interrupt to wait. */
+  #mayDelay = false;
+  /** The pool's sequence number when an interrupt became due, or -1 if none is. */
+  #interruptDueAt = -1;
   #onDrained: (() => void) | undefined;
 
   constructor(index: number, handler: RequestHandler | BurstHandler, owner: QueueOwner, tireless: boolean) {
@@ -178,9 +183,26 @@ export class ServedQueue implements Queue, Poller {
   flush(): void {
     if (!this.#reachable || !this.#needsFlush()) return;
     this.#noticeDue = false;
-    this.#owner.ringWritten(this.#pool!.hasCompleted ? this.#pool!.publish() : this.#ring!.wantsNotice());
+    const wanted = this.#pool!.hasCompleted ? this.#pool!.publish() : this.#ring!.wantsNotice();
+    if (wanted && this.#interruptDueAt < 0) this.#interruptDueAt = this.#pool!.nextSequence;
+    this.#owner.ringWritten();
+    // Only a queue that is being polled is sure to be armed soon. A driver whose ring is filling cannot wait.
+    const delays = this.#mayDelay && this.#polling && this.#dry && !this.tireless
+      && 8 * (this.#pool!.nextSequence - this.#interruptDueAt) < this.#ring!.size;
+    if (!delays) this.#interrupt();
     if (this.#starved) this.wake();
     this.#starved = false;
+  }
+
+  delayInterrupt(): void {
+    this.#mayDelay = this.#serving;
+  }
+
+  /** Sends the interrupt that is due, if one is. */
+  #interrupt(): void {
+    if (this.#interruptDueAt < 0) return;
+    this.#interruptDueAt = -1;
+    this.#owner.interrupt();
   }
 
   #needsFlush(): boolean {
@@ -201,6 +223,7 @@ export class ServedQueue implements Queue, Poller {
 
   arm(): void {
     this.#polling = false;
+    this.#interrupt();
     if (!this.#open || !this.#dry) return;
     this.#wantKicks(true);
     // A buffer that was added just before the driver could see that brings no kick.
@@ -209,7 +232,7 @@ export class ServedQueue implements Queue, Poller {
 
   #wantKicks(wanted: boolean): void {
     this.#ring!.wantKicks(this.#kicksWanted = wanted);
-    this.#owner.ringWritten(false);
+    this.#owner.ringWritten();
   }
 
   #serve(): void {
@@ -231,6 +254,8 @@ export class ServedQueue implements Queue, Poller {
     }
     this.#serving = false;
     this.flush();
+    this.#mayDelay = false;
+    if (!this.#polling) this.#interrupt();
     if (!this.#dry && (this.#consumed || pool.nextSequence !== first)) this.wake();
   }
 
@@ -290,6 +315,7 @@ export class ServedQueue implements Queue, Poller {
   setAccess(reachable: boolean, open: boolean): void {
     const opening = open && (!this.#open || !this.enabled);
     this.#forgetPeek();
+    this.#interrupt();
     this.#reachable = reachable;
     this.#open = open;
     if (opening) this.wake();
@@ -335,6 +361,7 @@ export class ServedQueue implements Queue, Poller {
     this.#onDrained?.();
     this.#ring = this.#pool = undefined;
     this.#noticeDue = false;
+    this.#interruptDueAt = -1;
     this.#reachable =
       this.#open =
       this.#dry =

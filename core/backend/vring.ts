@@ -241,9 +241,12 @@ export class Vring extends RingSettings implements QueueOwner {
     }
   }
 
-  ringWritten(notify: boolean): void {
+  ringWritten(): void {
     if (this.session.log.active) this.#logRing(this.#run!, this.addresses!);
-    if (notify) this.call.signal();
+  }
+
+  interrupt(): void {
+    this.call.signal();
   }
 
   /** Marks all that the device may have written of the ring, which is a few pages at most. */

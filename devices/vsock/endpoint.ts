@@ -12,6 +12,8 @@ export interface Endpoint {
   readonly boundary: number;
   /** Says which `Readiness` values matter. */
   want(interest: number): void;
+  /** It has been readable for a turn without being read. Returns whether it will stop saying so by itself. */
+  hush?(): boolean;
   /** The guest has accepted a connection that the host asked for. This does not throw. */
   accepted(): void;
   /** Takes what it can of a stream, and all or none of a message. Returns the count of bytes, or {@link BROKEN}. */

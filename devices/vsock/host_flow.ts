@@ -163,7 +163,7 @@ export class HostFlow extends Flow {
   #onHostReady(ready: number): void {
     if (ready & HANGUP) this.#hungUp = true;
     if (ready & (READABLE | HANGUP)) {
-      this.#stalled = this.#readable;
+      this.#stalled = this.#readable && !this.#endpoint?.hush?.();
       this.#readable = true;
     }
     if (ready & (WRITABLE | HANGUP)) this.#drain();

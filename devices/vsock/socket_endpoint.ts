@@ -2,7 +2,7 @@
 import { Errno, hasErrno } from "../../ffi/errno.ts";
 import type { Fd } from "../../ffi/fd.ts";
 import * as S from "../../ffi/socket.ts";
-import { type ChainBatch, type Watch, watch } from "../../mod.ts";
+import { type ChainBatch, Readiness, type Watch, watch } from "../../mod.ts";
 import { BROKEN, type Endpoint } from "./endpoint.ts";
 import { MAX_BUFFER_SIZE } from "./limits.ts";
 
@@ -89,9 +89,19 @@ export abstract class SocketEndpoint implements Endpoint {
 }
 
 export class StreamSocket extends SocketEndpoint {
-  readonly hasMore = false;
+  hasMore = false;
+  /** One more read for each arrival is cheaper than leaving the epoll set whenever the guest is behind, and coming back. */
+  #edgeTriggered = false;
   /** Buffers cost time to gather, so this follows how much each read gets. */
   #readSize = SMALLEST_READ;
+
+  hush(): boolean {
+    return this.#edgeTriggered = true;
+  }
+
+  override want(interest: number): void {
+    super.want(interest && this.#edgeTriggered ? interest | Readiness.EDGE : interest);
+  }
 
   protected discardUnread(): void {
     const sink = new Uint8Array(DISCARD_BYTES);
@@ -109,6 +119,7 @@ export class StreamSocket extends SocketEndpoint {
   read(room: ChainBatch): number | undefined {
     try {
       const count = room.receiveFrom(this.fd.raw);
+      this.hasMore = this.#edgeTriggered && count !== undefined && count > 0;
       if (count && room.length === 0) this.#readSize = Math.min(8 * this.#readSize, MAX_BUFFER_SIZE);
       else if (count) this.#readSize = Math.max(2 * count, SMALLEST_READ);
       return count;

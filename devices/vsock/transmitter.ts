@@ -15,6 +15,8 @@ import {
 
 const PACKETS_PER_CALL = 256;
 const BYTES_PER_CALL = 2 ** 20;
+/** After so little the guest waits for an answer rather than for its buffers, and the answer should wake it first. */
+const SMALL_BURST_BYTES = 1024;
 
 const headerView = new DataView(new ArrayBuffer(HEADER_SIZE));
 
@@ -36,8 +38,9 @@ export class Transmitter implements BurstHandler {
   }
 
   onAvailable(queue: Queue): void {
+    let bytes = 0;
     try {
-      for (let packets = 0, bytes = 0; packets < PACKETS_PER_CALL && bytes < BYTES_PER_CALL; packets++) {
+      for (let packets = 0; packets < PACKETS_PER_CALL && bytes < BYTES_PER_CALL; packets++) {
         const chain = this.#guest.congested ? undefined : queue.take();
         if (!chain) break;
         bytes += chain.readable;
@@ -46,6 +49,7 @@ export class Transmitter implements BurstHandler {
     } finally {
       this.#endRun(0);
     }
+    if (bytes <= SMALL_BURST_BYTES) queue.delayInterrupt();
   }
 
   /** Returns whether the chain has joined the run. */

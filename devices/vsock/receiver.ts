@@ -4,10 +4,10 @@ import { MAX_PENDING_RESETS, Quota } from "./limits.ts";
 import { Header, HEADER_SIZE, MAX_PAYLOAD, OP_RST, OP_RW } from "./packet.ts";
 
 /** The most that one connection delivers before the next has its turn. */
-export const DELIVERY_BYTES = 128 * 1024;
+export const DELIVERY_BYTES = 256 * 1024;
 const FLOWS_PER_CALL = 64;
 /** Past this much in one call, other queues and guests come first. */
-const BYTES_PER_CALL = 2 * DELIVERY_BYTES;
+const BYTES_PER_CALL = DELIVERY_BYTES;
 
 const headerView = new DataView(new ArrayBuffer(HEADER_SIZE));
 

@@ -36,7 +36,7 @@ export interface Sample {
   readonly value: number;
   /** How much was done, in the row's unit of work. */
   readonly work: number;
-  /** The share of the time that the load generator had work, for one that spins when it has none. */
+  /** For a load generator that spins: the share of its polls that found work. */
   readonly generatorBusy?: number;
 }
 

@@ -1,4 +1,5 @@
 /** What every back end does (vhost-user, "Backend program conventions"): its sockets, its log and its end. */
+import { reactor } from "../core/reactor.ts";
 import { isInherited } from "../ffi/fd.ts";
 import { getenv } from "../ffi/libc.ts";
 import { type Server, type SocketOptions, VHOST_USER_PROTOCOL_F_PAGEFAULT, VIRTIO_F_ACCESS_PLATFORM } from "../mod.ts";
@@ -6,6 +7,9 @@ import { type Args, type Flags, parseChoice, parseInteger, UsageError } from "./
 import { Log, LOG_LEVELS, type LogLevel } from "./log.ts";
 import { writePidfile } from "./pidfile.ts";
 import type { Program } from "./program.ts";
+
+/** Sparse traffic then wakes one thread instead of two. The row of the benchmark with a light load shows it. */
+const LONG_NAP_MS = 20;
 
 const FLAGS: Flags = {
   "socket-path": { value: "PATH", help: "The vhost-user socket to create" },
@@ -36,6 +40,8 @@ export interface Service {
 
 export interface Backend extends Omit<Program, "run"> {
   readonly capabilities: object;
+  /** Its traffic depends on timers, so it must not nap for long. */
+  readonly usesTimers?: boolean;
   /** Checks the flags, with no effect on anything. */
   plan(args: Args): Plan | Promise<Plan>;
 }
@@ -87,6 +93,7 @@ export function backendProgram(backend: Backend): Program {
 async function run(backend: Backend, args: Args): Promise<void> {
   const { services, start } = await backend.plan(args);
   const level = logLevel(args);
+  if (!backend.usesTimers) reactor().napMs = LONG_NAP_MS;
   const stop = Promise.withResolvers<void>();
   for (const signal of ["SIGTERM", "SIGINT"] as const) Deno.addSignalListener(signal, stop.resolve);
 

@@ -50,6 +50,7 @@ export const gpu: Program = backendProgram({
       return [...hasRenderNode() ? ["render-node"] : [], ...virglIsInstalled() ? ["virgl"] : []];
     },
   },
+  usesTimers: true,
   rewrite: withCapsetFlag,
   plan(args) {
     const settings = gpuSettings(args);

@@ -75,6 +75,8 @@ class Backoff {
 class Reactor {
   /** A load generator turns this off, to sleep on its eventfds as a guest does. */
   maySpin = true;
+  /** Deno's own timers and I/O wait for a nap to end. A program that hardly uses them can raise this. */
+  napMs = NAP_MS;
   readonly #epoll = new Epoll();
   readonly #wakeFd = eventfd();
   /** By token. Tokens are not reused soon, so an event cannot reach a watch made after it was collected. */
@@ -245,7 +247,7 @@ class Reactor {
   #nap(): boolean {
     if (this.#listeners.size === 0) return false;
     if (this.#pendingPromises > 0 || !this.#naps.worthTrying()) return this.#dispatch(0) > 0;
-    const woken = this.#dispatch(NAP_MS) > 0;
+    const woken = this.#dispatch(this.napMs) > 0;
     if (woken) this.#naps.record(true);
     else this.#napEnd = performance.now();
     return woken;

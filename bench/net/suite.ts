@@ -30,7 +30,15 @@ async function benchRow(name: string, frameBytes: number, packed: boolean, setti
   /** Both sides spin, so all but the pair that is being measured are stopped. */
   async function drive(backEnd: Child, sockets: string[]): Promise<Loop> {
     const devargs = `packed_vq=${Number(packed)}`;
-    const options = { core: DRIVER_CORE, folder: dir.path, sockets, devargs, frameBytes, bursts: BURSTS };
+    const options = {
+      core: DRIVER_CORE,
+      folder: dir.path,
+      sockets,
+      devargs,
+      frameBytes,
+      bursts: BURSTS,
+      args: ["--record-burst-stats"],
+    };
     const loop = { ...contenderOf(backEnd), backEnd, driver: running.use(await Testpmd.circulate(options)) };
     signal(loop, "SIGSTOP");
     return loop;
@@ -75,7 +83,8 @@ async function measure(loop: Loop, runMs: number, frameBytes: number): Promise<S
   const before = await count();
   await sleep(runMs);
   const after = await count();
+  const generatorBusy = 1 - await loop.driver.emptyPolls();
   signal(loop, "SIGSTOP");
   const work = after.frames - before.frames;
-  return { value: work / (after.at - before.at) / 1000, work };
+  return { value: work / (after.at - before.at) / 1000, work, generatorBusy };
 }

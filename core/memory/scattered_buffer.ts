@@ -32,7 +32,7 @@ type Visitor<T> = (region: Region, offset: number, subject: T, at: number, lengt
 const readPiece: Visitor<Uint8Array | DataView> = (region, offset, target, at, length) =>
   copyOut(target, at, region, offset, length);
 
-/** It holds guest addresses and looks them up at each use, so no change of memory can leave it stale. */
+/** It holds guest addresses, so no change of memory can leave it stale. */
 export class SpanBuffer implements ScatteredBuffer {
   readonly length: number;
   readonly #memory: GuestMemory;
@@ -40,6 +40,11 @@ export class SpanBuffer implements ScatteredBuffer {
   /** For each span, its guest address and the position where it ends. Spans that touch are merged. */
   readonly #addresses: number[] = [];
   readonly #ends: number[] = [];
+  /** Positions from `#lastStart` up to `#lastEnd` were last found in this region, at `position + #lastDelta`. */
+  #lastRegion: Region | undefined;
+  #lastStart = Infinity;
+  #lastEnd = 0;
+  #lastDelta = 0;
 
   constructor(spans: readonly Span[], memory: GuestMemory, log: DirtyLog) {
     this.#memory = memory;
@@ -61,6 +66,11 @@ export class SpanBuffer implements ScatteredBuffer {
 
   readAt(position: number, target: Uint8Array | DataView, start = 0, end = target.byteLength): void {
     checkPart(target, start, end);
+    const region = this.#lastRegion;
+    // The rows of a picture tend to lie in the piece that the row before did.
+    const near = position >>> 0 === position && start < end && position >= this.#lastStart
+      && position + end - start <= this.#lastEnd;
+    if (near && region!.mapped) return copyOut(target, start, region!, position + this.#lastDelta, end - start);
     this.#visit(position, readPiece, target, start, end);
   }
 
@@ -102,7 +112,11 @@ export class SpanBuffer implements ScatteredBuffer {
     for (let index = this.#spanAt(position); position < stop;) {
       const address = this.#addresses[index] + position - (index === 0 ? 0 : ends[index - 1]);
       const window = this.#memory.resolve(address);
-      const length = Math.min(Math.min(stop, ends[index]) - position, window.end - address);
+      this.#lastRegion = window.region;
+      this.#lastStart = position;
+      this.#lastEnd = Math.min(ends[index], position + window.end - address);
+      this.#lastDelta = address + window.delta - position;
+      const length = Math.min(stop, this.#lastEnd) - position;
       visitor(window.region, address + window.delta, subject, start, length);
       start += length;
       if ((position += length) === ends[index]) index++;

@@ -145,11 +145,11 @@ export class PeekedBuffers implements DirectBuffers {
     // This loop is not the one that chains use, where large offsets would make V8 compile it for floats.
     const source = from.view;
     const sink = to.view;
-    for (let at = length - 16;; at = Math.max(0, at - 16)) {
-      sink.setBigInt64(targetOffset + at, source.getBigInt64(offset + at, true), true);
-      sink.setBigInt64(targetOffset + at + 8, source.getBigInt64(offset + at + 8, true), true);
-      if (at === 0) return;
+    const last = length - 8 | 0;
+    for (let at = 0; at < last; at = at + 8 | 0) {
+      sink.setBigInt64(targetOffset + at | 0, source.getBigInt64(offset + at | 0, true), true);
     }
+    sink.setBigInt64(targetOffset + last | 0, source.getBigInt64(offset + last | 0, true), true);
   }
 
   readInto(index: number, offset: number, target: Uint8Array, at: number, length: number): void {

@@ -1,6 +1,8 @@
+import { locate } from "../../ffi/move.ts";
 import type { Rect, Size } from "./rect.ts";
 
 export const BYTES_PER_PIXEL = 4;
+const CACHE_LINE = 64;
 
 const swapRedAndBlue = (pixel: number) => pixel & 0xff00ff00 | pixel >>> 16 & 0xff | (pixel & 0xff) << 16;
 const reverse = (pixel: number) => pixel >>> 24 | pixel >>> 8 & 0xff00 | (pixel & 0xff00) << 8 | pixel << 24;
@@ -49,9 +51,11 @@ export class Bitmap implements Size {
     this.width = width;
     this.height = height;
     this.stride = width * BYTES_PER_PIXEL;
-    const buffer = new ArrayBuffer(this.stride * height);
-    this.bytes = new Uint8Array(buffer);
-    this.#words = new Int32Array(buffer);
+    const room = new Uint8Array(this.stride * height + CACHE_LINE);
+    // Copies between the guest's pages, these pixels and a socket are faster if all three are aligned alike.
+    const start = -locate(room) & CACHE_LINE - 1;
+    this.bytes = room.subarray(start, start + this.stride * height);
+    this.#words = new Int32Array(room.buffer, start, width * height);
   }
 
   offsetOf(x: number, y: number): number {

@@ -8,6 +8,8 @@ import type { Screen } from "./screen.ts";
 
 /** One command can copy megabytes, so a burst is bounded by its time. */
 const BURST_MS = 1;
+/** With more, the guest and the display would wait for the end of the burst instead of working beside it. */
+const BURST_COMMANDS = 4;
 
 export interface ControlQueueParts {
   readonly commands: CommandTable;
@@ -29,9 +31,13 @@ export class ControlQueue implements BurstHandler {
   }
 
   onAvailable(queue: Queue): void {
+    this.#parts.presenter.batch(() => this.#runBurst(queue));
+  }
+
+  #runBurst(queue: Queue): void {
     const { screen, presenter, renderer, report } = this.#parts;
     const deadline = performance.now() + BURST_MS;
-    while (this.#waiting === undefined && !presenter.holdsGuest) {
+    for (let left = BURST_COMMANDS; left > 0 && this.#waiting === undefined && !presenter.holdsGuest; left--) {
       const request = queue.take();
       if (request === undefined) break;
       this.#run(queue, request);

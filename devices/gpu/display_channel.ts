@@ -4,7 +4,7 @@ import { AF_UNIX, getSocketOption, setSocketOption, SO_DOMAIN, SO_SNDBUF } from 
 import { Fd, ProtocolError, Readiness, type Watch, watch } from "../../mod.ts";
 import { checkRange, shield } from "../common.ts";
 import { BYTES_PER_PIXEL } from "./bitmap.ts";
-import { DisplayOutbox, HEADER_SIZE, type Rows } from "./display_outbox.ts";
+import { DisplayOutbox, HEADER_SIZE, MESSAGES_PER_WRITE, type Rows } from "./display_outbox.ts";
 import * as P from "./protocol.ts";
 import { isEmpty, type Rect, type Size } from "./rect.ts";
 
@@ -39,6 +39,7 @@ const REPLY_SIZES = new Map([
 const MAX_WAITING = 1024;
 /** Linux grants no more than `net.core.wmem_max`. */
 const SEND_BUFFER_BYTES = 2 ** 20;
+const SMALL_MESSAGE_BYTES = 2 ** 16;
 
 /** Options of a {@link DisplayChannel}. */
 export interface DisplayChannelOptions {
@@ -90,6 +91,9 @@ export class DisplayChannel implements Disposable {
   readonly #options: DisplayChannelOptions;
   readonly #reply = new Uint8Array(HEADER_SIZE + Math.max(...REPLY_SIZES.values()));
   #received = 0;
+  /** The socket had no room for all that was to be sent. */
+  #blocked = false;
+  #batching = false;
   readonly #questions: { request: number; answer(payload: DataView | undefined): void }[] = [];
   #drained: PromiseWithResolvers<void> | undefined;
   readonly #features: Promise<number>;
@@ -120,12 +124,23 @@ export class DisplayChannel implements Disposable {
 
   /** Whether a message waits for the display to read. A device should then collect its changes until {@link drained}. */
   get busy(): boolean {
-    return this.#outbox.length > 0;
+    return this.#blocked;
   }
 
   /** Resolves when the channel is no longer busy. */
   drained(): Promise<void> {
     return this.busy ? (this.#drained ??= Promise.withResolvers()).promise : Promise.resolve();
+  }
+
+  /** Runs `work`, whose small messages then share system calls. Their pixels are read by the time that this returns, unless busy. */
+  batch(work: () => void): void {
+    this.#batching = true;
+    try {
+      work();
+    } finally {
+      this.#batching = false;
+      if (!this.#blocked && this.#outbox.length > 0) this.#flush();
+    }
   }
 
   /** The wishes of the display for each of 16 scanouts. */
@@ -234,7 +249,8 @@ export class DisplayChannel implements Disposable {
     if (this.closed) return fd?.close();
     if (this.#options.onTrace) this.#trace(`-> GPU_${[NAMES[request - 1], ...fields].join(" ")}`);
     this.#outbox.add({ request, fields, rows, fd });
-    if (this.#outbox.length === 1) this.#flush();
+    const small = !rows || rows.length * rows.count <= SMALL_MESSAGE_BYTES;
+    if (!this.#blocked && !(this.#batching && small && this.#outbox.length < MESSAGES_PER_WRITE)) this.#flush();
   }
 
   #trace(line: string): void {
@@ -248,6 +264,7 @@ export class DisplayChannel implements Disposable {
   #flush(): void {
     try {
       this.#outbox.send();
+      this.#blocked = this.#outbox.length > 0;
       this.#watch.want(Readiness.READABLE | (this.busy ? Readiness.WRITABLE : 0));
     } catch (error) {
       this.#fail(error);
@@ -302,6 +319,7 @@ export class DisplayChannel implements Disposable {
     this.#watch[Symbol.dispose]();
     this.#socket.close();
     this.#outbox[Symbol.dispose]();
+    this.#blocked = false;
     for (const { answer } of this.#questions.splice(0)) answer(undefined);
     this.#announceDrained();
   }

@@ -7,6 +7,7 @@ import type { Fd } from "../../mod.ts";
 export const HEADER_SIZE = 12;
 /** The header and the fields of the longest message, DMABUF_SCANOUT2. */
 const MAX_HEAD_WORDS = 15;
+export const MESSAGES_PER_WRITE = 8;
 
 /** Bytes that are sent from where they are. */
 export interface Rows {
@@ -33,8 +34,8 @@ export class DisplayOutbox implements Disposable {
   /** How many bytes of the first message have gone. */
   #sent = 0;
   readonly #vector = new IoVector();
-  readonly #head = new Uint32Array(new ArrayBuffer(4 * MAX_HEAD_WORDS));
-  readonly #headAddress = locate(this.#head);
+  readonly #heads = new Uint32Array(MESSAGES_PER_WRITE * MAX_HEAD_WORDS);
+  readonly #headsAddress = locate(this.#heads);
 
   constructor(socket: Fd) {
     this.#socket = socket;
@@ -51,45 +52,69 @@ export class DisplayOutbox implements Disposable {
 
   /** Sends until there is nothing left or no room. */
   send(): void {
-    while (this.#messages.length > 0) {
-      const { request, fields, rows, fd } = this.#messages[0];
-      const headSize = HEADER_SIZE + 4 * fields.length;
-      const size = headSize + (rows ? rows.length * rows.count : 0);
-      // Unlike on the main socket, the flags hold no version.
-      this.#head[0] = request;
-      this.#head[2] = size - HEADER_SIZE;
-      for (let i = 0; i < fields.length; i++) this.#head[3 + i] = fields[i];
-      this.#sent += (fd && this.#sent === 0
-        ? sendMessage(this.#socket, new Uint8Array(this.#head.buffer, 0, headSize), [fd.raw])
-        : this.#write(headSize, rows)) ?? 0;
-      if (this.#sent < size) return;
-      this.#sent = 0;
-      this.#messages.shift()!.fd?.close();
+    const messages = this.#messages;
+    while (messages.length > 0) {
+      const { fd } = messages[0];
+      const wanted = this.#gather();
+      const sent = (fd && this.#sent === 0
+        ? sendMessage(this.#socket, new Uint8Array(this.#heads.buffer, 0, wanted), [fd.raw])
+        : this.#vector.writeTo(this.#socket.raw)) ?? 0;
+      for (this.#sent += sent; messages.length > 0 && this.#sent >= sizeOf(messages[0]);) {
+        this.#sent -= sizeOf(messages[0]);
+        messages.shift()!.fd?.close();
+      }
+      if (sent < wanted) return;
     }
   }
 
-  #write(headSize: number, rows: Rows | undefined): number | undefined {
-    const vector = this.#vector;
+  /** Points the vector at as many messages as one system call takes, and returns the count of bytes. */
+  #gather(): number {
+    const [vector, heads] = [this.#vector, this.#heads];
+    const count = Math.min(this.#messages.length, MESSAGES_PER_WRITE);
+    let total = 0;
     vector.clear();
-    if (this.#sent < headSize) vector.push(this.#headAddress + this.#sent, headSize - this.#sent);
-    if (rows) this.#addRows(rows, Math.max(0, this.#sent - headSize));
-    return vector.writeTo(this.#socket.raw);
+    for (let i = 0, sent = this.#sent; i < count && !vector.full; i++, sent = 0) {
+      const message = this.#messages[i];
+      const { request, fields, rows, fd } = message;
+      // An fd arrives with the first byte of its write.
+      if (fd && i > 0) break;
+      const at = i * MAX_HEAD_WORDS;
+      const headSize = HEADER_SIZE + 4 * fields.length;
+      // Unlike on the main socket, the flags hold no version.
+      heads[at] = request;
+      heads[at + 2] = sizeOf(message) - HEADER_SIZE;
+      for (let field = 0; field < fields.length; field++) heads[at + 3 + field] = fields[field];
+      if (sent < headSize) vector.push(this.#headsAddress + 4 * at + sent, headSize - sent);
+      total += Math.max(0, headSize - sent) + (rows ? this.#addRows(rows, Math.max(0, sent - headSize)) : 0);
+      if (fd) break;
+    }
+    return total;
   }
 
-  #addRows({ bytes, start, stride, length, count }: Rows, sent: number): void {
+  /** Returns how many bytes it has added. */
+  #addRows({ bytes, start, stride, length, count }: Rows, sent: number): number {
     // Checked at each write, since the owner could have detached or shrunk the buffer in between.
     if (start + (count - 1) * stride + length > bytes.length) {
       throw new RangeError("Cannot finish a message to the display: its pixels are gone");
     }
     const vector = this.#vector;
     const address = locate(bytes) + start;
-    if (stride === length) return vector.push(address + sent, length * count - sent);
-    for (let row = Math.floor(sent / length), skip = sent % length; row < count && !vector.full; row++, skip = 0) {
+    if (stride === length && !vector.full) {
+      vector.push(address + sent, length * count - sent);
+      return length * count - sent;
+    }
+    let row = Math.floor(sent / length);
+    for (let skip = sent % length; row < count && !vector.full; row++, skip = 0) {
       vector.push(address + row * stride + skip, length - skip);
     }
+    return Math.max(0, row * length - sent);
   }
 
   [Symbol.dispose](): void {
     for (const { fd } of this.#messages.splice(0)) fd?.close();
   }
+}
+
+function sizeOf({ fields, rows }: Outgoing): number {
+  return HEADER_SIZE + 4 * fields.length + (rows ? rows.length * rows.count : 0);
 }

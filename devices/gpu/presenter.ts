@@ -63,6 +63,13 @@ export class Presenter implements ScreenListener {
     this.#send();
   }
 
+  /** Runs `work`, whose small updates then go out together. Each shows its rectangle as it is by then. */
+  batch(work: () => void): void {
+    if (this.#channel === undefined) return work();
+    this.#channel.batch(work);
+    this.#send();
+  }
+
   resized(id: number): void {
     // QEMU shows a new size only with its first pixels, and leaks it if none come. So it waits for them.
     Object.assign(this.#arrearsOf(id), { size: true, damage: undefined });

@@ -9,7 +9,7 @@ export interface Frames extends Iterable<Frame> {
 }
 
 /** How many frames a port takes in at once. */
-export const BURST_SIZE = 32;
+export const BURST_SIZE = 64;
 
 /** A list that is cleared and filled again without allocating. */
 export class Burst implements Frames {

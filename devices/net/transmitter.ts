@@ -3,7 +3,7 @@ import { Burst, BURST_SIZE } from "./burst.ts";
 import type { PortCounters } from "./counters.ts";
 import { type Format, MAX_HEAD, PortFrame } from "./frame.ts";
 
-const BURSTS_PER_CALL = 4;
+const BURSTS_PER_CALL = 2;
 
 const head = new DataView(new ArrayBuffer(MAX_HEAD));
 

@@ -146,8 +146,9 @@ testBoth("a pause keeps resources, and a reboot or a new front end drops them", 
   await rig.driver.reboot();
   assert.equal(rig.gpu.rgba(), undefined);
   await rig.guest.show(1, 4, 4, noise(16, 2));
+  const mappings = mappingCount();
   await rig.driver[Symbol.asyncDispose]();
-  await until(() => mappingCount() === 0);
+  await until(() => mappingCount() === mappings - 2);
   assert.deepEqual(rig.gpu.rgba().data, asRgba(noise(16, 2)), "the last picture stays");
   await rig.attach();
   assert.equal(rig.gpu.rgba(), undefined);

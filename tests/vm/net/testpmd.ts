@@ -93,6 +93,13 @@ export class Testpmd implements AsyncDisposable {
       .map(([, frames, bytes, errors]) => ({ frames: Number(frames), bytes: Number(bytes), errors: Number(errors) }));
   }
 
+  /** The share of its polls since the last call that found nothing. It needs `--record-burst-stats`. */
+  async emptyPolls(): Promise<number> {
+    const text = await this.command("show fwd stats all");
+    await this.command("clear fwd stats all");
+    return Number(/RX-bursts.*\[(\d+)% of 0 pkts/.exec(text)![1]) / 100;
+  }
+
   [Symbol.asyncDispose](): Promise<void> {
     return this.child[Symbol.asyncDispose]();
   }

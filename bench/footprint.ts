@@ -1,5 +1,6 @@
 /** What a back end costs before it does anything. */
 import { existsSync } from "node:fs";
+import { bundle } from "../cli/packaging/bundle.ts";
 import { backEndCommand, Child, sidProgram, TempDir } from "../tests/vm/harness/mod.ts";
 import { compare, type Contender, type Sample, type Settings, sleep } from "./compare.ts";
 import { cpuMs, residentMiB } from "./process.ts";
@@ -30,11 +31,20 @@ interface Program extends Contender {
 
 async function benchStart(settings: Settings): Promise<void> {
   const peer = await sidProgram(PEER);
+  using dist = new TempDir();
+  await bundle(dist.path, ["vhost-user-vsock"]);
   const contenders: Program[] = Object.entries(FLAGS).map(([name, flags]) => ({
-    name: `vhostkit ${name}`,
+    name: `cli/${name}.ts`,
     command: (socket) => backEndCommand(name, ["--socket-path", socket, ...flags(socket)]),
   }));
-  contenders.splice(1, 0, { name: PEER, command: (socket) => [...peer, "--socket", socket, ...FLAGS.vsock(socket)] });
+  const vsockBy = (name: string, program: string[]): Program => ({
+    name,
+    command: (socket) => [...program, "--socket", socket, ...FLAGS.vsock(socket)],
+  });
+  const script = "Deno.writeTextFileSync(Deno.args[1], '')";
+  await Deno.writeTextFile(dist.file("empty.js"), script);
+  contenders.unshift(vsockBy("vhost-user-vsock, bundled", [dist.file("vhost-user-vsock")]), vsockBy(PEER, peer));
+  contenders.push(vsockBy("Deno with a script of one line", [Deno.execPath(), "run", "-A", dist.file("empty.js")]));
 
   async function run({ command }: Program): Promise<Sample> {
     using dir = new TempDir();

@@ -1,0 +1,37 @@
+/** `deno task bundle`. */
+import { runProgram } from "../program.ts";
+import { DENO_FLAGS, DIST, EXECUTABLES, output, smokeTest } from "./executables.ts";
+
+/** The file has no extension, and must not take on the configuration of whatever folder it is run in. */
+const SHEBANG = `#!/usr/bin/env -S DENO_NO_UPDATE_CHECK=1 deno run --ext=js --no-config --no-npm ${
+  DENO_FLAGS.join(" ")
+}`;
+
+/** Writes each executable as one file of JavaScript. */
+export async function bundle(folder: string, names: Iterable<string> = EXECUTABLES.keys()): Promise<void> {
+  await Deno.mkdir(folder, { recursive: true });
+  for (const name of names) {
+    const code = await output(Deno.execPath(), "bundle", "--quiet", "--minify", "--keep-names", EXECUTABLES.get(name)!);
+    // A compiled executable of that name may be running, and could not be written to.
+    await Deno.remove(`${folder}/${name}`).catch(() => {});
+    await Deno.writeTextFile(`${folder}/${name}`, `${SHEBANG}\n${code}`, { mode: 0o755 });
+  }
+}
+
+if (import.meta.main) {
+  await runProgram({
+    name: "deno task bundle",
+    summary: "Writes each executable as a single file that needs only deno on PATH.",
+    usage: ["[--out FOLDER]"],
+    flags: { out: { value: "FOLDER", help: "Where they go (default: dist)" } },
+    example: "  deno task bundle && dist/vhostkit --help",
+    async run(args) {
+      const folder = args.get("out") ?? DIST;
+      await bundle(folder);
+      for (const name of EXECUTABLES.keys()) {
+        await smokeTest(name, `${folder}/${name}`);
+        console.log(`${folder}/${name}`);
+      }
+    },
+  }, Deno.args);
+}

@@ -1,0 +1,39 @@
+/** What is shipped, and what each form of it is run with. */
+import { fileURLToPath } from "node:url";
+
+export const ROOT = fileURLToPath(new URL("../../", import.meta.url));
+export const DIST = `${ROOT}dist`;
+export const DEVICES = ["vsock", "can", "gpu", "input", "net", "crypto"];
+
+/** Each executable's entry file, by its name. */
+export const EXECUTABLES = new Map([
+  ...DEVICES.map((device) => [`vhost-user-${device}`, `${ROOT}cli/${device}.ts`] as const),
+  ["vhostkit", `${ROOT}cli/main.ts`],
+]);
+
+/** V8 counts guests' memory as its own. Under its usual limit it collects far more often from 8 GiB on. */
+export const DENO_FLAGS = ["--allow-ffi", "--v8-flags=--max-old-space-size=1000000"];
+
+/** Runs a program to its end, and returns its output. Throws with its last words unless it succeeds. */
+export async function output(command: string, ...args: string[]): Promise<string> {
+  const { success, stdout, stderr } = await new Deno.Command(command, { args, env: { NO_COLOR: "1" } }).output();
+  if (success) return new TextDecoder().decode(stdout);
+  const [words] = new TextDecoder().decode(stderr).split("Stack backtrace");
+  throw new Error(`${[command, args[0]].join(" ")} failed: ${words.trim().split(/\s*\n\s*/).join(" ")}`);
+}
+
+/** Throws unless the executable at `path` is ours, and can reach libc with the permissions that it has. */
+export async function smokeTest(name: string, path: string): Promise<void> {
+  const version = await output(path, "--version");
+  if (!version.startsWith(`${name} `)) throw new Error(`${path} is not ${name}: it says ${JSON.stringify(version)}`);
+  const socket = "/dev/null/socket";
+  const args = name === "vhostkit" ? ["probe", socket] : ["--socket-path", socket, ...REQUIRED_FLAGS[name] ?? []];
+  const refusal = await output(path, ...args).catch((error: Error) => error.message);
+  if (!refusal.includes("Not a directory")) throw new Error(`${path} does not work: ${refusal}`);
+}
+
+const REQUIRED_FLAGS: Record<string, string[] | undefined> = {
+  "vhost-user-vsock": ["--uds-path", "/dev/null/uds"],
+  "vhost-user-can": ["--virtual-bus"],
+  "vhost-user-input": ["--virtual", "keyboard"],
+};

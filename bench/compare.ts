@@ -36,7 +36,7 @@ export interface Sample {
   readonly value: number;
   /** How much was done, in the row's unit of work. */
   readonly work: number;
-  /** For a load generator that spins: the share of its polls that found work. */
+  /** For a load generator that spins: the share of the time that it had work. */
   readonly generatorBusy?: number;
 }
 
@@ -47,6 +47,8 @@ export interface Row<C extends Contender> {
   readonly lessIsBetter?: boolean;
   /** The second contender is a peer, and this is the ratio to it that we aim for, if any. */
   readonly peer?: { readonly target?: number };
+  /** The most that the first contender's figure is meant to be. */
+  readonly most?: number;
   /** The first is compared with each of the others. */
   readonly contenders: readonly C[];
   /** The warm-up is not counted, and should check every byte. */
@@ -112,12 +114,17 @@ export async function compare<C extends Contender>(row: Row<C>, settings: Settin
   for (const tally of tallies) {
     console.log(tally.describe(row.workUnit, tally === ours ? undefined : ours.median).trimEnd());
   }
+  if (row.most) judge(`at most ${row.most}`, ours.median <= row.most);
   if (!row.peer) return;
   const { target } = row.peer;
   const better = (ratio: number) => row.lessIsBetter ? 1 / ratio : ratio;
   const advantage = better(ours.median / peer.median);
   results.push({ name: row.name, advantage, target: target && better(target) });
-  if (target) console.log(`  The target of ${target} times is ${advantage >= better(target) ? "met" : "MISSED"}.`);
+  if (target) judge(`${target} times`, advantage >= better(target));
+}
+
+export function judge(target: string, met: boolean): void {
+  console.log(`  The target of ${target} is ${met ? "met" : "MISSED"}.`);
 }
 
 export function percentile(values: readonly number[], fraction: number): number {

@@ -2,7 +2,7 @@
 import { existsSync } from "node:fs";
 import { bundle } from "../cli/packaging/bundle.ts";
 import { backEndCommand, Child, sidProgram, TempDir } from "../tests/vm/harness/mod.ts";
-import { compare, type Contender, type Sample, type Settings, sleep } from "./compare.ts";
+import { compare, type Contender, judge, type Sample, type Settings, sleep } from "./compare.ts";
 import { cpuMs, residentMiB } from "./process.ts";
 import { ECHO_PORT } from "./vsock/pattern.ts";
 import { PEER, Stage } from "./vsock/stage.ts";
@@ -62,7 +62,10 @@ async function benchStart(settings: Settings): Promise<void> {
     return { value, work: 1 };
   }
   const unit = "ms from exec to a socket";
-  await compare({ name: "start-up", unit, workUnit: "start", lessIsBetter: true, peer: {}, contenders, run }, settings);
+  await compare(
+    { name: "start-up", unit, workUnit: "start", lessIsBetter: true, most: 150, peer: {}, contenders, run },
+    settings,
+  );
 }
 
 /** With one guest attached and a connection open. */
@@ -81,6 +84,7 @@ async function benchIdle({ results, runMs }: Settings): Promise<void> {
       const cpu = `CPU ${(cpuMs(pid!) - before[i]).toFixed(1)} ms in ${IDLE_MS / 1000} s`;
       console.log(`  ${name.padEnd(32)}${sizes[i].toFixed(1).padStart(10)}  ${cpu}`);
     });
+    judge("at most 60", sizes[0] <= 60);
     results.push({ name, advantage: sizes[1] / sizes[0] });
   }
 

@@ -1,16 +1,13 @@
-/** What a process has used, from /proc. */
+/** What a process has used. */
 
-/** All its threads together. The scheduler counts in nanoseconds, where `stat` has only ticks of 10 ms. */
+const { clock_gettime } =
+  Deno.dlopen("libc.so.6", { clock_gettime: { parameters: ["i32", "buffer"], result: "i32" } }).symbols;
+
+/** By the process's own clock, which counts nanoseconds where /proc has ticks of 10 ms. */
 export function cpuMs(pid: number): number {
-  let total = 0;
-  for (const { name } of Deno.readDirSync(`/proc/${pid}/task`)) {
-    try {
-      total += parseInt(Deno.readTextFileSync(`/proc/${pid}/task/${name}/schedstat`)) / 1e6;
-    } catch {
-      // The thread has just ended.
-    }
-  }
-  return total;
+  const time = new BigInt64Array(2);
+  if (clock_gettime(~pid << 3 | 2, time) !== 0) throw new Error(`Process ${pid} has ended`);
+  return Number(time[0]) * 1000 + Number(time[1]) / 1e6;
 }
 
 /** Resident memory, without the guest's pages. */

@@ -9,7 +9,7 @@ import { writePidfile } from "./pidfile.ts";
 import type { Program } from "./program.ts";
 
 /** Sparse traffic then wakes one thread instead of two. The row of the benchmark with a light load shows it. */
-const LONG_NAP_MS = 20;
+const LONG_NAP_MS = 8;
 
 const FLAGS: Flags = {
   "socket-path": { value: "PATH", help: "The vhost-user socket to create" },
@@ -40,8 +40,6 @@ export interface Service {
 
 export interface Backend extends Omit<Program, "run"> {
   readonly capabilities: object;
-  /** Its traffic depends on timers, so it must not nap for long. */
-  readonly usesTimers?: boolean;
   /** Checks the flags, with no effect on anything. */
   plan(args: Args): Plan | Promise<Plan>;
 }
@@ -93,7 +91,7 @@ export function backendProgram(backend: Backend): Program {
 async function run(backend: Backend, args: Args): Promise<void> {
   const { services, start } = await backend.plan(args);
   const level = logLevel(args);
-  if (!backend.usesTimers) reactor().napMs = LONG_NAP_MS;
+  reactor().longestNapMs = LONG_NAP_MS;
   const stop = Promise.withResolvers<void>();
   for (const signal of ["SIGTERM", "SIGINT"] as const) Deno.addSignalListener(signal, stop.resolve);
 

@@ -50,7 +50,6 @@ export const gpu: Program = backendProgram({
       return [...hasRenderNode() ? ["render-node"] : [], ...virglIsInstalled() ? ["virgl"] : []];
     },
   },
-  usesTimers: true,
   rewrite: withCapsetFlag,
   plan(args) {
     const settings = gpuSettings(args);

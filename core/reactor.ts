@@ -75,8 +75,11 @@ class Backoff {
 class Reactor {
   /** A load generator turns this off, to sleep on its eventfds as a guest does. */
   maySpin = true;
-  /** Deno's own timers and I/O wait for a nap to end. A program that hardly uses them can raise this. */
-  napMs = NAP_MS;
+  /**
+   * Each nap that runs out is followed by one twice as long, up to this. Deno's own timers and I/O wait for a nap's end, so
+   * they come at most twice as late. Only a program that does little else should raise it.
+   */
+  longestNapMs = NAP_MS;
   readonly #epoll = new Epoll();
   readonly #wakeFd = eventfd();
   /** By token. Tokens are not reused soon, so an event cannot reach a watch made after it was collected. */
@@ -92,6 +95,7 @@ class Reactor {
   readonly #naps = new Backoff();
   /** When the last nap ran out, until work turns up again. */
   #napEnd = 0;
+  #napMs = NAP_MS;
   #pendingPromises = 0;
   /** A slice is running or about to. */
   #awake = false;
@@ -164,7 +168,11 @@ class Reactor {
 
   readonly #slice = (): void => {
     const napping = this.#idle;
-    if (napping && !this.#nap()) return this.#park();
+    if (napping && !this.#nap()) {
+      const again = this.#napEnd !== 0 && (this.#napMs *= 2) <= this.longestNapMs;
+      return again ? void setImmediate(this.#slice) : this.#park();
+    }
+    this.#napMs = NAP_MS;
     const outOfWork = this.#work(napping);
     this.#sweepPollers(true);
     this.#idle = outOfWork && this.#taskCount === 0 && this.#pollerCount === 0;
@@ -245,9 +253,10 @@ class Reactor {
 
   /** Returns whether any fd was ready. */
   #nap(): boolean {
+    this.#napEnd = 0;
     if (this.#listeners.size === 0) return false;
     if (this.#pendingPromises > 0 || !this.#naps.worthTrying()) return this.#dispatch(0) > 0;
-    const woken = this.#dispatch(this.napMs) > 0;
+    const woken = this.#dispatch(this.#napMs) > 0;
     if (woken) this.#naps.record(true);
     else this.#napEnd = performance.now();
     return woken;

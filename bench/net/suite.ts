@@ -1,7 +1,8 @@
-import { type Child, TempDir } from "../../tests/vm/harness/mod.ts";
+import { type Child, TempDir, within } from "../../tests/vm/harness/mod.ts";
 import { Testpmd } from "../../tests/vm/net/testpmd.ts";
 import { contenderOf, startOurs } from "../back_end.ts";
 import { compare, type Contender, type Sample, type Settings, sleep } from "../compare.ts";
+import { checkFrames } from "./check.ts";
 
 const DRIVER_CORE = 0;
 const BACK_END_CORE = 1;
@@ -29,6 +30,7 @@ async function benchRow(name: string, frameBytes: number, packed: boolean, setti
 
   /** Both sides spin, so all but the pair that is being measured are stopped. */
   async function drive(backEnd: Child, sockets: string[]): Promise<Loop> {
+    await within("the test frames", checkFrames(sockets, frameBytes, packed));
     const devargs = `packed_vq=${Number(packed)}`;
     const options = {
       core: DRIVER_CORE,
@@ -37,7 +39,7 @@ async function benchRow(name: string, frameBytes: number, packed: boolean, setti
       devargs,
       frameBytes,
       bursts: BURSTS,
-      args: ["--record-burst-stats"],
+      args: ["--record-core-cycles"],
     };
     const loop = { ...contenderOf(backEnd), backEnd, driver: running.use(await Testpmd.circulate(options)) };
     signal(loop, "SIGSTOP");
@@ -49,7 +51,14 @@ async function benchRow(name: string, frameBytes: number, packed: boolean, setti
   const ours = await drive(running.use(await startOurs("net", flags, socketsOf("ours"), pinned)), socketsOf("ours"));
 
   const vdevs = socketsOf("dpdk").map((path, port) => `net_vhost${port},iface=${path}`);
-  const dpdk = running.use(await Testpmd.start({ core: BACK_END_CORE, folder: dir.path, vdevs }));
+  const dpdk = running.use(
+    await Testpmd.start({
+      core: BACK_END_CORE,
+      folder: dir.path,
+      vdevs,
+      args: [`--burst=${Deno.env.get("BU") ?? 64}`],
+    }),
+  );
   await dpdk.command("start");
   const contenders = [ours, await drive(dpdk.child, socketsOf("dpdk"))];
 
@@ -80,10 +89,11 @@ async function measure(loop: Loop, runMs: number, frameBytes: number): Promise<S
   }
   signal(loop, "SIGCONT");
   await sleep(100);
+  await loop.driver.busyMs();
   const before = await count();
   await sleep(runMs);
   const after = await count();
-  const generatorBusy = 1 - await loop.driver.emptyPolls();
+  const generatorBusy = await loop.driver.busyMs() / (performance.now() - before.at);
   signal(loop, "SIGSTOP");
   const work = after.frames - before.frames;
   return { value: work / (after.at - before.at) / 1000, work, generatorBusy };

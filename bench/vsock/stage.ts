@@ -46,7 +46,9 @@ export class Stage extends AsyncDisposableStack {
         : await startOurs("vsock", args, sockets),
     );
     const connects = [];
-    for (const socket of sockets) connects.push(throughGuest(this.use(await VsockGuest.attach(socket, options))));
+    for (const socket of sockets) {
+      connects.push(throughGuest(this.use(await VsockGuest.attach(socket, { ...options, splitsPackets: true }))));
+    }
     return { ...contenderOf(child, name), generators: [Deno.pid, host.pid], connects };
   }
 

@@ -6,6 +6,7 @@ import * as W from "./workloads.ts";
 
 const BULK = { unit: "MiB/s", workUnit: "GiB" };
 const TRIPS = { unit: "µs", workUnit: "round trip", lessIsBetter: true };
+const LOAD = { ...TRIPS, unit: "% of a core" };
 const rate = (what: string) => ({ unit: `${what}s a second`, workUnit: what });
 
 const pair = async (stage: Stage) => [await stage.start("vhostkit"), await stage.start(PEER)];
@@ -35,7 +36,8 @@ export async function benchVsock(settings: Settings): Promise<void> {
     [{ name: "vsock stream of 64-byte messages", ...rate("message"), peer: { target: 3 } }, trio, W.messageStream],
     [{ name: "vsock connection set-up", ...rate("connection"), peer: { target: 1.5 } }, pair, W.setUps],
     [{ name: "vsock 1,000 busy connections", ...rate("round trip"), peer: { target: 1.5 } }, pair, W.busy(1000)],
-    [{ name: "vsock CPU under a light load", ...TRIPS, unit: "% of a core", peer: {} }, pair, W.trickle],
+    [{ name: "vsock CPU under a light load, every 5 ms", ...LOAD, peer: {} }, pair, W.trickle(5)],
+    [{ name: "vsock CPU under a light load, every 50 ms", ...LOAD, peer: {} }, pair, W.trickle(50)],
     [
       { name: "vsock scaling with guests", ...TRIPS },
       variants({ name: "100 guests", guests: 100, memorySize: 2 ** 25 }, { name: "1 guest" }),

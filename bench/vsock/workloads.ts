@@ -11,7 +11,7 @@ const MESSAGES = Array.from(
 );
 /** A bulk run is as many transfers of this size as fit in its time. */
 const TRANSFER_BYTES = 64 * P.BLOCK_BYTES;
-const TRICKLE_MS = 5;
+
 /** How many connections have a message under way in {@link inTurns}. */
 export const TURN_WIDTH = 8;
 
@@ -134,11 +134,11 @@ export const inTurns = (perGuest: (route: Route) => number): Workload => async (
 };
 
 /** A round trip now and then. */
-export const trickle: Workload = async (route, runMs, warmUp) => {
+export const trickle = (gapMs: number): Workload => async (route, runMs, warmUp) => {
   const [client] = await connections(route, 1);
   // At this rate it would take minutes for the code to be compiled.
   if (warmUp) await repeat(runMs, 1, () => pingPong(client, () => false));
   const before = cpuMs(route.pid!);
-  const { value, work } = await repeat(runMs, 1, () => pingPong(client, () => false).then(() => sleep(TRICKLE_MS)));
+  const { value, work } = await repeat(runMs, 1, () => pingPong(client, () => false).then(() => sleep(gapMs)));
   return { value: (cpuMs(route.pid!) - before) / work * value / 10, work };
 };

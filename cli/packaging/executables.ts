@@ -12,7 +12,8 @@ export const EXECUTABLES = new Map([
 ]);
 
 /** V8 counts guests' memory as its own. Under its usual limit it collects far more often from 8 GiB on. */
-export const DENO_FLAGS = ["--allow-ffi", "--v8-flags=--max-old-space-size=1000000"];
+export const V8_FLAGS = "--max-old-space-size=1000000";
+export const DENO_FLAGS = ["--allow-ffi", `--v8-flags=${V8_FLAGS}`];
 
 /** Runs a program to its end, and returns its output. Throws with its last words unless it succeeds. */
 export async function output(command: string, ...args: string[]): Promise<string> {

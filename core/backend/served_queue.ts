@@ -255,7 +255,7 @@ export class ServedQueue implements Queue, Poller {
     this.#serving = false;
     this.flush();
     this.#mayDelay = false;
-    if (!this.#polling) this.#interrupt();
+    if (!this.#polling || !this.#dry) this.#interrupt();
     if (!this.#dry && (this.#consumed || pool.nextSequence !== first)) this.wake();
   }
 

@@ -43,3 +43,15 @@ test("a watch that is disposed of gets no event that was already collected", asy
   await turns();
   assert.equal(calls, 1);
 });
+
+test("with EDGE, a watch reports each arrival once, whether or not it is read", async () => {
+  let calls = 0;
+  using fd = eventfd(), watcher = watch(fd.raw, () => calls++, assert.fail);
+  watcher.want(READABLE | Readiness.EDGE);
+  for (const count of [1, 2]) {
+    signal(fd.raw);
+    await until(() => calls >= count);
+    await turns();
+    assert.equal(calls, count);
+  }
+});

@@ -1,4 +1,4 @@
-import { Driver, type DriverOptions, type GuestBuffer, VIRTIO_F_EVENT_IDX } from "../../../mod.ts";
+import { Driver, type DriverOptions, type GuestBuffer, type Span, VIRTIO_F_EVENT_IDX } from "../../../mod.ts";
 import * as P from "../packet.ts";
 
 const NONE: readonly never[] = [];
@@ -7,6 +7,8 @@ const NO_PAYLOAD = new Uint8Array();
 export interface WireOptions extends DriverOptions {
   /** The payload that each receive buffer holds. Linux's hold 4 KiB. */
   rxPayloadSize?: number;
+  /** Whether a packet's header and its payload get a descriptor each, as under Linux. */
+  splitsPackets?: boolean;
   /** Whether to post receive buffers from the start. */
   receiving?: boolean;
   /** Called before any buffer is allocated. */
@@ -17,7 +19,8 @@ export interface WireOptions extends DriverOptions {
 interface Slot {
   readonly bytes: Uint8Array;
   readonly view: DataView;
-  readonly spans: [{ address: number; length: number }];
+  readonly whole: readonly [{ address: number; length: number }];
+  readonly split: readonly [Span, { address: number; length: number }];
   readonly onUsed: () => void;
 }
 
@@ -54,13 +57,17 @@ export class VsockWire implements AsyncDisposable {
     return new VsockWire(driver, new DataView(config.buffer).getUint32(0, true), options);
   }
 
+  get #slotCount(): number {
+    return this.driver.queues[P.TX_QUEUE].size >> Number(this.#options.splitsPackets === true);
+  }
+
   #setUp(): void {
-    const [rx, tx] = this.driver.queues;
+    const [rx] = this.driver.queues;
     const rxSize = P.HEADER_SIZE + (this.#options.rxPayloadSize ?? 4096);
     this.#waiting = [];
     this.#unposted = Array.from({ length: rx.size }, () => this.#rxBuffer(this.driver.allocate(rxSize)));
     this.#freeSlots = Array.from(
-      { length: tx.size },
+      { length: this.#slotCount },
       () => this.#txSlot(this.driver.allocate(P.HEADER_SIZE + P.MAX_PAYLOAD)),
     );
     this.receiving = this.#options.receiving ?? true;
@@ -98,7 +105,8 @@ export class VsockWire implements AsyncDisposable {
     const slot: Slot = {
       bytes,
       view: new DataView(bytes.buffer, bytes.byteOffset, P.HEADER_SIZE),
-      spans: [{ address, length: 0 }],
+      whole: [{ address, length: 0 }],
+      split: [{ address, length: P.HEADER_SIZE }, { address: address + P.HEADER_SIZE, length: 0 }],
       onUsed: () => {
         this.#room?.resolve();
         this.#room = undefined;
@@ -113,7 +121,7 @@ export class VsockWire implements AsyncDisposable {
 
   /** How many packets the back end has not taken yet. */
   get unsent(): number {
-    return this.#waiting.length + this.driver.queues[P.TX_QUEUE].size - this.#freeSlots.length;
+    return this.#waiting.length + this.#slotCount - this.#freeSlots.length;
   }
 
   /** Whether a packet would have to wait for the ring. */
@@ -139,8 +147,9 @@ export class VsockWire implements AsyncDisposable {
 
   #submit(slot: Slot, length: number): void {
     const queue = this.driver.queues[P.TX_QUEUE];
-    slot.spans[0].length = length;
-    queue.add(slot.spans, NONE, slot.onUsed);
+    slot.whole[0].length = length;
+    slot.split[1].length = length - P.HEADER_SIZE;
+    queue.add(this.#options.splitsPackets && length > P.HEADER_SIZE ? slot.split : slot.whole, NONE, slot.onUsed);
     queue.kick();
   }
 

@@ -1,6 +1,7 @@
 /** When a burst handler is called: kicks, the `poll` option, and disabled rings. */
 import assert from "node:assert/strict";
 import { Driver, VIRTIO_F_EVENT_IDX, VIRTIO_F_RING_PACKED } from "../../../mod.ts";
+import { BackEnd } from "../../support/back_end.ts";
 import { startScript, tempDir, test, turns, until, within } from "../../support/mod.ts";
 import { DATA, LAYOUTS, readable } from "../../support/raw_ring.ts";
 import { Rig } from "../../support/rig.ts";
@@ -94,3 +95,32 @@ test("only a ring that asks for it is discarded while disabled, and not in the m
   await rig.ring.untilUsed(2);
   assert.deepEqual(seen, [1, 0]);
 });
+
+for (const [name, poll, idles] of [
+  ["the loop rests"],
+  ["the handler stops taking", false, true],
+  ["the ring is polled", true],
+]) {
+  test(`a delayed interrupt comes when ${name}`, async () => {
+    let done = false;
+    function onAvailable(queue) {
+      if (done && idles) return;
+      const request = queue.take();
+      if (!request) return;
+      done = true;
+      queue.complete(request);
+      queue.take();
+      queue.delayInterrupt();
+      if (idles) queue.wake();
+    }
+    await using backEnd = new BackEnd({ queues: [{ onAvailable }] }, { poll });
+    await using driver = await Driver.attach(backEnd.path);
+    for (let round = 0; round < 20; round++) {
+      await turns(1);
+      done = false;
+      const answer = driver.queues[0].request([], 1);
+      backEnd.connection.queues[0].wake();
+      await within(answer);
+    }
+  });
+}

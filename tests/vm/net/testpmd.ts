@@ -93,11 +93,11 @@ export class Testpmd implements AsyncDisposable {
       .map(([, frames, bytes, errors]) => ({ frames: Number(frames), bytes: Number(bytes), errors: Number(errors) }));
   }
 
-  /** The share of its polls since the last call that found nothing. It needs `--record-burst-stats`. */
-  async emptyPolls(): Promise<number> {
-    const text = await this.command("show fwd stats all");
+  /** How long it has spent on frames since the last call. It needs `--record-core-cycles`. */
+  async busyMs(): Promise<number> {
+    const [, cycles, megahertz] = /total cycles=(\d+).* at (\d+) MHz/.exec(await this.command("show fwd stats all"))!;
     await this.command("clear fwd stats all");
-    return Number(/RX-bursts.*\[(\d+)% of 0 pkts/.exec(text)![1]) / 100;
+    return Number(cycles) / Number(megahertz) / 1000;
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -1,0 +1,51 @@
+/** `deno task compile`. */
+import { parseChoice } from "../args.ts";
+import { runProgram } from "../program.ts";
+import { DENO_FLAGS, DIST, EXECUTABLES, output, smokeTest } from "./executables.ts";
+
+const ARCHITECTURES = { "x86-64": "x86_64", "arm64": "aarch64" };
+
+await runProgram({
+  name: "deno task compile",
+  summary: "Builds executables that need no Deno, with their permission built in. Deno downloads its runtime for that.",
+  usage: ["[NAME...] [--arch x86-64|arm64] [--out FOLDER]"],
+  maxPositionals: Infinity,
+  flags: {
+    arch: { value: "ARCH", help: "x86-64 or arm64 (default: this machine's)" },
+    out: { value: "FOLDER", help: "Where they go (default: dist)" },
+  },
+  example: "  deno task compile vhost-user-vsock --arch arm64",
+  async run(args) {
+    const known = [...EXECUTABLES.keys()];
+    const names = args.positionals.map((name) => parseChoice("An executable's name", name, known));
+    const arch = args.has("arch")
+      ? ARCHITECTURES[parseChoice("--arch", args.get("arch")!, ["x86-64", "arm64"])]
+      : Deno.build.arch;
+    const runs = arch === Deno.build.arch && Deno.build.os === "linux";
+    const folder = args.get("out") ?? DIST;
+    await Deno.mkdir(folder, { recursive: true });
+    for (const name of names.length > 0 ? names : known) {
+      // What is there stays until its successor has passed.
+      const draft = `${folder}/${name}-new`;
+      try {
+        const target = `${arch}-unknown-linux-gnu`;
+        await output(
+          Deno.execPath(),
+          "compile",
+          "-q",
+          ...DENO_FLAGS,
+          "--target",
+          target,
+          "-o",
+          draft,
+          EXECUTABLES.get(name)!,
+        );
+        if (runs) await smokeTest(name, draft);
+        await Deno.rename(draft, `${folder}/${name}`);
+      } finally {
+        await Deno.remove(draft).catch(() => {});
+      }
+      console.log(`${folder}/${name}${runs ? "" : " (not run, since it is for another machine)"}`);
+    }
+  },
+}, Deno.args);

@@ -45,7 +45,8 @@ Deno.test("the libraries import from a URL with no configuration", async () => {
     user.dir.file("main.ts"),
     program((device) => `${url}/${device ? `devices/${device}/` : ""}mod.ts`),
   );
-  assert.match(await user.run("deno", "run", "--check", "--allow-ffi", "main.ts"), PROGRAM_OUTPUT);
+  const flags = ["--check", "--allow-ffi", `--allow-import=${new URL(url).host}`];
+  assert.match(await user.run("deno", "run", ...flags, "main.ts"), PROGRAM_OUTPUT);
 });
 
 Deno.test("the tarball from deno pack installs, and runs a device under Deno", async () => {

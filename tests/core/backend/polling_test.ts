@@ -113,7 +113,9 @@ for (const [name, poll, idles] of [
       queue.delayInterrupt();
       if (idles) queue.wake();
     }
-    await using backEnd = new BackEnd({ queues: [{ onAvailable }] }, { poll });
+    // Another queue keeps the loop turning past the point at which it stops polling this one.
+    const other = { onAvailable: (queue) => idles && queue.wake() };
+    await using backEnd = new BackEnd({ queues: [{ onAvailable }, other] }, { poll });
     await using driver = await Driver.attach(backEnd.path);
     for (let round = 0; round < 20; round++) {
       await turns(1);

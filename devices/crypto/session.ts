@@ -66,7 +66,7 @@ export class Session implements Disposable {
     using stack = new DisposableStack();
     this.operation = operation;
     this.mode = mode;
-    this.cipher = stack.use(new Cipher(name, cipherKey, direction === P.VIRTIO_CRYPTO_OP_ENCRYPT));
+    this.cipher = stack.use(makeCipher(name, cipherKey, direction === P.VIRTIO_CRYPTO_OP_ENCRYPT));
     this.mac = chained ? makeMac(request) : undefined;
     stack.move();
   }
@@ -75,6 +75,15 @@ export class Session implements Disposable {
     this.cipher[Symbol.dispose]();
     this.mac?.hmac[Symbol.dispose]();
   }
+}
+
+function makeCipher(name: string, key: Uint8Array, encrypts: boolean): Cipher {
+  // OpenSSL refuses such a key too, but with an error that would be taken for the host's fault.
+  const difference = key.reduce((bits, byte, i) => bits | byte ^ key[i % (key.length / 2)], 0);
+  if (encrypts && name.endsWith("-xts") && difference === 0) {
+    throw P.invalid("AES-XTS cannot encrypt with duplicated keys");
+  }
+  return new Cipher(name, key, encrypts);
 }
 
 function makeMac({ mac, macKey, digestLength, aadLength, hashMode, chainOrder }: SessionRequest): Mac {

@@ -4,6 +4,7 @@ import { randomBytes } from "node:crypto";
 import {
   Driver,
   Frontend,
+  GuestError,
   VHOST_USER_F_PROTOCOL_FEATURES,
   VHOST_USER_PROTOCOL_F_CRYPTO_SESSION,
 } from "../../../mod.ts";
@@ -185,4 +186,13 @@ test("a key leaves the executable's memory with its session, and is never in its
 
   await until(() => child.stderr.includes("CREATE_CRYPTO_SESSION (1072 bytes)"));
   for (const secret of secrets) assert.doesNotMatch(child.stderr, new RegExp(secret.toString("hex", 0, 6), "i"));
+});
+
+test("an XTS key with equal halves is reported as the guest's fault", async () => {
+  const errors = [];
+  await using rig = await Rig.start({ onError: (error) => errors.push(error) });
+  for (const half of [key, pattern(32)]) {
+    assert.equal(await rig.guest.create({ key: Uint8Array.of(...half, ...half), cipher: XTS }), -ERR);
+  }
+  assert.deepEqual(errors.map((error) => error instanceof GuestError), [true, true]);
 });

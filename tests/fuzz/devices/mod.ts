@@ -1,0 +1,9 @@
+import { can } from "./can.ts";
+import { crypto } from "./crypto.ts";
+import { gpu } from "./gpu.ts";
+import { input } from "./input.ts";
+import { net } from "./net.ts";
+import { vsock } from "./vsock.ts";
+
+export { echo } from "./echo.ts";
+export const DEVICES = { vsock, net, can, input, gpu, crypto };

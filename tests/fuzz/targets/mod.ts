@@ -7,7 +7,7 @@ import { fuzzRings } from "./rings.ts";
 const SUBJECTS = [echo, ...Object.values(DEVICES)];
 
 /** Each runs one seed, throws if an invariant breaks, and returns how many cases that was. */
-export const TARGETS: Record<string, (seed: number, meddler: MeddlingThread) => number | Promise<number>> = {
+export const TARGETS: Record<string, (seed: number, meddler?: MeddlingThread) => number | Promise<number>> = {
   messages: (seed) => fuzzMessages(seed % 2 ? echo : SUBJECTS[seed % SUBJECTS.length], seed),
   rings: fuzzRings,
   ...Object.fromEntries(Object.entries(DEVICES).map(([name, serve]) => [name, (seed) => fuzzDevice(serve, seed)])),

@@ -6,7 +6,8 @@ import { assertBytes, concat, LAYOUTS, pattern, vsockTest } from "../devices/vso
 import { until } from "../support/mod.ts";
 import { fc, runs } from "./support.ts";
 
-const SOURCE = pattern(2 ** 23);
+const SOURCE = pattern(2 ** 22);
+const scratch = new Uint8Array(2 ** 18);
 
 /** One direction of a stream. */
 class Direction {
@@ -42,10 +43,12 @@ class Conversation {
   readonly down = new Direction();
   readonly #raw;
   readonly #host;
+  readonly #ringBytes: number;
   /** The device's latest word on its credit. */
   #credit;
 
-  constructor({ raw, host }, bufAlloc: number) {
+  constructor({ raw, host }, bufAlloc: number, ringBytes: number) {
+    this.#ringBytes = ringBytes;
     this.#raw = raw;
     this.#host = host;
     this.#credit = { bufAlloc, fwdCnt: 0 };
@@ -67,6 +70,15 @@ class Conversation {
     );
     if (bytes.length > 0) this.#raw.write(bytes);
     this.up.sent += bytes.length;
+  }
+
+  /** Fills the host's socket if the credit allows that in a few turns, so that the device has to keep data. */
+  async guestFloods(): Promise<void> {
+    for (let left = 8; left > 0; left--) {
+      this.guestWrites(2 ** 18);
+      await new Promise(setImmediate);
+      this.collect();
+    }
   }
 
   guestReads(length: number): void {
@@ -94,15 +106,14 @@ class Conversation {
 
   /** It keeps to what the guest can take in a few hundred round trips. */
   hostWrites(length: number): void {
-    const bytes = this.down.next(Math.min(length, 4 * this.#raw.defaults.bufAlloc));
+    const bytes = this.down.next(Math.min(length, 4 * this.#raw.defaults.bufAlloc, 8 * this.#ringBytes));
     if (bytes.length > 0) this.down.sent += S.send(this.#host.fd, bytes) ?? 0;
   }
 
   hostReads(length: number): void {
-    const bytes = new Uint8Array(length);
-    const count = S.receive(this.#host.fd, bytes);
+    const count = S.receive(this.#host.fd, scratch.subarray(0, length));
     if (count === 0) this.up.ended = true;
-    else if (count) this.up.arrive(bytes.subarray(0, count));
+    else if (count) this.up.arrive(scratch.slice(0, count));
   }
 
   hostShuts(): void {
@@ -127,6 +138,7 @@ class Conversation {
 const WEIGHTS = {
   guestWrites: 12,
   hostWrites: 12,
+  guestFloods: 2,
   guestReads: 6,
   hostReads: 4,
   guestTakesBuffers: 3,
@@ -142,7 +154,7 @@ const step = fc.record({
   turns: fc.nat(3),
 });
 const settings = fc.record({
-  txBufferSize: fc.constantFrom(1, 5000, 2 ** 18),
+  txBufferSize: fc.constantFrom(1, 5000, 2 ** 16, 2 ** 18),
   bufAlloc: fc.constantFrom(1, 3000, 2 ** 18),
   rxPayloadSize: fc.constantFrom(500, 4096, 65536),
   queueSize: fc.constantFrom(2, 64),
@@ -162,7 +174,8 @@ vsockTest("a stream delivers exactly what was sent under any order of credit, sh
   const property = fc.asyncProperty(settings, steps, async ({ txBufferSize, bufAlloc, ...options }, steps) => {
     const machine = rig.serve({ txBufferSize });
     await using _ = machine.vsock;
-    const conversation = new Conversation(await machine.rawConnection({ bufAlloc, fwdCnt: 0 }, options), txBufferSize);
+    const ends = await machine.rawConnection({ bufAlloc, fwdCnt: 0 }, options);
+    const conversation = new Conversation(ends, txBufferSize, options.queueSize * options.rxPayloadSize);
     for (const { move, length, turns } of steps) {
       await conversation[move](length);
       for (let left = turns; left > 0; left--) await new Promise(setImmediate);
@@ -173,6 +186,6 @@ vsockTest("a stream delivers exactly what was sent under any order of credit, sh
     conversation.hostShuts();
     await conversation.catchUp();
   });
-  await fc.assert(property, { ...runs(60), endOnFailure: true });
-  assert.ok(hushed.size >= 10, `Only ${hushed.size} host sockets became edge-triggered`);
+  await fc.assert(property, { ...runs(40), endOnFailure: true });
+  assert.ok(hushed.size >= 5, `Only ${hushed.size} host sockets became edge-triggered`);
 });

@@ -50,22 +50,32 @@ function store(guest: Guest, { region, offset, width, values }: Flip, which: num
   view[width === 1 ? "setUint8" : "setUint32"](offset, values[which], true);
 }
 
-/** Flips a field after each read through a `DataView`. Unlike a thread, this finds a second read on a busy machine too. */
-export function meddleBetweenReads(guest: Guest, random: Random): Disposable {
-  const flips = chooseFlips(guest, random);
+/** Calls `meddle` after each read through a `DataView`. Unlike a thread, this finds a second read on a busy machine too. */
+export function afterEachRead(meddle: (offset: number) => void): DisposableStack {
   const stack = new DisposableStack();
-  stack.defer(() => flips.forEach((flip) => store(guest, flip, 0)));
-  for (const name of flips.length > 0 ? READERS : []) {
+  let meddling = false;
+  for (const name of READERS) {
     const read = DataView.prototype[name];
     stack.defer(() => DataView.prototype[name] = read);
     DataView.prototype[name] = function(offset: number, littleEndian?: boolean) {
       const value = read.call(this, offset, littleEndian);
-      for (const flip of flips) {
-        if (Math.abs(flip.offset - this.byteOffset - offset) < 16) store(guest, flip, random.below(2));
-      }
+      if (meddling) return value;
+      meddling = true;
+      meddle(this.byteOffset + offset);
+      meddling = false;
       return value;
     };
   }
+  return stack;
+}
+
+/** Flips a field whenever something near it has been read. */
+export function meddleBetweenReads(guest: Guest, random: Random): Disposable {
+  const flips = chooseFlips(guest, random);
+  const stack = afterEachRead((offset) => {
+    for (const flip of flips) if (Math.abs(flip.offset - offset) < 16) store(guest, flip, random.below(2));
+  });
+  stack.defer(() => flips.forEach((flip) => store(guest, flip, 0)));
   return stack;
 }
 

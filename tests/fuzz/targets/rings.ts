@@ -1,8 +1,12 @@
-/** The ring walker: first against the model, then on a damaged ring against a walker written from the specification. */
+/**
+ * The ring walker: first against the model, then on a damaged ring against a walker written from the specification. Some
+ * seeds go on damaging flags, links and indexes in the middle of the walk, where any sound chain or a refusal is right.
+ */
 import assert from "node:assert/strict";
 import { PeekedBuffers } from "../../../core/queue/direct_buffers.ts";
 import { GuestError } from "../../../mod.ts";
 import { type Descriptor, INDIRECT, LAYOUTS, NEXT, WRITE } from "../../support/raw_ring.ts";
+import { afterEachRead } from "../support/meddler.ts";
 import { Random } from "../support/random.ts";
 import { checkReport } from "../support/reports.ts";
 import { type Action, BUFFERS_SIZE, MEMORY_END, RingModel, TABLE_SIZE, TABLES } from "../support/ring_model.ts";
@@ -99,6 +103,7 @@ function serveOne(model: RingModel, random: Random, checked: boolean): boolean {
   if (!chain) return false;
   assert.ok(expected || !checked, "A malformed chain was taken");
   if (expected) model.use(chain, expected);
+  else if (chain.readable <= 0x10000) chain.read(chain.readable);
   if (random.oneIn(5)) pool.putBack(chain);
   else if (!random.oneIn(5)) pool.complete(chain);
   if (pool.hasCompleted && random.oneIn(2)) pool.publish();
@@ -116,6 +121,7 @@ export function fuzzRings(seed: number): number {
   for (let i = 0; i < cases; i++) model.apply(randomAction(random));
 
   const recovers = random.oneIn(3);
+  const races = random.oneIn(3);
   // What an earlier back end left unfinished does not come from the ring's position.
   if (!recovers) {
     for (let i = 0; i < size; i++) model.apply({ type: "take" }), model.apply({ type: "complete", which: 0 });
@@ -135,7 +141,10 @@ export function fuzzRings(seed: number): number {
       assert.ok(error instanceof GuestError, error);
       continue;
     }
-    for (let left = 2 * size; left > 0 && serveOne(model, random, !recovers); left--) cases++;
+    {
+      using _ = races ? afterEachRead(() => random.oneIn(2) && damage(model, random)) : undefined;
+      for (let left = 2 * size; left > 0 && serveOne(model, random, !recovers && !races); left--) cases++;
+    }
     model.checkBuffers();
   }
   return cases;

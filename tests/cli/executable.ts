@@ -18,9 +18,15 @@ export class Executable {
   /** Resolves at the next output. Polling would take the child's share of an emulated CPU. */
   #news = Promise.withResolvers();
 
-  constructor(args, { name = "vsock", env, cwd, permissions = ["--allow-ffi"] } = {}) {
-    this.#child = new Deno.Command(Deno.execPath(), {
-      args: ["run", "--quiet", ...permissions, import.meta.resolve(`../../cli/${name}.ts`), ...args.map(String)],
+  /** `redirect` is for a shell, such as `2>&-`. */
+  constructor(args, options = {}) {
+    const { name = "vsock", env, cwd, permissions = ["--allow-ffi"], lifetimeMs = LIFETIME_MS, redirect } = options;
+    const [command, ...words] = [
+      ...redirect ? ["bash", "-c", `exec "$@" ${redirect}`, "sh"] : [],
+      ...[Deno.execPath(), "run", "--quiet", ...permissions, import.meta.resolve(`../../cli/${name}.ts`)],
+    ];
+    this.#child = new Deno.Command(command, {
+      args: [...words, ...args.map(String)],
       env: { RUST_LOG: "", ...env },
       cwd,
       stdin: "piped",
@@ -29,7 +35,7 @@ export class Executable {
     }).spawn();
     this.pid = this.#child.pid;
     this.input = this.#child.stdin.getWriter();
-    const timer = setTimeout(() => this.kill("SIGKILL"), LIFETIME_MS);
+    const timer = setTimeout(() => this.kill("SIGKILL"), lifetimeMs);
     this.#output = Promise.all([
       this.#child.status.finally(() => (this.#running = false, clearTimeout(timer))),
       ...["stdout", "stderr"].map(async (name) => {
@@ -106,8 +112,8 @@ class Scene extends AsyncDisposableStack {
   }
 }
 
-export function sceneTest(name, body) {
-  Deno.test(name, async () => {
+export function sceneTest(name, body, skipBecause) {
+  Deno.test(skipBecause ? `${name} (skipped: ${skipBecause})` : name, { ignore: !!skipBecause }, async () => {
     await using scene = new Scene();
     await within(body(scene), SCENE_MS);
   });

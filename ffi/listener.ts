@@ -1,3 +1,4 @@
+import { EPOLLIN, pollNow } from "./epoll.ts";
 import { check, Errno, SystemError } from "./errno.ts";
 import { eventfd } from "./eventfd.ts";
 import { Fd, O_CLOEXEC, O_NONBLOCK } from "./fd.ts";
@@ -8,9 +9,19 @@ import { SOCK_STREAM, socket, type SocketAddress, tryConnect, unixAddress } from
 /** Linux lowers this to `net.core.somaxconn`. */
 const BACKLOG = 4096;
 const SOCK_DGRAM = 2;
+/** The time between a failure to accept and the next try. */
+export const ACCEPT_PAUSE_MS = 50;
 
 /** An fd that is held so that it can be freed when the process has no other. All listeners share it. */
 let reserve: Fd | undefined;
+
+function refillReserve(): void {
+  try {
+    reserve ??= eventfd();
+  } catch {
+    // Another thread has taken its place, or the limit has been lowered. The next client brings another try.
+  }
+}
 
 /** A listening socket, and the file that it created if there is one. */
 export class Listener implements Disposable {
@@ -20,7 +31,7 @@ export class Listener implements Disposable {
   /** Takes over a non-blocking socket that already listens. */
   constructor(fd: Fd) {
     this.fd = fd;
-    reserve ??= eventfd();
+    refillReserve();
   }
 
   static bind(address: SocketAddress, type = SOCK_STREAM): Listener {
@@ -42,18 +53,24 @@ export class Listener implements Disposable {
   }
 
   /**
-   * Returns `undefined` if nobody waits. With no fd to spare, it turns the client away before it throws. Otherwise the
-   * listener would stay readable and its owner would spin.
+   * Returns `undefined` if nobody waits. With no fd to spare, it turns the client away if it can, and throws. After a
+   * throw the listener may still be readable, so its owner waits for {@link ACCEPT_PAUSE_MS}.
    */
   accept(): Fd | undefined {
     const raw = this.#accept();
-    if (raw >= 0) return new Fd(raw);
     const code = errno();
+    if (raw >= 0) {
+      refillReserve();
+      return new Fd(raw);
+    }
     if (code === Errno.EAGAIN || code === Errno.EINTR || code === Errno.ECONNABORTED) return undefined;
+    // Linux looks for an fd before it looks for a client.
+    if (!pollNow(this.fd.raw, EPOLLIN)) return undefined;
     if (code === Errno.EMFILE || code === Errno.ENFILE) {
       reserve?.close();
+      reserve = undefined;
       new Fd(this.#accept()).close();
-      reserve = eventfd();
+      refillReserve();
     }
     throw new SystemError("accept a connection", code);
   }

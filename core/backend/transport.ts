@@ -1,7 +1,7 @@
 /** The ways to come by a connected socket. A socket serves one front end at a time. */
 import { Errno, hasErrno } from "../../ffi/errno.ts";
 import { Fd } from "../../ffi/fd.ts";
-import { Listener } from "../../ffi/listener.ts";
+import { ACCEPT_PAUSE_MS, Listener } from "../../ffi/listener.ts";
 import {
   AF_UNIX,
   connectUnix,
@@ -27,12 +27,17 @@ export interface Transport extends Disposable {
 
 export function listenOn(listener: Listener, report: (error: Error) => void): Transport {
   let deliver: ((socket: Fd | undefined) => void) | undefined;
+  let pause: ReturnType<typeof setTimeout> | undefined;
   const watcher = watch(listener.fd.raw, () => {
     const socket = listener.accept();
     if (!socket) return;
     watcher.want(0);
     deliver!(socket);
-  }, report);
+  }, (error) => {
+    watcher.want(0);
+    pause = setTimeout(() => watcher.want(Readiness.READABLE), ACCEPT_PAUSE_MS);
+    report(error);
+  });
   return {
     listens: true,
     next() {
@@ -40,6 +45,7 @@ export function listenOn(listener: Listener, report: (error: Error) => void): Tr
       return new Promise((resolve) => deliver = resolve);
     },
     [Symbol.dispose]() {
+      clearTimeout(pause);
       watcher[Symbol.dispose]();
       listener[Symbol.dispose]();
       deliver?.(undefined);

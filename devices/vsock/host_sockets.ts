@@ -1,7 +1,7 @@
 /** Making and accepting the host's sockets. */
 import { Errno, SystemError } from "../../ffi/errno.ts";
 import type { Fd } from "../../ffi/fd.ts";
-import type { Listener } from "../../ffi/listener.ts";
+import { ACCEPT_PAUSE_MS, type Listener } from "../../ffi/listener.ts";
 import * as S from "../../ffi/socket.ts";
 import { Readiness, watch } from "../../mod.ts";
 import type { Dialer, Endpoint } from "./endpoint.ts";
@@ -86,8 +86,15 @@ export function acceptClients(
 ): Disposable {
   using stack = new DisposableStack();
   stack.use(listener);
-  stack.use(watch(listener.fd.raw, () => {
+  let pause: ReturnType<typeof setTimeout> | undefined;
+  stack.defer(() => clearTimeout(pause));
+  const watcher = stack.use(watch(listener.fd.raw, () => {
     for (let budget = ACCEPTS_PER_TURN, fd; budget > 0 && (fd = listener.accept()); budget--) onClient(fd);
-  }, report)).want(Readiness.READABLE);
+  }, (error) => {
+    watcher.want(0);
+    pause = setTimeout(() => watcher.want(Readiness.READABLE), ACCEPT_PAUSE_MS);
+    report(error);
+  }));
+  watcher.want(Readiness.READABLE);
   return stack.move();
 }

@@ -3,7 +3,7 @@ import { formatFrame } from "../devices/can/frame.ts";
 import { CanBus, type CanFrame, serveCan } from "../devices/can/mod.ts";
 import { UsageError } from "./args.ts";
 import { backendProgram, numberedAddresses } from "./backend.ts";
-import { printLine } from "./log.ts";
+import { printLine, STDOUT } from "./log.ts";
 import { type Program, runProgram } from "./program.ts";
 
 const MAX_SOCKETS = 1024;
@@ -55,7 +55,7 @@ export const can: Program = backendProgram({
 
 function dump(name: string, frame: CanFrame): void {
   const seconds = (performance.timeOrigin + performance.now()) / 1000;
-  printLine(`(${seconds.toFixed(6)}) ${name} ${formatFrame(frame)}`, Deno.stdout);
+  printLine(`(${seconds.toFixed(6)}) ${name} ${formatFrame(frame)}`, STDOUT);
 }
 
 if (import.meta.main) await runProgram(can, Deno.args);

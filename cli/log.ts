@@ -1,4 +1,5 @@
-/** The one place that writes to standard error. */
+/** The one place that writes to standard error, and to standard output while guests are served. */
+import { Output } from "./output.ts";
 
 export const LOG_LEVELS = ["off", "error", "warn", "info", "debug", "trace"] as const;
 export type LogLevel = typeof LOG_LEVELS[number];
@@ -7,16 +8,39 @@ export type LogLevel = typeof LOG_LEVELS[number];
 const BURST = 100;
 const LINES_PER_SECOND = 1;
 
-/** Writes one line. Control characters are escaped, so that text from a guest cannot forge another. */
-export function printLine(text: string, stream: Pick<typeof Deno.stderr, "writeSync"> = Deno.stderr): void {
-  const escaped = text.replace(/[\p{Cc}\p{Zl}\p{Zp}]/gu, (char) => `\\u{${char.charCodeAt(0).toString(16)}}`);
+export const STDOUT = 1;
+const STDERR = 2;
+const outputs = new Map<number, Output>();
+
+/** Writes one line, and never waits. Control characters are escaped, so that text from a guest cannot forge another. */
+export function printLine(text: string, fd = STDERR): void {
+  outputs.getOrInsertComputed(fd, openOutput).write(encodeLine(text));
+}
+
+/** As {@link printLine}, for a process that is about to exit, and may lack the permission to use libc. */
+export function printLastLine(text: string): void {
+  if (outputs.has(STDERR)) return printLine(text);
   try {
-    for (let rest = new TextEncoder().encode(`${escaped}\n`); rest.length > 0;) {
-      rest = rest.subarray(stream.writeSync(rest));
-    }
+    for (let rest = encodeLine(text); rest.length > 0;) rest = rest.subarray(Deno.stderr.writeSync(rest));
   } catch {
-    // With the stream closed or full there is nobody to tell, and no reason to stop serving.
+    // There is nobody to tell.
   }
+}
+
+function encodeLine(text: string): Uint8Array {
+  const escape = (char: string) => `\\u{${char.charCodeAt(0).toString(16)}}`;
+  return new TextEncoder().encode(`${text.replace(/[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu, escape)}\n`);
+}
+
+function openOutput(fd: number): Output {
+  // The loss on standard output is told on standard error, which therefore finishes last.
+  if (outputs.size === 0) addEventListener("unload", () => [STDOUT, STDERR].forEach((fd) => outputs.get(fd)?.finish()));
+  const source = fd === STDOUT ? "standard output" : "standard error";
+  return new Output(fd, (count) => printLine(format("warn", source, `${count} lines were not read, and are left out`)));
+}
+
+function format(level: LogLevel, source: string, text: string): string {
+  return `${new Date().toISOString()} ${level.toUpperCase().padEnd(5)} ${source}: ${text}`;
 }
 
 /** The log of one source, such as a socket. A source that floods it is cut short, and others are not affected. */
@@ -48,6 +72,6 @@ export class Log {
 
   /** For what the user has asked to see in full. */
   writeAlways(level: LogLevel, text: string): void {
-    printLine(`${new Date().toISOString()} ${level.toUpperCase().padEnd(5)} ${this.#source}: ${text}`);
+    printLine(format(level, this.#source, text));
   }
 }

@@ -6,7 +6,7 @@ import { DEFAULT_MTU } from "../devices/net/port.ts";
 import { DEFAULT_AGEING_MS, DEFAULT_RETRIES, DEFAULT_RETRY_DELAY_US } from "../devices/net/switch.ts";
 import { parseSwitch, UsageError } from "./args.ts";
 import { addressName, backendProgram, type Service } from "./backend.ts";
-import { printLine } from "./log.ts";
+import { printLine, STDOUT } from "./log.ts";
 import { readPorts } from "./net_settings.ts";
 import { type Program, runProgram } from "./program.ts";
 
@@ -105,7 +105,7 @@ function printStats(ports: ReadonlyMap<string, Port>): void {
         up ? "up" : "down"
       }, in ${framesIn} frames ${bytesIn} bytes, out ${framesOut} frames ${bytesOut} bytes,`
         + ` drops ${causes.join(" ") || "none"}`,
-      Deno.stdout,
+      STDOUT,
     );
   }
 }

@@ -1,7 +1,7 @@
 /** What every executable does: help, version, and one line for whatever goes wrong. */
 import manifest from "../deno.json" with { type: "json" };
 import { Args, describeFlags, type Flags, UsageError } from "./args.ts";
-import { printLine } from "./log.ts";
+import { printLastLine } from "./log.ts";
 
 /** As clap has it, which the Rust back ends use. */
 const EXIT_USAGE = 2;
@@ -67,6 +67,6 @@ export function fail(name: string, error: unknown): never {
     const flag = /--allow-\w+/.exec(message)?.[0] ?? "--allow-ffi";
     message = `Deno has not granted a permission. Add ${flag} before the script's name: deno run ${flag} ...`;
   }
-  printLine(`${name}: ${message}`);
+  printLastLine(`${name}: ${message}`);
   Deno.exit(error instanceof UsageError ? EXIT_USAGE : EXIT_FAILURE);
 }

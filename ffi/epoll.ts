@@ -66,10 +66,10 @@ export class Epoll implements Disposable {
   }
 }
 
-/** Which of `events`, hang-up and error hold for `fd` right now. */
-export function pollNow(fd: number, events: number): number {
+/** Which of `events`, hang-up and error hold for `fd`. If none does, this thread waits for up to `patienceMs`. */
+export function pollNow(fd: number, events: number, patienceMs = 0): number {
   const entry = pollfd(fd, events);
-  libc().poll(entry, 1, 0);
+  libc().poll(entry, 1, patienceMs);
   return entry[1] >>> 16;
 }
 

@@ -20,6 +20,7 @@ const SYMBOLS = {
   ioctl: { parameters: ["i32", /* request */ "u32", /* argument */ "buffer"], result: "i32" },
   ioctlValue: { name: "ioctl", parameters: ["i32", /* request */ "u32", /* argument */ "u64"], result: "i32" },
   statx: { parameters: ["i32", /* path */ "buffer", /* flags */ "i32", /* mask */ "u32", "buffer"], result: "i32" },
+  isatty: { parameters: ["i32"], result: "i32" },
   flock: { parameters: ["i32", /* operation */ "i32"], result: "i32" },
   unlink: { parameters: ["buffer"], result: "i32" },
   rename: { parameters: [/* from */ "buffer", /* to */ "buffer"], result: "i32" },

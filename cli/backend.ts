@@ -94,6 +94,8 @@ async function run(backend: Backend, args: Args): Promise<void> {
   reactor().longestNapMs = LONG_NAP_MS;
   const stop = Promise.withResolvers<void>();
   for (const signal of ["SIGTERM", "SIGINT"] as const) Deno.addSignalListener(signal, stop.resolve);
+  // A file that reaches `ulimit -f` then fails its write, as on a full disk, instead of ending the process.
+  Deno.addSignalListener("SIGXFSZ", () => {});
 
   // If a later socket fails, the earlier ones are removed again.
   await using running = new AsyncDisposableStack();

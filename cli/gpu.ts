@@ -6,6 +6,7 @@ import { loadVirgl } from "../ffi/virgl.ts";
 import { backendProgram, requireAddress } from "./backend.ts";
 import { gpuSettings, withCapsetFlag } from "./gpu_settings.ts";
 import type { Log } from "./log.ts";
+import { logNativeMessages } from "./native_messages.ts";
 import { type Program, runProgram } from "./program.ts";
 import { Screenshots } from "./screenshots.ts";
 
@@ -65,6 +66,7 @@ export const gpu: Program = backendProgram({
       }],
       start(running, logFor) {
         log = logFor("virgl");
+        if (virgl) running.use(logNativeMessages(log));
         const path = args.get("screenshot");
         if (path !== undefined) running.use(new Screenshots(path, () => server, logFor("screenshot")));
       },

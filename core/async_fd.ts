@@ -2,6 +2,8 @@ import type { Fd } from "../ffi/fd.ts";
 import { concat } from "./protocol/codec.ts";
 import { Readiness, type Watch, watch } from "./reactor.ts";
 
+const CHUNK_BYTES = 0x10000;
+
 /** Owns an fd that is used with `await`, by one reader and one writer at a time. */
 export class AsyncFd implements Disposable {
   readonly fd: Fd;
@@ -9,10 +11,13 @@ export class AsyncFd implements Disposable {
   /** By the readiness that they wait for. */
   readonly #waiters = new Map<number, () => void>();
 
+  /** Takes over `fd`, even if it throws. */
   constructor(fd: Fd) {
-    this.fd = fd;
+    using stack = new DisposableStack();
+    this.fd = stack.use(fd);
     fd.setNonblocking();
     this.#watch = watch(fd.raw, (ready) => this.#release(ready), reportError);
+    stack.move();
   }
 
   get closed(): boolean {
@@ -38,14 +43,15 @@ export class AsyncFd implements Disposable {
 
   /** Reads to the end, which must come within `limit` bytes. */
   async readAll(limit: number): Promise<Uint8Array> {
-    const chunks = [];
-    const scratch = new Uint8Array(0x10000);
-    for (let total = 0; total <= limit;) {
-      const count = this.fd.read(scratch);
-      if (count === 0) return concat(chunks);
+    // Each chunk is filled, since one for each read would let a writer of single bytes take many times the limit.
+    const chunks: Uint8Array[] = [];
+    for (let length = 0; length <= limit;) {
+      const index = Math.floor(length / CHUNK_BYTES);
+      const chunk = chunks[index] ??= new Uint8Array(CHUNK_BYTES);
+      const count = this.fd.read(chunk.subarray(length % CHUNK_BYTES));
+      if (count === 0) return concat(chunks.with(index, chunk.subarray(0, length % CHUNK_BYTES)));
       if (count === undefined) await this.until(Readiness.READABLE);
-      else chunks.push(scratch.slice(0, count));
-      total += count ?? 0;
+      else length += count;
     }
     throw new RangeError(`Cannot read more than ${limit} bytes`);
   }

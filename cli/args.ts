@@ -87,8 +87,10 @@ export function parseSwitch(what: string, text: string): boolean {
 
 /** Says that `word` is unknown, and names the nearest of `known`, or all if none is near. */
 export function unknown(kind: string, word: string, known: readonly string[]): string {
-  const [nearest] = known.toSorted((a, b) => editDistance(word, a) - editDistance(word, b));
-  const near = editDistance(word, nearest) <= Math.max(2, word.length / 3);
+  const fold = (text: string) => text.toLowerCase().replaceAll("_", "-");
+  const distanceTo = (other: string) => editDistance(fold(word), fold(other));
+  const [nearest] = known.toSorted((a, b) => distanceTo(a) - distanceTo(b));
+  const near = distanceTo(nearest) <= Math.max(2, word.length / 3);
   return `Unknown ${kind} ${JSON.stringify(word)}. ${near ? `Did you mean ${nearest}?` : `Known: ${known.join(", ")}`}`;
 }
 

@@ -102,12 +102,20 @@ for (
     "a version, comments and a document marker": `---\n# guests\nversion: 1\n${FILE}`,
     "nulls": `${FILE}    groups:\n    forward_cid: null\n    queue_size: ~\n`,
     "a quoted number": `${FILE}    guest_cid: "3"\n`,
+    "- for _ in a key": FILE.replace("uds_path", "uds-path"),
+    "all that Windows does at once": Buffer.from(
+      `\ufeffversion: "1"\n${FILE}    guest-cid: '3' \n`.replaceAll("\n", "\r\n"),
+      "utf16le",
+    ),
     "JSON": "{\"vms\": [{\"socket\": \"s\", \"uds_path\": \"ü\", \"guest_cid\": 3}]}",
   })
 ) {
   Deno.test(`a file with ${name} is read`, async () =>
     assert.deepEqual(await readFile(contents), [{ ...PLAIN, udsPath: "ü" }]));
 }
+
+Deno.test("a file of over 4 MiB is refused, even one with no end", () =>
+  assert.rejects(read("--config /dev/zero"), /it has more than 4194304 bytes/));
 
 Deno.test("a YAML list stands for one joined with +", async () => {
   assert.deepEqual((await readFile(`${FILE}    groups: [a, b]`))[0].groups, ["a", "b"]);
@@ -161,6 +169,8 @@ for (
     ["vms: [text]", /guest 1: It is not a mapping/],
     [`${FILE}  - socket: t\n    uds_path: v\n    guest_cid: 2`, /guest 2: guest_cid must be a whole number/],
     [`${FILE}    guest_id: 4`, /guest 1: Unknown key "guest_id". Did you mean guest_cid\?/],
+    [`${FILE}    Guest-CID: 4`, /Unknown key "Guest-CID". Did you mean guest_cid\?/],
+    ["VMS: []", /Did you mean vms\?/],
     [`${FILE}    guest_cid: [4]`, /guest_cid must be a single value/],
     [`${FILE}    socket: t`, /c\.yaml:4: Invalid YAML: duplicated mapping key/],
     ["vms:\n\t- socket: s", /c\.yaml:2: Invalid YAML/],

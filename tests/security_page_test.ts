@@ -1,0 +1,126 @@
+/** Holds the table of docs/security.md to the constants in the source. Most are private, so they are read as text. */
+import assert from "node:assert/strict";
+
+/** The file and the constant behind each row. */
+const SOURCES = {
+  Protocol: {
+    "Payload of a message": "core/protocol/header.ts MAX_PAYLOAD_SIZE",
+    "Fds of a message": "ffi/socket_message.ts MAX_FDS",
+    "Queues of a device": "core/protocol/payloads.ts MAX_QUEUES",
+    "A device's saved state": "core/protocol/payloads.ts MAX_STATE_BYTES",
+    "Time to finish a transfer of state": "core/backend/state_transfer.ts CHECK_TIMEOUT_MS",
+    "Time for requests in hand at a stop": "core/backend/session.ts DEFAULT_STOP_TIMEOUT_MS",
+  },
+  Memory: {
+    "Regions of a connection": "core/memory/guest_memory.ts MAX_REGIONS",
+    "Size of those regions": "core/memory/guest_memory.ts MAX_MEMORY_BYTES",
+    "Addresses and file offsets": "core/memory/region.ts ADDRESS_LIMIT",
+    "Dirty log": "core/backend/handlers.ts MAX_LOG_BYTES",
+    "IOTLB entries": "core/memory/iotlb.ts MAX_IOTLB_ENTRIES",
+    "Unanswered IOTLB misses": "core/backend/backend_channel.ts MAX_PENDING_MISSES",
+  },
+  Queue: {
+    "Entries of a ring": "core/backend/session.ts DEFAULT_MAX_QUEUE_SIZE",
+    "The largest `maxQueueSize`": "core/queue/layout.ts MAX_RING_SIZE",
+    "Descriptors of a chain": "core/queue/descriptor_reader.ts MAX_CHAIN_DESCRIPTORS",
+    "Pieces of memory of a chain": "core/queue/element.ts MAX_SEGMENTS",
+    "Length of a chain": "core/queue/element.ts MAX_CHAIN_BYTES",
+    "A copy for chains in too many pieces for one system call": "core/queue/chain_batch.ts MAX_BOUNCE_BYTES",
+    "Unreported errors of a Worker's ring": "core/offload/serve_rings.ts MAX_UNREAD_ERRORS",
+  },
+  vsock: {
+    "Connections that a guest opens, and that the host does": "devices/vsock/limits.ts DEFAULT_MAX_CONNECTIONS",
+    "Credit on a connection": "devices/vsock/limits.ts DEFAULT_BUFFER_SIZE",
+    "The most credit, also between siblings": "devices/vsock/limits.ts MAX_BUFFER_SIZE",
+    "A guest's data that waits for the host": "devices/vsock/limits.ts DEFAULT_MAX_BUFFERED_BYTES",
+    "Its unfinished messages, and siblings' data for it": "devices/vsock/limits.ts DEFAULT_MAX_BUFFERED_BYTES",
+    "Resets that wait for a receive buffer": "devices/vsock/limits.ts MAX_PENDING_RESETS",
+    "Entries of a ring": "devices/vsock/limits.ts DEFAULT_QUEUE_SIZE",
+    "Payload of a packet to the guest": "devices/vsock/packet.ts MAX_PAYLOAD",
+    "Time to accept a connection": "devices/vsock/limits.ts CONNECT_TIMEOUT_MS",
+    "Time to confirm a close": "devices/vsock/limits.ts CLOSE_TIMEOUT_MS",
+    "A host client's `CONNECT` line": "devices/vsock/hybrid.ts MAX_LINE_BYTES",
+    "Stuck SEQPACKET sends of a guest, with `--forward-cid`":
+      "devices/vsock/message_sockets.ts MAX_BLOCKING_SENDS_PER_GUEST",
+    "Those of the process": "devices/vsock/message_sockets.ts MAX_BLOCKING_SENDS",
+  },
+  net: {
+    "Learnt addresses of a port": "devices/net/mac_table.ts MAX_ADDRESSES_PER_PORT",
+    "Frames that wait for a port": "devices/net/egress.ts MAX_WAITING_FRAMES",
+    "Size of those frames": "devices/net/egress.ts MAX_WAITING_BYTES",
+    "A packet": "devices/net/port.ts DEFAULT_MTU",
+    "The largest MTU that a front end may set": "devices/net/port.ts MAX_MTU",
+    "A large segment, after its Ethernet header": "devices/net/frame.ts MAX_BODY",
+    "Receive buffers for one frame": "devices/net/receiver.ts MAX_MERGED_BUFFERS",
+    "Pairs of queues": "devices/net/guest_port.ts DEFAULT_QUEUE_PAIRS",
+    "Entries of a ring": "devices/net/guest_port.ts MAX_QUEUE_SIZE",
+    "A capture that waits for a pipe's reader": "devices/net/pcap.ts BUFFER_BYTES",
+  },
+  can: {
+    "Data of a frame": "devices/can/frame.ts MAX_FD_LENGTH",
+    "Frames that wait for a guest or node": "devices/can/medium.ts MAX_UNREAD_FRAMES",
+    "Its frames that the host's kernel has not confirmed": "devices/can/socket_can.ts MAX_UNCONFIRMED",
+    "Time for that confirmation": "devices/can/socket_can.ts CONFIRM_TIMEOUT_MS",
+    "Its receive buffer on an interface, if `net.core.rmem_max` allows": "ffi/can.ts RECEIVE_BUFFER_BYTES",
+  },
+  input: {
+    "A host device's events that wait for the guest": "devices/input/evdev.ts MAX_BACKLOG_EVENTS",
+    "Touches that are restored after such a loss": "devices/input/evdev.ts MAX_SLOTS",
+  },
+  gpu: {
+    "Resources in 2D": "devices/gpu/server.ts DEFAULT_MEMORY_MIB.plain",
+    "Resources in 3D": "devices/gpu/server.ts DEFAULT_MEMORY_MIB.virgl",
+    "Each side of a 2D resource": "devices/gpu/commands_2d.ts MAX_SIDE",
+    "A picture that is shown": "devices/gpu/resource.ts MAX_BITMAP_BYTES",
+    "Entries of a backing": "devices/gpu/commands_2d.ts MAX_BACKING_ENTRIES",
+    "Scanouts": "devices/gpu/protocol.ts VIRTIO_GPU_MAX_SCANOUTS",
+    "3D contexts": "devices/gpu/renderer.ts MAX_CONTEXTS",
+    "A context's name": "devices/gpu/commands_3d.ts MAX_NAME_BYTES",
+    "A command stream": "devices/gpu/commands_3d.ts MAX_STREAM_BYTES",
+    "Messages that wait for the display": "devices/gpu/display_channel.ts MAX_WAITING",
+    "Time for the display to read": "devices/gpu/presenter.ts PATIENCE_MS",
+    "Time for the display to answer": "devices/gpu/monitors.ts ANSWER_TIMEOUT_MS",
+  },
+  crypto: {
+    "Sessions": "devices/crypto/server.ts DEFAULT_MAX_SESSIONS",
+    "A cipher's key": "devices/crypto/session_message.ts CIPHER_KEY.room",
+    "A MAC's key": "devices/crypto/session_message.ts MAC_KEY.room",
+    "The source of a request": "devices/crypto/data_queue.ts MAX_DATA_BYTES",
+  },
+  Commands: {
+    "Log lines of one level and socket at once, traces aside": "cli/log.ts BURST",
+    "Such lines each second after that": "cli/log.ts LINES_PER_SECOND",
+    "Unread lines of a standard stream": "cli/output.ts MAX_UNREAD_BYTES",
+    "Time for that reader at the exit": "cli/output.ts EXIT_PATIENCE_MS",
+    "A configuration file": "cli/yaml_file.ts MAX_FILE_BYTES",
+    "The path of a socket": "ffi/socket.ts MAX_SOCKET_PATH",
+  },
+};
+const UNITS = { bytes: 1, KiB: 2 ** 10, MiB: 2 ** 20, GiB: 2 ** 30, TiB: 2 ** 40, ms: 1, s: 1000 };
+
+const read = (path) => Deno.readTextFileSync(new URL(`../${path}`, import.meta.url));
+
+function valueInSource(source) {
+  const [, file, name, field] = /^(\S+) (\w+)(.*)$/.exec(source);
+  const expression = new RegExp(`const ${name} = (.+);`).exec(read(file))?.[1];
+  assert.ok(expression, `There is no ${source}`);
+  return Number(new Function(`return (${expression})${field}`)()) * (name.endsWith("_MIB") ? UNITS.MiB : 1);
+}
+
+function valueOnPage(text) {
+  const [number, unit] = text.replace(/,| each$/g, "").split(" ");
+  const [base, exponent = 1] = number.split("^");
+  return base ** exponent * (unit ? UNITS[unit] : 1);
+}
+
+Deno.test("each limit on the security page has the value of its constant", () => {
+  const rows = read("docs/security.md").split("\n## Limits\n")[1].match(/^\|.*/gm).slice(2);
+  const onPage = rows.map((row) => {
+    const [, part, limit, value] = row.split("|").map((cell) => cell.trim());
+    return [part, limit.replace(/ \(.*\)$/, ""), valueOnPage(value)];
+  });
+  const inSource = Object.entries(SOURCES).flatMap(([part, limits]) =>
+    Object.entries(limits).map(([limit, source]) => [part, limit, valueInSource(source)])
+  );
+  assert.deepEqual(onPage, inSource);
+});

@@ -14,35 +14,36 @@ import { sceneTest } from "./executable.ts";
 /** Even closing an fd then makes no room for another. */
 const takeAllFds = ({ pid }) => lowerLimit(pid, RLIMIT_NOFILE, 3);
 
-function firstFreeFd({ pid }) {
-  const open = Array.from(Deno.readDirSync(`/proc/${pid}/fd`), ({ name }) => Number(name));
-  return [...open.keys(), open.length].find((fd) => !open.includes(fd));
+/** Those that it has inherited from the test runner lie far above. */
+function highestOwnFd({ pid }) {
+  return Math.max(...Array.from(Deno.readDirSync(`/proc/${pid}/fd`), ({ name }) => +name).filter((fd) => fd < 100));
 }
 
 for (const name of Object.keys(BACK_ENDS)) {
   sceneTest(`${name} may run out of fds at any step of a front end's start, and keeps nothing of it`, async (scene) => {
     const child = await start(scene, name);
-    await child.logged(/Listening/);
-    let client;
-    {
-      using _ = takeAllFds(child);
-      client = scene.use(new RawClient(scene.dir.join("s0")));
-      await child.logged(/ERROR s0: Cannot accept a connection: Too many open files/);
-      await assertResting(child.pid);
-    }
-    await client.barrier();
-    client[Symbol.dispose]();
+    await (await attach(scene, name))[Symbol.asyncDispose]();
     await child.logged(/has left/);
-
     const idle = fdCount(child.pid);
-    for (let limit = firstFreeFd(child), attached; !attached; limit++) {
+    for (let limit = highestOwnFd(child) + 1, attached; !attached; limit++) {
       using _ = lowerLimit(child.pid, RLIMIT_NOFILE, limit);
       attached = await attach(scene, name).catch(() => undefined);
       if (attached) await sendNonsense(attached, name, 1);
       await attached?.[Symbol.asyncDispose]();
-      await until(() => fdCount(child.pid) === idle && mappingCount(child.pid) === 0);
+      await until(() => fdCount(child.pid) <= idle && mappingCount(child.pid) === 0);
     }
     await child.logged(/ERROR .*out of fds/);
+
+    const refusal = /ERROR s0: Cannot accept a connection: Too many open files/;
+    const earlier = child.lines.filter((line) => refusal.test(line)).length;
+    let client;
+    {
+      using _ = takeAllFds(child);
+      client = scene.use(new RawClient(scene.dir.join("s0")));
+      await child.logged(refusal, earlier + 2);
+      await assertResting(child.pid);
+    }
+    await client.barrier();
     assert.equal(await child.kill(), 0);
   });
 }

@@ -52,12 +52,8 @@ async function benchRow(name: string, frameBytes: number, packed: boolean, setti
 
   const vdevs = socketsOf("dpdk").map((path, port) => `net_vhost${port},iface=${path}`);
   const dpdk = running.use(
-    await Testpmd.start({
-      core: BACK_END_CORE,
-      folder: dir.path,
-      vdevs,
-      args: [`--burst=${Deno.env.get("BU") ?? 64}`],
-    }),
+    // The same burst as ours, which suits it a little better than its default of 32.
+    await Testpmd.start({ core: BACK_END_CORE, folder: dir.path, vdevs, args: ["--burst=64"] }),
   );
   await dpdk.command("start");
   const contenders = [ours, await drive(dpdk.child, socketsOf("dpdk"))];
@@ -87,6 +83,7 @@ async function measure(loop: Loop, runMs: number, frameBytes: number): Promise<S
     }
     return { at, frames: ports.reduce((sum, { frames }) => sum + frames, 0) };
   }
+  const start = performance.now();
   signal(loop, "SIGCONT");
   await sleep(100);
   await loop.driver.busyMs();
@@ -95,6 +92,7 @@ async function measure(loop: Loop, runMs: number, frameBytes: number): Promise<S
   const after = await count();
   const generatorBusy = await loop.driver.busyMs() / (performance.now() - before.at);
   signal(loop, "SIGSTOP");
-  const work = after.frames - before.frames;
-  return { value: work / (after.at - before.at) / 1000, work, generatorBusy };
+  const framesPerMs = (after.frames - before.frames) / (after.at - before.at);
+  // CPU time counts from the first signal to the second, so the work does too.
+  return { value: framesPerMs / 1000, work: framesPerMs * (performance.now() - start), generatorBusy };
 }

@@ -22,9 +22,12 @@ export interface HostSide extends Disposable {
 
 /** A dialer for sockets at the address that `locate` gives for a port. */
 export function socketDialer(locate: (port: number) => S.SocketAddress, settings: SocketSettings): Dialer {
+  // Connections tend to come in runs for one port.
+  let last: { port: number; address: S.SocketAddress } | undefined;
   return ({ peerPort, type }, done) => {
     try {
-      const address = locate(peerPort);
+      if (last?.port !== peerPort) last = { port: peerPort, address: locate(peerPort) };
+      const { address } = last;
       const fd = S.socket(address, type === TYPE_STREAM ? S.SOCK_STREAM : S.SOCK_SEQPACKET);
       return connect(fd, address, settings, (code) => {
         let endpoint: Endpoint | undefined;

@@ -12,6 +12,7 @@ export const crypto: Program = backendProgram({
   flags: {
     "socket-path": { short: "s", value: "PATH", help: "The vhost-user socket to create" },
     "max-sessions": { value: "N", help: `How many keys a guest may have at once (default: ${DEFAULT_MAX_SESSIONS})` },
+    "postcopy": { help: "Not supported: keys do not migrate" },
   },
   example: "  vhost-user-crypto --socket-path /tmp/crypto.sock",
   capabilities: { type: "crypto" },

@@ -41,6 +41,8 @@ export const gpu: Program = backendProgram({
     "use-surfaceless": { value: "BOOL", help: "Render with no window system (default: true with no render node)" },
     "use-egl": { value: "BOOL", help: "Only true is supported" },
     "use-glx": { value: "BOOL", help: "Only false is supported" },
+    "iommu": { help: "Not supported" },
+    "postcopy": { help: "Not supported" },
     "print-capabilities": { short: "c", help: "Print the capabilities as JSON" },
   },
   example: "  vhost-user-gpu --socket-path /tmp/gpu.sock --screenshot screen.png",

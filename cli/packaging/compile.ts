@@ -33,6 +33,7 @@ await runProgram({
           Deno.execPath(),
           "compile",
           "-q",
+          "--exclude-unused-npm",
           ...DENO_FLAGS,
           "--target",
           target,

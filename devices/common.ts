@@ -18,6 +18,21 @@ export function shield(onError: ((error: Error) => void) | undefined): (error: u
   };
 }
 
+/** A user's callback as a function whose throw goes to `report`. So does its rejection, which would end the process. */
+export function guarded<A extends unknown[]>(
+  callback: (...args: A) => unknown,
+  report: (error: unknown) => void,
+): (...args: A) => void {
+  return (...args) => {
+    try {
+      const result = callback(...args);
+      if (result instanceof Promise) result.catch(report);
+    } catch (error) {
+      report(error);
+    }
+  };
+}
+
 /** Says what was being done when `cause` was thrown, and whether that was the guest's fault. */
 export function failureTo(action: string, cause: unknown): Error {
   return new (cause instanceof GuestError ? GuestError : Error)(`Cannot ${action}: ${(cause as Error).message}`, {

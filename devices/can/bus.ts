@@ -1,3 +1,4 @@
+import { guarded } from "../common.ts";
 import { type CanFrame, copyFrame } from "./frame.ts";
 import { type Medium, reporter } from "./medium.ts";
 import { type CanNode, ScriptNode } from "./node.ts";
@@ -37,13 +38,7 @@ export class CanBus {
   /** An interface is opened only when something joins the bus. */
   constructor({ interface: name, onFrame, onError }: CanBusOptions = {}) {
     this.#report = reporter(onError);
-    const see = (frame: CanFrame) => {
-      try {
-        onFrame?.(copyFrame(frame));
-      } catch (error) {
-        this.#report(error);
-      }
-    };
+    const see = guarded((frame: CanFrame) => onFrame?.(copyFrame(frame)), this.#report);
     media.set(this, name === undefined ? virtualBus(see) : socketCan(name, see));
   }
 

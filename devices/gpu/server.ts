@@ -1,5 +1,5 @@
 import { serve, type Server, type SocketOptions, VHOST_F_LOG_ALL, VIRTIO_F_ACCESS_PLATFORM } from "../../mod.ts";
-import { checkRange, closingAfter, shield } from "../common.ts";
+import { checkRange, closingAfter, guarded, shield } from "../common.ts";
 import { createGpu, type GpuSetup } from "./device.ts";
 import { MAX_MODE_SIZE } from "./edid.ts";
 import { DEFAULT_SIZE } from "./monitors.ts";
@@ -76,25 +76,17 @@ export function serveGpu(options: GpuOptions): GpuServer {
     throw new TypeError("Cannot serve a GPU behind an IOMMU: its backing pages are not translated");
   }
   const report = shield(options.onError);
-  const tell = (callback: () => unknown) => {
-    try {
-      const result = callback();
-      if (result instanceof Promise) result.catch(report);
-    } catch (error) {
-      report(error);
-    }
-  };
 
   using stack = new DisposableStack();
   let screen: Screen | undefined;
   const setup: GpuSetup = {
     renderer: virgl ? stack.use(new Renderer(virgl === true ? {} : virgl, report)) : undefined,
     ...{ scanouts, size: { width: size.width, height: size.height }, maxMemoryBytes, headless, onTrace, report },
-    resized(id) {
+    resized: guarded((id) => {
       const rect = screen?.scanouts[id]?.rect;
-      tell(() => onResize?.(id, rect && { width: rect.width, height: rect.height }));
-    },
-    damaged: (id, rect) => onDamage && tell(() => onDamage(id, { ...rect })),
+      return onResize?.(id, rect && { width: rect.width, height: rect.height });
+    }, report),
+    damaged: guarded((id, rect) => onDamage?.(id, { ...rect }), report),
   };
   const server = serve({
     ...options,

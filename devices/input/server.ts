@@ -1,5 +1,5 @@
 import { serve, type Server, type SocketOptions } from "../../mod.ts";
-import { checkRange, closingAfter } from "../common.ts";
+import { checkRange, closingAfter, guarded, shield } from "../common.ts";
 import type { InputDescription } from "./description.ts";
 import { InputDevice } from "./device.ts";
 import { checkValue, type InputEvent } from "./events.ts";
@@ -21,7 +21,8 @@ export interface InputServer extends Server {
 
 /** Serves an input device of any description. Throws if that is wrong or the socket cannot be set up. */
 export function serveInput(options: InputOptions & { description: InputDescription }): InputServer {
-  const device = new InputDevice(options.description, { onStatus: options.onStatus });
+  const onStatus = options.onStatus && guarded(options.onStatus, shield(options.onError));
+  const device = new InputDevice(options.description, { onStatus });
   let ended = false;
   const server = closingAfter(serve({ ...options, device: (connection) => device.createDevice(connection) }), {
     [Symbol.dispose]() {

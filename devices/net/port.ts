@@ -1,3 +1,4 @@
+import { guarded } from "../common.ts";
 import type { Frames } from "./burst.ts";
 import type { PortCounters } from "./counters.ts";
 
@@ -17,19 +18,10 @@ export interface PortListener {
 
 /** The same callbacks, all present. What they throw or reject with goes to `report`. */
 export function guardListener(listener: PortListener, report: (error: unknown) => void): Required<PortListener> {
-  const guard = <T>(callback: (value: T) => unknown) => (value: T) => {
-    try {
-      const result = callback(value);
-      // The types admit an async method, whose rejection would end the process.
-      if (result instanceof Promise) result.catch(report);
-    } catch (error) {
-      report(error);
-    }
-  };
   return {
-    onFrames: guard((frames: Frames) => listener.onFrames(frames)),
-    onRoom: guard<void>(() => listener.onRoom?.()),
-    onLink: guard((up: boolean) => listener.onLink?.(up)),
+    onFrames: guarded((frames) => listener.onFrames(frames), report),
+    onRoom: guarded(() => listener.onRoom?.(), report),
+    onLink: guarded((up) => listener.onLink?.(up), report),
   };
 }
 

@@ -36,12 +36,16 @@ test("the sender, onFrame and each receiver have a frame's bytes to themselves",
   assert.deepEqual(await second.receive(), parseFrame("001#01"));
 });
 
-test("what onFrame throws is reported, and the frame still arrives", async () => {
-  await using scene = new Scene({ onFrame: () => assert.fail("broken") });
-  const [sender, receiver] = [scene.node(), scene.node()];
-  await sender.send(parseFrame("001#"));
-  assert.deepEqual([(await receiver.receive()).id, scene.errors], [1, ["broken"]]);
-});
+const FAILURES = { "throws": () => assert.fail("broken"), "rejects with": () => Promise.reject(new Error("broken")) };
+
+for (const [way, onFrame] of Object.entries(FAILURES)) {
+  test(`what onFrame ${way} is reported, and the frame still arrives`, async () => {
+    await using scene = new Scene({ onFrame });
+    const [sender, receiver] = [scene.node(), scene.node()];
+    await sender.send(parseFrame("001#"));
+    assert.deepEqual([(await receiver.receive()).id, scene.errors], [1, ["broken"]]);
+  });
+}
 
 busTest("readers that wait are served in order", async (scene) => {
   const [sender, receiver] = [scene.node(), scene.node()];

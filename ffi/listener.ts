@@ -9,8 +9,6 @@ import { SOCK_STREAM, socket, type SocketAddress, tryConnect, unixAddress } from
 /** Linux lowers this to `net.core.somaxconn`. */
 const BACKLOG = 4096;
 const SOCK_DGRAM = 2;
-/** The time between a failure to accept and the next try. */
-export const ACCEPT_PAUSE_MS = 50;
 
 /** An fd that is held so that it can be freed when the process has no other. All listeners share it. */
 let reserve: Fd | undefined;
@@ -52,10 +50,7 @@ export class Listener implements Disposable {
     return listener;
   }
 
-  /**
-   * Returns `undefined` if nobody waits. With no fd to spare, it turns the client away if it can, and throws. After a
-   * throw the listener may still be readable, so its owner waits for {@link ACCEPT_PAUSE_MS}.
-   */
+  /** Returns `undefined` if nobody waits. With no fd to spare, it turns the client away if it can, and throws. */
   accept(): Fd | undefined {
     const raw = this.#accept();
     const code = errno();

@@ -1,7 +1,8 @@
 /** The ways to come by a connected socket. A socket serves one front end at a time. */
+import { Acceptor } from "../../ffi/acceptor.ts";
 import { Errno, hasErrno } from "../../ffi/errno.ts";
 import { Fd } from "../../ffi/fd.ts";
-import { ACCEPT_PAUSE_MS, Listener } from "../../ffi/listener.ts";
+import { Listener } from "../../ffi/listener.ts";
 import {
   AF_UNIX,
   connectUnix,
@@ -13,7 +14,7 @@ import {
   unixAddress,
 } from "../../ffi/socket.ts";
 import { toError } from "../errors.ts";
-import { Readiness, watch } from "../reactor.ts";
+import { watch } from "../reactor.ts";
 
 const FIRST_RETRY_MS = 25;
 const LONGEST_RETRY_MS = 1000;
@@ -27,27 +28,22 @@ export interface Transport extends Disposable {
 
 export function listenOn(listener: Listener, report: (error: Error) => void): Transport {
   let deliver: ((socket: Fd | undefined) => void) | undefined;
-  let pause: ReturnType<typeof setTimeout> | undefined;
-  const watcher = watch(listener.fd.raw, () => {
-    const socket = listener.accept();
-    if (!socket) return;
-    watcher.want(0);
-    deliver!(socket);
-  }, (error) => {
-    watcher.want(0);
-    pause = setTimeout(() => watcher.want(Readiness.READABLE), ACCEPT_PAUSE_MS);
-    report(error);
+  const acceptor = new Acceptor(listener, {
+    watch,
+    onClient(socket) {
+      acceptor.stop();
+      deliver!(socket);
+    },
+    onError: report,
   });
   return {
     listens: true,
     next() {
-      watcher.want(Readiness.READABLE);
+      acceptor.start();
       return new Promise((resolve) => deliver = resolve);
     },
     [Symbol.dispose]() {
-      clearTimeout(pause);
-      watcher[Symbol.dispose]();
-      listener[Symbol.dispose]();
+      acceptor[Symbol.dispose]();
       deliver?.(undefined);
     },
   };

@@ -1,7 +1,8 @@
 /** Making and accepting the host's sockets. */
+import { Acceptor } from "../../ffi/acceptor.ts";
 import { Errno, SystemError } from "../../ffi/errno.ts";
 import type { Fd } from "../../ffi/fd.ts";
-import { ACCEPT_PAUSE_MS, type Listener } from "../../ffi/listener.ts";
+import type { Listener } from "../../ffi/listener.ts";
 import * as S from "../../ffi/socket.ts";
 import { Readiness, watch } from "../../mod.ts";
 import type { Dialer, Endpoint } from "./endpoint.ts";
@@ -10,7 +11,6 @@ import { UnixMessageSocket, VsockMessageSocket } from "./message_sockets.ts";
 import { TYPE_STREAM } from "./packet.ts";
 import { type SocketSettings, StreamSocket } from "./socket_endpoint.ts";
 
-const ACCEPTS_PER_TURN = 32;
 const LONGEST_RETRY_MS = 64;
 /** The ways in which a connect says that nothing of the kind listens there. */
 const REFUSALS: number[] = [Errno.ENOENT, Errno.ECONNREFUSED, Errno.ECONNRESET, Errno.EPROTOTYPE, Errno.ETIMEDOUT];
@@ -85,19 +85,9 @@ function connect(
 export function acceptClients(
   listener: Listener,
   onClient: (fd: Fd) => void,
-  report: (error: Error) => void,
+  onError: (error: Error) => void,
 ): Disposable {
   using stack = new DisposableStack();
-  stack.use(listener);
-  let pause: ReturnType<typeof setTimeout> | undefined;
-  stack.defer(() => clearTimeout(pause));
-  const watcher = stack.use(watch(listener.fd.raw, () => {
-    for (let budget = ACCEPTS_PER_TURN, fd; budget > 0 && (fd = listener.accept()); budget--) onClient(fd);
-  }, (error) => {
-    watcher.want(0);
-    pause = setTimeout(() => watcher.want(Readiness.READABLE), ACCEPT_PAUSE_MS);
-    report(error);
-  }));
-  watcher.want(Readiness.READABLE);
+  stack.use(new Acceptor(listener, { watch, onClient, onError })).start();
   return stack.move();
 }

@@ -3,6 +3,7 @@ import { ProtocolError, RefusedError, toError } from "./errors.ts";
 import { VHOST_USER_NEED_REPLY, VHOST_USER_REPLY } from "./protocol/header.ts";
 import { u64 } from "./protocol/payloads.ts";
 import { nameOf, type PayloadOf, type ReplyOf, type RequestType } from "./protocol/requests.ts";
+import { Turns } from "./turns.ts";
 
 /** The asking end of a channel. Requests go out in the order of the calls, each after the one before is answered. */
 export class Requester implements Disposable {
@@ -10,7 +11,7 @@ export class Requester implements Disposable {
   acks = false;
   readonly #channel: Channel;
   readonly #timeoutMs: number | undefined;
-  #last: Promise<unknown> = Promise.resolve();
+  readonly #turns = new Turns();
   /** Reading ahead is how an idle requester learns that its peer has gone. */
   #next: Promise<Incoming | Error>;
   #expecting = false;
@@ -82,7 +83,7 @@ export class Requester implements Disposable {
   }
 
   #inTurn<T>(request: number, exchange: () => Promise<T>): Promise<T> {
-    const result = this.#last.then(async () => {
+    return this.#turns.take(async () => {
       const action = `Cannot finish ${nameOf(this.#channel.table, request)}`;
       if (this.#channel.closed) throw new ProtocolError(`${action}: the connection is closed`);
       try {
@@ -93,8 +94,6 @@ export class Requester implements Disposable {
         throw new ProtocolError(`${action}: ${toError(cause).message}`, { cause });
       }
     });
-    this.#last = result.catch(() => {});
-    return result;
   }
 
   async #roundTrip(request: number, flags: number, payload: Uint8Array, fds?: readonly number[]): Promise<Incoming> {

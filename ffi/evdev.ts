@@ -1,6 +1,6 @@
 import { check, Errno, hasErrno } from "./errno.ts";
 import { type Fd, O_NONBLOCK } from "./fd.ts";
-import { O_RDONLY, O_RDWR, open } from "./file.ts";
+import { O_NOCTTY, O_RDONLY, O_RDWR, open } from "./file.ts";
 import { libc } from "./libc.ts";
 
 /** The numbers of the ioctls that read, all of type 'E'. */
@@ -15,7 +15,6 @@ const EVIOCGSW = 0x1b;
 const EVIOCGBIT = 0x20;
 const EVIOCGABS = 0x40;
 const EVIOCGRAB = 0x40044590;
-const O_NOCTTY = 0o400;
 
 /** Enough for every bitmap and for as much of a string as virtio carries. */
 const ANSWER_SIZE = 128;

@@ -2,13 +2,12 @@
 import { EPOLLOUT, pollNow } from "./epoll.ts";
 import { checkReady } from "./errno.ts";
 import { O_CLOEXEC, O_NONBLOCK } from "./fd.ts";
-import { O_WRONLY, statFd } from "./file.ts";
+import { O_NOCTTY, O_WRONLY, statFd } from "./file.ts";
 import { cString, libc } from "./libc.ts";
 import { MSG_DONTWAIT, MSG_NOSIGNAL } from "./socket.ts";
 
 /** A pipe takes this much in one piece, and has room for it whenever it is writable. */
 export const PIPE_BUF = 4096;
-const O_NOCTTY = 0o400;
 
 /** A stream that other processes may write to as well. O_NONBLOCK on it would make their writes fail. */
 export class SharedStream {

@@ -6,13 +6,12 @@ import {
   VIRTIO_F_VERSION_1,
 } from "../protocol/features.ts";
 import { Allocator, type GuestBuffer } from "./allocator.ts";
+import { ACKNOWLEDGE, DRIVER, DRIVER_OK, FEATURES_OK } from "./device_status.ts";
 import { type DriverQueue, RingQueue } from "./driver_queue.ts";
 import { Frontend, type FrontendOptions } from "./frontend.ts";
 import { SharedMemory } from "./shared_memory.ts";
 
-/** ACKNOWLEDGE, DRIVER and FEATURES_OK (virtio 1.4, 2.1 Device Status Field). */
-const STATUS_NEGOTIATED = 1 | 2 | 8;
-const STATUS_DRIVER_OK = 4;
+const STATUS_NEGOTIATED = ACKNOWLEDGE | DRIVER | FEATURES_OK;
 
 /** Options of {@link Driver.attach}. */
 export interface DriverOptions extends FrontendOptions {
@@ -116,7 +115,7 @@ export class Driver implements AsyncDisposable {
     const length = this.#options.queueCount ?? frontend.queueCount ?? 1;
     this.#queues = Array.from({ length }, () => new RingQueue(allocator, queueSize, frontend.features));
     await this.#startQueues([]);
-    if (hasStatus) await frontend.setStatus(STATUS_NEGOTIATED | STATUS_DRIVER_OK);
+    if (hasStatus) await frontend.setStatus(STATUS_NEGOTIATED | DRIVER_OK);
   }
 
   async #startQueues(bases: readonly number[]): Promise<void> {

@@ -2,6 +2,7 @@ import { hex, ProtocolError } from "../errors.ts";
 import * as P from "../protocol/payloads.ts";
 import { REQUESTS } from "../protocol/requests.ts";
 import type { Requester } from "../requester.ts";
+import { Turns } from "../turns.ts";
 import type { MemoryRegion } from "./shared_memory.ts";
 
 /** SET_MEM_TABLE has room for this many regions. */
@@ -20,8 +21,7 @@ export class MemoryTable {
   onMapped: ((region: MemoryRegion, backendAddress: number) => void) | undefined;
   readonly #requester: Requester;
   #regions: readonly Snapshot[] = [];
-  /** Changes take their turns. */
-  #lastChange: Promise<unknown> = Promise.resolve();
+  readonly #changes = new Turns();
 
   constructor(requester: Requester) {
     this.#requester = requester;
@@ -29,9 +29,7 @@ export class MemoryTable {
 
   set(regions: readonly MemoryRegion[]): Promise<void> {
     const wanted = regions.map(snapshot);
-    const change = this.#lastChange.then(() => this.#change(wanted));
-    this.#lastChange = change.catch(() => {});
-    return change;
+    return this.#changes.take(() => this.#change(wanted));
   }
 
   async #change(regions: readonly Snapshot[]): Promise<void> {

@@ -2,6 +2,8 @@ import { guard, GuestError, hex, ProtocolError, toError } from "../errors.ts";
 import * as F from "../protocol/features.ts";
 import { MAX_QUEUES } from "../protocol/payloads.ts";
 import { sizeFault } from "../queue/layout.ts";
+import { Turns } from "../turns.ts";
+import { DEVICE_NEEDS_RESET, DRIVER_OK, FEATURES_OK } from "./device_status.ts";
 import { Frontend, type FrontendOptions } from "./frontend.ts";
 import type { StartedQueue } from "./frontend_queue.ts";
 import * as R from "./mmio_registers.ts";
@@ -13,11 +15,6 @@ const MAGIC = 0x74726976;
 const VENDOR = 0x74696b76;
 const MMIO_VERSION = 2;
 const DEFAULT_MAX_QUEUE_SIZE = 256;
-
-/** virtio 1.4, 2.1 Device Status Field. */
-const DRIVER_OK = 4;
-const FEATURES_OK = 8;
-const DEVICE_NEEDS_RESET = 64;
 
 /** The other transport bits are vhost's own, or need more of a transport than this one has. */
 const GUEST_FEATURES = ~F.TRANSPORT_FEATURES | F.VIRTIO_F_VERSION_1 | F.VIRTIO_F_INDIRECT_DESC | F.VIRTIO_F_EVENT_IDX
@@ -78,7 +75,7 @@ export class MmioDevice implements Disposable {
   readonly #offered: bigint;
   #queues: QueueRegisters[] = [];
   /** Accesses take effect in the order that they were made. */
-  #last: Promise<unknown> = Promise.resolve();
+  readonly #accesses = new Turns();
   #deviceFeaturesSel = 0;
   #driverFeaturesSel = 0;
   #queueSel = 0;
@@ -141,7 +138,7 @@ export class MmioDevice implements Disposable {
   }
 
   #inTurn(offset: number, size: number, access: () => Promise<number>): Promise<number> {
-    return this.#last = this.#last.then(() => {
+    return this.#accesses.take(() => {
       const aligned = offset < R.CONFIG ? size === 4 && offset % 4 === 0 : [1, 2, 4].includes(size);
       if (aligned && offset >= 0 && offset + size <= R.BLOCK_SIZE) return access();
       throw new GuestError(`Cannot access ${size} bytes at register offset ${hex(offset)}`);

@@ -6,7 +6,7 @@ import type { Region } from "./region.ts";
 /** QEMU refuses a restarted back end that has fewer slots than before, so this may never shrink. */
 export const MAX_REGIONS = 509;
 /** Keeps one front end from using up the address space of the process. */
-export const MAX_MEMORY_BYTES = 2 ** 43;
+const MAX_MEMORY_BYTES = 2 ** 43;
 
 /** Throws if one connection may not have all of `regions` mapped. */
 export function checkMemoryLimits(regions: readonly { size: number }[]): void {

@@ -21,7 +21,7 @@ export interface CanFrame {
   readonly rtr?: boolean;
 }
 
-export const MAX_CLASSIC_LENGTH = 8;
+const MAX_CLASSIC_LENGTH = 8;
 export const MAX_FD_LENGTH = 64;
 export const MAX_STANDARD_ID = 0x7ff;
 export const MAX_EXTENDED_ID = 0x1fffffff;

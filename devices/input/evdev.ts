@@ -6,7 +6,7 @@ import { InputDevice } from "./device.ts";
 import * as E from "./events.ts";
 
 /** The most events that wait for the guest. Past this, whole reports are dropped. */
-export const MAX_BACKLOG_EVENTS = 4096;
+const MAX_BACKLOG_EVENTS = 4096;
 const KEY_REPEAT = 2;
 const ABS_RESERVED = 0x2e;
 const ABS_MT_SLOT = 0x2f;

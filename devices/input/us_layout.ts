@@ -1,6 +1,6 @@
 /** Keys by name and by character, on a US keyboard. The numbers are Linux's key codes. */
 
-export const KEY_LEFTSHIFT = 42;
+const KEY_LEFTSHIFT = 42;
 
 /** Runs of keys: the first one's code, their characters, and those with shift. */
 const ROWS = [

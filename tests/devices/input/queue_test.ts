@@ -125,6 +125,12 @@ inputTest("a short status buffer and an onStatus that throws are reported, and t
   await guest.status("17:1:1 17:1:0");
   assert.match(
     scene.errors.splice(0).join("\n"),
-    /^A request on queue 1 failed.*\nA request on queue 1 failed: no light/,
+    /^A request on queue 1 failed.*\nno light/,
   );
+});
+
+inputTest("an onStatus that rejects is reported", async (scene) => {
+  start(scene, { onStatus: () => Promise.reject(new Error("no light")) });
+  await (await scene.attach()).status("17:1:1");
+  assert.deepEqual(scene.errors.splice(0), ["no light"]);
 });

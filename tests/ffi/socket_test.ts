@@ -82,16 +82,10 @@ test("a socket's path has 1 to 107 bytes", () => {
   assert.throws(() => Listener.unix(""), RangeError);
 });
 
-const USE_UP_FDS = `
-  import { eventfd } from "~/ffi/eventfd.ts";
-  function useUpFds() {
-    const all = [];
-    try { while (true) all.push(eventfd()); } catch { return all; }
-  }`;
-
 test("a listener with no fd to spare turns the client away, and recovers", async () => {
   using dir = tempDir();
-  const script = `${USE_UP_FDS}
+  const script = `
+    import { useUpFds } from "~/tests/support/resources.ts";
     import { Listener } from "~/ffi/listener.ts";
     import { connectUnix, receive } from "~/ffi/socket.ts";
     const listener = Listener.unix("${dir.join("s")}");
@@ -105,7 +99,8 @@ test("a listener with no fd to spare turns the client away, and recovers", async
 });
 
 test("fds that do not fit in the process show as truncated control data", async () => {
-  const script = `${USE_UP_FDS}
+  const script = `
+    import { useUpFds } from "~/tests/support/resources.ts";
     import { socketPair } from "~/ffi/socket.ts";
     import { MSG_CTRUNC, receiveMessage, sendMessage } from "~/ffi/socket_message.ts";
     const [a, b] = socketPair();

@@ -8,10 +8,8 @@ import { TARGETS } from "./targets/mod.ts";
 
 async function run(name: string, first: number, seconds: number): Promise<void> {
   using meddler = name === "race" ? new MeddlingThread() : undefined;
-  // The reactor and the first listener open fds for good. So does Deno's signal thread, at a time of its own unless asked.
+  // The reactor and the first listener open fds for good.
   await fuzzDevice(echo, 0);
-  Deno.addSignalListener("SIGWINCH", Object);
-  Deno.removeSignalListener("SIGWINCH", Object);
   await meddler?.started;
   const held = () => ({ fds: fdCount(), mappings: mappingCount() });
   const before = held();

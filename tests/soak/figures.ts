@@ -1,5 +1,5 @@
 /** What a soak measures of a process, and what counts as flat. */
-import { fdCount, mappingCount } from "../support/mod.ts";
+import { fdCount, mappingCount, mappingsOf } from "../support/mod.ts";
 import { cpuSeconds, residentMib } from "../support/usage.ts";
 
 /** How far each figure may rise. The JavaScript heap takes and frees memory and mappings at times of its own. */
@@ -10,7 +10,7 @@ export function measure(pid) {
     residentMib: residentMib(pid),
     fds: fdCount(pid),
     sharedMappings: mappingCount(pid),
-    mappings: Deno.readTextFileSync(`/proc/${pid}/maps`).split("\n").length - 1,
+    mappings: mappingsOf(pid).length,
     cpuSeconds: cpuSeconds(pid),
   };
 }

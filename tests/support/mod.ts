@@ -2,5 +2,5 @@
 export { test } from "./bounded.ts";
 export { ascii, cat, fromHex, pattern, u16, u32, u64 } from "./bytes.ts";
 export { type Child, runScript, startScript } from "./child.ts";
-export { fdCount, mappingCount, type TempDir, tempDir } from "./resources.ts";
+export { fdCount, mappingCount, mappingsOf, type TempDir, tempDir } from "./resources.ts";
 export { turns, until, within } from "./wait.ts";

@@ -1,3 +1,6 @@
+import { eventfd } from "../../ffi/eventfd.ts";
+import type { Fd } from "../../ffi/fd.ts";
+
 export interface TempDir extends Disposable {
   readonly path: string;
   /** The path of a file in it. */
@@ -26,6 +29,10 @@ function openFiles(pid: number | "self"): string[] {
   });
 }
 
+// The first listener has Deno open the fds of its signal thread. Otherwise it does so half a second after its start.
+Deno.addSignalListener("SIGWINCH", Object);
+Deno.removeSignalListener("SIGWINCH", Object);
+
 /** A child script may import this without the permission to read /proc. */
 const mayList = Deno.permissions.querySync({ name: "read" }).state === "granted";
 /** Deno closes a socket of an earlier test file's runtime at a time of its own. */
@@ -36,7 +43,22 @@ export function fdCount(pid: number | "self" = "self"): number {
   return openFiles(pid).filter((file) => !EARLIER_SOCKETS.has(file)).length;
 }
 
+/** Opens fds until the process may have no more. It is for a script with `maxFds`. */
+export function useUpFds(): Fd[] {
+  const all = [];
+  try {
+    while (true) all.push(eventfd());
+  } catch {
+    return all;
+  }
+}
+
+/** A line for each mapping of a process. */
+export function mappingsOf(pid: number | "self" = "self"): string[] {
+  return Deno.readTextFileSync(`/proc/${pid}/maps`).trimEnd().split("\n");
+}
+
 /** How many mappings of shared memory a process has. Others come and go with the JavaScript heap. */
 export function mappingCount(pid: number | "self" = "self"): number {
-  return Deno.readTextFileSync(`/proc/${pid}/maps`).split("\n").filter((line) => line.includes("/memfd:")).length;
+  return mappingsOf(pid).filter((line) => line.includes("/memfd:")).length;
 }

@@ -78,11 +78,10 @@ test("fds cannot pile up over the pieces of one message", async () => {
 test("a back end that is out of fds drops the connection whose fds it lost, and serves the next", async () => {
   using dir = tempDir(), event = eventfd();
   const script = `
-    import { eventfd } from "~/ffi/eventfd.ts";
     import { serve } from "~/mod.ts";
+    import { useUpFds } from "~/tests/support/resources.ts";
     const onListen = () => {
-      const hoard = [];
-      try { while (true) hoard.push(eventfd()); } catch { hoard.splice(0, 3).forEach((fd) => fd.close()); }
+      for (const fd of useUpFds().slice(0, 3)) fd.close();
       console.log("listening");
     };
     const onError = (error) => console.log(error.message);

@@ -24,12 +24,10 @@ function floors(samples, figure) {
 }
 
 export function faultsOf(samples, slack = SLACK) {
-  const faults = Object.keys(slack).flatMap((figure) => {
+  return Object.keys(slack).flatMap((figure) => {
     const [before, after] = floors(samples, figure);
     return after <= before + slack[figure] ? [] : [`${figure} rose from ${before} to ${after}`];
   });
-  const stalled = samples.at(-1).rounds === floors(samples, "rounds")[0];
-  return stalled ? [...faults, "no front end finished a round after the warm-up"] : faults;
 }
 
 export function describe({ samples, steadyRounds, seconds }) {

@@ -5,6 +5,7 @@ import { attach, serve } from "../devices/net/support/executable.ts";
 import { ethernet, F, mac, train } from "../devices/net/support/mod.ts";
 import { cat, fromHex, u32, until } from "../support/mod.ts";
 import { LAYOUTS } from "../support/raw_ring.ts";
+import { untilAsleep } from "../support/usage.ts";
 import { sceneTest } from "./executable.ts";
 
 const TWO = "--socket-path a --socket-path b";
@@ -132,26 +133,11 @@ for (const layout of LAYOUTS) {
   });
 }
 
-/** How often the main thread has been put on a CPU, and for how many ticks. */
-function activity({ pid }) {
-  const read = (name) => Deno.readTextFileSync(`/proc/${pid}/task/${pid}/${name}`);
-  return [read("status").match(/ctxt_switches:\s+\d+/g), read("stat").split(") ")[1].split(" ").slice(11, 13)].join();
-}
-
-/** Absence of work shows only over some time. A process that spins or polls never gets through one such period. */
-function untilAsleep(child) {
-  return until(async () => {
-    const before = activity(child);
-    await new Promise((resolve) => setTimeout(resolve, 300));
-    return activity(child) === before;
-  });
-}
-
 sceneTest("an idle switch does no work, even with a receiver that is full", async (scene) => {
   const child = await serve(scene, `${TWO} --pcap out`);
   const [a, b] = [await attach(scene, "a"), await attach(scene, "b", { layout: "packed", buffers: 1 })];
   await a.send(...train(50));
-  await untilAsleep(child);
+  await untilAsleep(child.pid);
   await b.send(ethernet({ from: mac(2) }));
   await a.expect(ethernet({ from: mac(2) }));
 });
@@ -161,5 +147,5 @@ sceneTest("--poll stops spinning when the last guest has left", async (scene) =>
   using a = await attach(scene, "a");
   await a.send(ethernet());
   a.frontend[Symbol.dispose]();
-  await untilAsleep(child);
+  await untilAsleep(child.pid);
 });

@@ -5,6 +5,7 @@ import { VsockWire } from "../../devices/vsock/driver/wire.ts";
 import * as P from "../../devices/vsock/packet.ts";
 import { HostListener, HostSocket, RawGuest, text, utf8 } from "../devices/vsock/support/mod.ts";
 import { fdCount, mappingCount, until } from "../support/mod.ts";
+import { untilAsleep } from "../support/usage.ts";
 import { sceneTest } from "./executable.ts";
 
 sceneTest("--guest-cid, --tx-buffer-size and --queue-size reach the device", async (scene) => {
@@ -78,12 +79,6 @@ sceneTest("200 front ends in a row leave the counts of fds and mappings unchange
   assert.deepEqual(count(), [before[0], 0]);
 });
 
-/** How often the main thread has been put on a CPU, and for how many ticks. Polling raises one, and spinning the other. */
-function activity(pid) {
-  const read = (name) => Deno.readTextFileSync(`/proc/${pid}/task/${pid}/${name}`);
-  return [read("status").match(/ctxt_switches:\s+\d+/g), read("stat").split(") ")[1].split(" ").slice(11, 13)].join();
-}
-
 sceneTest("idle and stalled connections of every kind make the process do no work", async (scene) => {
   const child = await scene.serve();
   const raw = new RawGuest(scene.use(await VsockWire.attach(scene.socketPath, { queueSize: 4 })), { dstPort: 1 });
@@ -116,11 +111,6 @@ sceneTest("idle and stalled connections of every kind make the process do no wor
   await scene.use(HostSocket.connect(scene.udsPath)).write("CONN");
   await raw.sent();
 
-  // Absence of work shows only over some time. A process that spins or polls never gets through one such period.
-  await until(async () => {
-    const before = activity(child.pid);
-    await new Promise((resolve) => setTimeout(resolve, 300));
-    return activity(child.pid) === before;
-  }, 7000);
+  await untilAsleep(child.pid, 7000);
   assert.doesNotMatch(child.stderr, /ERROR/);
 });

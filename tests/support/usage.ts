@@ -1,4 +1,5 @@
 /** What a process uses, from /proc. */
+import { until } from "./wait.ts";
 
 const TICKS_PER_SECOND = 100;
 
@@ -20,6 +21,21 @@ export async function assertResting(pid: number): Promise<void> {
   await new Promise((resolve) => setTimeout(resolve, 300));
   const used = cpuSeconds(pid) - before;
   if (used > 0.1) throw new Error(`The process used ${used.toFixed(2)} s of CPU in 0.3 s`);
+}
+
+/** How often the main thread has been put on a CPU, and for how many ticks. Polling raises one, and spinning the other. */
+function activity(pid: number): string {
+  const read = (name: string) => Deno.readTextFileSync(`/proc/${pid}/task/${pid}/${name}`);
+  return [read("status").match(/ctxt_switches:\s+\d+/g), read("stat").split(") ")[1].split(" ").slice(11, 13)].join();
+}
+
+/** Absence of work shows only over some time. A process that spins or polls never gets through one such period. */
+export async function untilAsleep(pid: number, timeoutMs?: number): Promise<void> {
+  await until(async () => {
+    const before = activity(pid);
+    await new Promise((resolve) => setTimeout(resolve, 300));
+    return activity(pid) === before;
+  }, timeoutMs);
 }
 
 export const RLIMIT_FSIZE = 1;

@@ -1,4 +1,4 @@
-import { seeded } from "../../devices/vsock/support/bytes.ts";
+import { seeded } from "../../support/seeded.ts";
 
 const EDGES = [0, 1, 2, 7, 8, 15, 16, 17, 64, 255, 256, 1024, 4096, 0x7fff, 0x8000, 0xffff, 0x10000, 2 ** 31, 2 ** 32];
 

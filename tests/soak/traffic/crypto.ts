@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { createCipheriv } from "node:crypto";
 import { Driver } from "../../../mod.ts";
 import { CryptoGuest, OK } from "../../devices/crypto/support.ts";
-import { assertBytes } from "../../devices/vsock/support/bytes.ts";
+import { assertBytes } from "../../support/bytes.ts";
 import { noise, randomInt, ringFeatures } from "./random.ts";
 
 const REQUESTS_PER_ROUND = 4;

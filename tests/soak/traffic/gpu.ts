@@ -2,7 +2,7 @@
 import { Driver } from "../../../mod.ts";
 import { Display } from "../../devices/gpu/support/display.ts";
 import { Cmd, GpuGuest } from "../../devices/gpu/support/guest.ts";
-import { assertBytes } from "../../devices/vsock/support/bytes.ts";
+import { assertBytes } from "../../support/bytes.ts";
 import { noise, randomInt, ringFeatures } from "./random.ts";
 
 const ROUNDS_PER_RESOURCE = 16;

@@ -1,7 +1,7 @@
 /** A steady guest echoes the frames of a second one, and those of the victim. Each must get all its own, in order. */
 import { Driver } from "../../../mod.ts";
 import { BROADCAST, ethernet, join, mac } from "../../devices/net/support/frames.ts";
-import { assertBytes } from "../../devices/vsock/support/bytes.ts";
+import { assertBytes } from "../../support/bytes.ts";
 import { noise, randomInt, ringFeatures } from "./random.ts";
 
 const HEADER = new Uint8Array(12);

@@ -1,6 +1,7 @@
 /** Both guests have bytes echoed by the host, and the victim by the steady guest too. */
 import { VsockGuest } from "../../../devices/vsock/driver/mod.ts";
-import { assertBytes, concat } from "../../devices/vsock/support/bytes.ts";
+import { concat } from "../../devices/vsock/support/bytes.ts";
+import { assertBytes } from "../../support/bytes.ts";
 import { noise, randomInt, ringFeatures } from "./random.ts";
 
 const [STEADY, VICTIM] = [3, 4];

@@ -12,6 +12,6 @@ Deno.test("--can-devices joins guests to SocketCAN interfaces", async () => {
   const inner = new URL("can/socket_can_in_user_mode_linux.ts", import.meta.url);
   assert.match(
     await testInUserModeLinux(inner, ["vcan", "can_raw", "sch_tbf", "sch_ingress", "cls_u32", "act_mirred"]),
-    /\b14 passed \| 0 failed/,
+    /\b15 passed \| 0 failed/,
   );
 });

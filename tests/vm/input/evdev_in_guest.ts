@@ -127,6 +127,20 @@ inputTest("events that are older than the state do not follow it", async (scene)
   assert.equal(await guest.report(), "1:330:1");
 });
 
+inputTest("the state has the first 64 touches, and a later one still moves", async (scene) => {
+  const { device, guest } = await passed(scene, { ...TOUCHPAD, axes: { ...TOUCHPAD.axes, 47: [0, 69] } });
+  await guest.report();
+  await guest.driver.pause();
+  device.emit("3:47:63 3:57:7 3:53:10 3:47:64 3:57:8 3:53:20");
+  await eventsRead(guest);
+  await guest.driver.resume();
+  const state = await guest.report();
+  assert.equal(state.match(/3:57:/g).length, 64);
+  assert.match(state, / 3:47:63 3:53:10 3:57:7 3:0:0 3:47:64$/);
+  device.emit("3:53:21");
+  assert.equal(await guest.report(), "3:53:21");
+});
+
 inputTest("a full backlog loses whole reports, and no key stays stuck", async (scene) => {
   const { device, guest } = await passed(scene, KEYBOARD);
   const reports = Array.from({ length: 1200 }, (_, i) => `4:4:${i} 2:8:1 4:4:${-i}`);

@@ -4,7 +4,7 @@ import { isInherited } from "../ffi/fd.ts";
 import { getenv } from "../ffi/libc.ts";
 import { type Server, type SocketOptions, VHOST_USER_PROTOCOL_F_PAGEFAULT, VIRTIO_F_ACCESS_PLATFORM } from "../mod.ts";
 import { type Args, type Flags, parseChoice, parseInteger, UsageError } from "./args.ts";
-import { Log, LOG_LEVELS, type LogLevel } from "./log.ts";
+import { Log, LOG_LEVELS, type LogLevel, STDERR, STDOUT } from "./log.ts";
 import { writePidfile } from "./pidfile.ts";
 import type { Program } from "./program.ts";
 
@@ -79,6 +79,7 @@ export function numberedAddresses(args: Args, count: number): SocketAddress[] {
 /** The socket that a value of `--fd` names. */
 export function inheritedAddress(text: string): SocketAddress {
   const fd = parseInteger("--fd", text, 0, 2 ** 31 - 1);
+  if (fd === STDOUT || fd === STDERR) throw new UsageError(`--fd ${fd} is for output, which would go to the front end`);
   // Any other would be one of Deno's own sockets, or soon one of ours.
   if (!isInherited(fd)) throw new UsageError(`--fd ${fd} is not an fd that this process inherited`);
   return { fd };

@@ -9,7 +9,7 @@ const BURST = 100;
 const LINES_PER_SECOND = 1;
 
 export const STDOUT = 1;
-const STDERR = 2;
+export const STDERR = 2;
 const outputs = new Map<number, Output>();
 
 /** Writes one line, and never waits. Control characters are escaped, so that text from a guest cannot forge another. */

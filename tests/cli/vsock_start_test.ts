@@ -54,6 +54,7 @@ for (
     ],
     ["an fd that is no socket", ({ udsPath }) => ["--fd", 0, "--uds-path", udsPath], 1, /fd 0/],
     ["an fd that is not open", ({ udsPath }) => ["--fd", 999, "--uds-path", udsPath], 2, /--fd 999 is not an fd that/],
+    ["the log's fd", ({ udsPath }) => ["--fd", 2, "--uds-path", udsPath], 2, /--fd 2 is for output/],
     ["an fd of Deno's own", ({ udsPath }) => ["--fd", 7, "--uds-path", udsPath], 2, /--fd 7 is not an fd that/],
     [
       "a pidfile in a missing folder",

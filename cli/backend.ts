@@ -1,6 +1,7 @@
 /** What every back end does (vhost-user, "Backend program conventions"): its sockets, its log and its end. */
 import { reactor } from "../core/reactor.ts";
 import { isInherited } from "../ffi/fd.ts";
+import { ignoreInspectorSignal } from "../ffi/inspector_signal.ts";
 import { getenv } from "../ffi/libc.ts";
 import { type Server, type SocketOptions, VHOST_USER_PROTOCOL_F_PAGEFAULT, VIRTIO_F_ACCESS_PLATFORM } from "../mod.ts";
 import { type Args, type Flags, parseChoice, parseInteger, UsageError } from "./args.ts";
@@ -97,6 +98,7 @@ async function run(backend: Backend, args: Args): Promise<void> {
   for (const signal of ["SIGTERM", "SIGINT"] as const) Deno.addSignalListener(signal, stop.resolve);
   // A file that reaches `ulimit -f` then fails its write, as on a full disk, instead of ending the process.
   Deno.addSignalListener("SIGXFSZ", () => {});
+  ignoreInspectorSignal();
 
   // If a later socket fails, the earlier ones are removed again.
   await using running = new AsyncDisposableStack();

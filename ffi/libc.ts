@@ -12,6 +12,7 @@ const SYMBOLS = {
     parameters: ["buffer", /* size */ "u32", /* format */ "pointer", /* va_list */ "pointer"],
     result: "i32",
   },
+  signal: { parameters: ["i32", /* handler */ "usize"], result: "usize" },
   syscall: { parameters: [/* number */ "i64", "u64", "u64", "u64", "u64", "u64"], result: "i32" },
 
   open: { parameters: ["buffer", /* flags */ "i32", /* mode */ "u32"], result: "i32" },

@@ -1,5 +1,5 @@
 /**
- * Pins what users may rely on: each exported name with its members, and each flag. They stand in `surface.txt`. A line
+ * Pins what users may rely on: each exported name with its bases and members, and each flag. They stand in `surface.txt`. A line
  * there may gain a word, and the file a line. To take one away breaks somebody's program.
  */
 import assert from "node:assert/strict";
@@ -15,12 +15,17 @@ function membersOf({ def }) {
     .map(({ name, optional }) => optional ? `${name}?` : name);
 }
 
+/** An interface promises the members of those that it extends as well. */
+function basesOf({ kind, def }) {
+  return kind === "interface" ? (def.extends ?? []).map(({ repr }) => `<${repr}`) : [];
+}
+
 async function exportsOf(file) {
   const [{ symbols }] = Object.values(JSON.parse(await output(Deno.execPath(), "doc", "--json", ROOT + file)).nodes);
   return symbols.map(({ name, declarations }) => {
     // What a device's library passes on from the root is pinned there.
     const own = declarations.filter(({ location }) => file === "./mod.ts" || location.filename.includes("/devices/"));
-    return [name, ...[...new Set(own.flatMap(membersOf))].sort()].join(" ");
+    return [name, ...own.flatMap(basesOf), ...[...new Set(own.flatMap(membersOf))].sort()].join(" ");
   }).sort();
 }
 

@@ -163,20 +163,23 @@ interfaceTest("a process that is held up does not fail the frames whose echoes w
   await sent;
 });
 
-interfaceTest("a process that is held up gets what fits its receive buffer, and then carries on", async (scene, name) => {
-  const SENT = 30_000;
-  Deno.writeTextFileSync("/proc/sys/net/core/rmem_max", `${2 ** 30}`);
-  const guest = await scene.guest();
-  const sender = scene.use(openCanSocket(name).fd);
-  const send = (id, number) => assert.equal(sender.write(u32(id, 4, number, 0)), CAN_MTU);
-  for (let i = 0; i < SENT; i++) send(1, i);
-  await eventually(() => (send(2, 0), scene.seen.at(-1)?.id === 2));
-  const kept = scene.seen.filter(({ id }) => id === 1).map(({ data }) => new Uint32Array(data.buffer)[0]);
-  // Linux doubles the 4 MiB, and charges several hundred bytes for a frame. Its default would hold a few hundred frames.
-  assert.ok(kept.length > 5000 && kept.length < SENT, `${kept.length} frames`);
-  assert.deepEqual(kept, [...kept.keys()]);
-  assert.deepEqual([await guest.receive(), await guest.send("003#"), scene.errors], [["001#00000000"], OK, []]);
-});
+interfaceTest(
+  "a process that is held up gets what fits its receive buffer, and then carries on",
+  async (scene, name) => {
+    const SENT = 30_000;
+    Deno.writeTextFileSync("/proc/sys/net/core/rmem_max", `${2 ** 30}`);
+    const guest = await scene.guest();
+    const sender = scene.use(openCanSocket(name).fd);
+    const send = (id, number) => assert.equal(sender.write(u32(id, 4, number, 0)), CAN_MTU);
+    for (let i = 0; i < SENT; i++) send(1, i);
+    await eventually(() => (send(2, 0), scene.seen.at(-1)?.id === 2));
+    const kept = scene.seen.filter(({ id }) => id === 1).map(({ data }) => new Uint32Array(data.buffer)[0]);
+    // Linux doubles the 4 MiB, and charges several hundred bytes for a frame. Its default would hold a few hundred frames.
+    assert.ok(kept.length > 5000 && kept.length < SENT, `${kept.length} frames`);
+    assert.deepEqual(kept, [...kept.keys()]);
+    assert.deepEqual([await guest.receive(), await guest.send("003#"), scene.errors], [["001#00000000"], OK, []]);
+  },
+);
 
 interfaceTest("an interface that goes down is bus-off, and works again when it is up", async (scene, name) => {
   const guest = await scene.guest();

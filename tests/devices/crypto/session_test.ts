@@ -148,16 +148,28 @@ test("as under QEMU, rings are never enabled, features go unannounced, and a reb
   assert.equal(await status(id, 0), INVSESS);
 });
 
-/** Whether any private, writable memory of a process holds `bytes`. */
+const PAGE = 4096;
+/** The bits of a page's entry in pagemap for "present" and "swapped". */
+const IN_USE = 3n << 62n;
+
+/** Whether any private, writable memory of a process holds `bytes`. V8 reserves far more than it touches. */
 function memoryHolds(pid, bytes) {
-  using memory = Deno.openSync(`/proc/${pid}/mem`);
+  using memory = Deno.openSync(`/proc/${pid}/mem`), pagemap = Deno.openSync(`/proc/${pid}/pagemap`);
+  const read = (file, at, length) => {
+    const buffer = Buffer.alloc(length);
+    file.seekSync(at, Deno.SeekMode.Start);
+    return buffer.subarray(0, file.readSync(buffer) ?? 0);
+  };
   const areas = Deno.readTextFileSync(`/proc/${pid}/smaps`).matchAll(/^(\w+)-(\w+) rw.p [^]*?^Rss: +(\d+)/gm);
-  const chunk = Buffer.alloc(2 ** 24);
-  return [...areas].some(([, start, end, resident]) => {
-    for (let at = parseInt(start, 16); resident > 0 && at < parseInt(end, 16); at += chunk.length - 4096) {
-      memory.seekSync(at, Deno.SeekMode.Start);
-      const count = memory.readSync(chunk.subarray(0, Math.min(chunk.length, parseInt(end, 16) - at)));
-      if (chunk.subarray(0, count).includes(bytes)) return true;
+  return [...areas].some(([, from, to, resident]) => {
+    if (resident === "0") return false;
+    const [first, end] = [from, to].map((address) => parseInt(address, 16) / PAGE);
+    const entries = read(pagemap, 8 * first, 8 * (end - first));
+    const inUse = (page) => page < end && entries.readBigUint64LE(8 * (page - first)) & IN_USE;
+    for (let page = first; page < end; page++) {
+      const start = page;
+      while (inUse(page)) page++;
+      if (page > start && read(memory, start * PAGE, (page - start) * PAGE).includes(bytes)) return true;
     }
     return false;
   });

@@ -2,7 +2,7 @@
 import { Errno, hasErrno } from "../../ffi/errno.ts";
 import { AF_UNIX, getSocketOption, setSocketOption, SO_DOMAIN, SO_SNDBUF } from "../../ffi/socket.ts";
 import { Fd, ProtocolError, Readiness, type Watch, watch } from "../../mod.ts";
-import { checkRange, shield } from "../common.ts";
+import { checkRange, guarded, shield } from "../common.ts";
 import { BYTES_PER_PIXEL } from "./bitmap.ts";
 import { DisplayOutbox, HEADER_SIZE, MESSAGES_PER_WRITE, type Rows } from "./display_outbox.ts";
 import * as P from "./protocol.ts";
@@ -254,11 +254,7 @@ export class DisplayChannel implements Disposable {
   }
 
   #trace(line: string): void {
-    try {
-      this.#options.onTrace?.(line);
-    } catch (error) {
-      shield(this.#options.onError)(error);
-    }
+    guarded(() => this.#options.onTrace?.(line), shield(this.#options.onError))();
   }
 
   #flush(): void {

@@ -1,4 +1,4 @@
-import { checkRange } from "../common.ts";
+import { checkRange, guarded, shield } from "../common.ts";
 import type { Frames } from "./burst.ts";
 import { Egress, type RetryPolicy } from "./egress.ts";
 import { type Frame, isTagType, NO_TAG, type PortFrame } from "./frame.ts";
@@ -35,7 +35,7 @@ export interface SwitchOptions {
    * @default 300000
    */
   ageingMs?: number;
-  /** Sees each frame that a port admits, with the tag of its VLAN. */
+  /** Sees each frame that a port admits, with the tag of its VLAN. If it fails, that port's `onError` is told. */
   onFrame?(frame: Frame): void;
 }
 
@@ -56,6 +56,8 @@ interface Member {
   readonly uplink: boolean;
   /** 0 for a trunk. */
   readonly vlan: number;
+  /** The switch's `onFrame`, whose errors are this port's. */
+  readonly see: ((frame: Frame) => void) | undefined;
   addressCount: number;
 }
 
@@ -107,7 +109,7 @@ export class NetSwitch implements AsyncDisposable {
   }
 
   #add<P extends Port>(
-    { vlan, stripTag = true }: VlanOptions,
+    { vlan, stripTag = true, onError }: VlanOptions & Pick<TapOptions, "onError">,
     uplink: boolean,
     open: (listener: PortListener) => P,
   ): P {
@@ -125,7 +127,8 @@ export class NetSwitch implements AsyncDisposable {
       },
     });
     const egress = new Egress(port, vlan !== undefined && stripTag, this.#policy);
-    const member: Member = { port, egress, uplink, vlan: vlan ?? 0, addressCount: 0 };
+    const see = this.#onFrame && guarded(this.#onFrame, shield(onError));
+    const member: Member = { port, egress, uplink, vlan: vlan ?? 0, see, addressCount: 0 };
     this.#members = [...this.#members, member];
     return port;
   }
@@ -145,7 +148,7 @@ export class NetSwitch implements AsyncDisposable {
         const frame = frames.at(i) as PortFrame;
         if (to !== undefined && frame.tag === lastTag && sameHeader(frame, last!)) {
           frame.tag = last!.tag;
-          this.#onFrame?.(frame);
+          from.see?.(frame);
           to.egress.burst.push(frame);
         } else {
           lastTag = frame.tag;
@@ -164,7 +167,7 @@ export class NetSwitch implements AsyncDisposable {
     if (from.vlan !== 0 && !admit(frame, from.vlan)) return void drops.vlan++;
     if (word1 & 0x100) return void drops.source++;
     const vlan = frame.tag === NO_TAG ? 0 : frame.tag & VLAN_MASK;
-    this.#onFrame?.(frame);
+    from.see?.(frame);
     this.#table.learn(vlan << 16 | word1 & 0xffff, word2, from);
 
     const onlyUplinks = !this.#vm2vm && !from.uplink;

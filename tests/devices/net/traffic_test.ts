@@ -111,14 +111,16 @@ for (
   }
 }
 
-test("an onFrame that throws is reported, and the frames before it and the next burst go out", async () => {
-  await using lan = new Lan({ onFrame: ({ length }) => assert.notEqual(length, 99, "no") });
-  const [a, b] = await lan.guests({}, {});
-  await a.send(a.frame(), a.frame({ size: 85 }));
-  await a.send(a.frame());
-  await b.expect(a.frame(), a.frame());
-  assert.deepEqual(lan.errors, ["no"]);
-});
+const refuse = ({ length }) => assert.notEqual(length, 99, "no");
+for (const [fails, onFrame] of [["throws", refuse], ["rejects", async (frame) => await refuse(frame)]]) {
+  test(`an onFrame that ${fails} is reported, and every frame goes out`, async () => {
+    await using lan = new Lan({ onFrame });
+    const [a, b] = await lan.guests({}, {});
+    await a.send(a.frame(), a.frame({ size: 85 }), a.frame());
+    await b.expect(a.frame(), a.frame({ size: 85 }), a.frame());
+    assert.deepEqual(lan.errors, ["no"]);
+  });
+}
 
 test("a port can be added, and the whole switch shut down, from a callback", async () => {
   let added, closed;

@@ -11,8 +11,11 @@ export const EXECUTABLES = new Map([
   ["vhostkit", `${ROOT}cli/main.ts`],
 ]);
 
-/** V8 counts guests' memory as its own. Under its usual limit it collects far more often from 8 GiB on. */
-export const V8_FLAGS = "--max-old-space-size=1000000";
+/**
+ * V8 counts guests' memory as its own. Without the first flag it collects far more often from 8 GiB on. Without the
+ * second it lets dead buffers reach a tenth of that memory.
+ */
+export const V8_FLAGS = "--max-old-space-size=1000000,--external-memory-max-growing-factor=1.001";
 export const DENO_FLAGS = ["--allow-ffi", `--v8-flags=${V8_FLAGS}`];
 
 /** Runs a program to its end, and returns its output. Throws with its last words unless it succeeds. */

@@ -39,13 +39,17 @@ export function isPlainFormat(format: number): boolean {
   return CONVERTERS.has(format);
 }
 
-/** Pixels as a display takes them: blue, green, red and alpha, with no gap between rows. */
+/**
+ * Pixels as a display takes them: blue, green, red and alpha, with no gap between rows. Its maker holds it, and it is
+ * freed when the last holder lets go: V8 would leave dead pictures lying until they reach a tenth of the guest's memory.
+ */
 export class Bitmap implements Size {
   readonly width: number;
   readonly height: number;
   readonly stride: number;
-  readonly bytes: Uint8Array;
+  readonly bytes: Uint8Array<ArrayBuffer>;
   readonly #words: Int32Array;
+  #holders = 1;
 
   constructor({ width, height }: Size) {
     this.width = width;
@@ -56,6 +60,15 @@ export class Bitmap implements Size {
     const start = -locate(room) & CACHE_LINE - 1;
     this.bytes = room.subarray(start, start + this.stride * height);
     this.#words = new Int32Array(room.buffer, start, width * height);
+  }
+
+  hold(): this {
+    this.#holders++;
+    return this;
+  }
+
+  release(): void {
+    if (--this.#holders === 0) this.bytes.buffer.transfer(0);
   }
 
   offsetOf(x: number, y: number): number {

@@ -1,3 +1,4 @@
+import type { Bitmap } from "./bitmap.ts";
 import type { CursorImage, DisplayChannel } from "./display_channel.ts";
 import { around, type Rect, whole } from "./rect.ts";
 import type { Screen, ScreenListener } from "./screen.ts";
@@ -23,7 +24,10 @@ export class Presenter implements ScreenListener {
   readonly #onFree: () => void;
   readonly #arrears: Arrears[] = [];
   #channel: DisplayChannel | undefined;
+  /** What the channel may still be reading. */
+  readonly #lent: Bitmap[] = [];
   #running = false;
+  #batching = false;
   /** The channel whose draining is awaited. */
   #awaited: DisplayChannel | undefined;
   /** Runs while the guest is held up. */
@@ -43,8 +47,9 @@ export class Presenter implements ScreenListener {
     return this.#patience !== undefined;
   }
 
-  /** A new display may have missed anything, so it is told everything. */
+  /** The old channel must have been closed. A new display may have missed anything, so it is told everything. */
   setChannel(channel: DisplayChannel | undefined): void {
+    this.#takeBack();
     this.#channel = channel;
     this.#awaited = undefined;
     this.#slow = false;
@@ -66,7 +71,12 @@ export class Presenter implements ScreenListener {
   /** Runs `work`, whose small updates then go out together. Each shows its rectangle as it is by then. */
   batch(work: () => void): void {
     if (this.#channel === undefined) return work();
-    this.#channel.batch(work);
+    this.#batching = true;
+    try {
+      this.#channel.batch(work);
+    } finally {
+      this.#batching = false;
+    }
     this.#send();
   }
 
@@ -97,6 +107,7 @@ export class Presenter implements ScreenListener {
   #send(): void {
     const channel = this.#channel;
     if (channel === undefined || this.#awaited === channel) return;
+    if (!channel.busy && !this.#batching) this.#takeBack();
     // The scanouts take turns, so that a busy one cannot keep a slow display to itself.
     for (let left = this.#running ? this.#arrears.length : 0; left > 0 && !channel.busy; left--) {
       this.#sendOne(channel, this.#turn = (this.#turn + 1) % this.#arrears.length);
@@ -124,7 +135,12 @@ export class Presenter implements ScreenListener {
     if (damage === undefined) return;
     const { bitmap, rect } = scanout!;
     arrears.damage = undefined;
+    this.#lent.push(bitmap.hold());
     channel.update(id, damage, bitmap.bytes, bitmap.stride, bitmap.offsetOf(rect.x + damage.x, rect.y + damage.y));
+  }
+
+  #takeBack(): void {
+    while (this.#lent.length > 0) this.#lent.pop()!.release();
   }
 
   #await(channel: DisplayChannel): void {

@@ -118,6 +118,8 @@ export abstract class Resource implements Shape, Disposable {
 
   [Symbol.dispose](): void {
     this.charge(-this.#charged);
+    this.#bitmap?.release();
+    this.#bitmap = undefined;
   }
 }
 

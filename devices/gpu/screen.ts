@@ -39,14 +39,16 @@ export class Screen {
 
   /** A driver follows this with a flush, so the picture waits for that or for {@link present}. */
   show(id: number, resource: Resource, rect: Rect): void {
-    const old = this.scanouts[id]?.rect;
-    this.scanouts[id] = { resource, bitmap: resource.bitmap(), rect };
+    const old = this.scanouts[id];
+    this.scanouts[id] = { resource, bitmap: resource.bitmap().hold(), rect };
+    old?.bitmap.release();
     this.#damage[id] = whole(rect);
-    if (old?.width !== rect.width || old.height !== rect.height) this.#listener.resized(id);
+    if (old?.rect.width !== rect.width || old.rect.height !== rect.height) this.#listener.resized(id);
   }
 
   turnOff(id: number): void {
     if (!this.scanouts[id]) return;
+    this.scanouts[id].bitmap.release();
     this.scanouts[id] = this.#damage[id] = undefined;
     this.#listener.resized(id);
   }

@@ -1,19 +1,21 @@
 import assert from "node:assert/strict";
 import { globSync } from "node:fs";
 import { Driver } from "../../mod.ts";
-import { Cmd, GpuGuest, noise, Resp } from "../devices/gpu/support/guest.ts";
+import { Display } from "../devices/gpu/support/display.ts";
+import { B8G8R8X8, Backing, Cmd, GpuGuest, noise, Resp } from "../devices/gpu/support/guest.ts";
 import { whyNoVirgl } from "../devices/gpu/support/rig.ts";
 import { tempDir, test } from "../support/mod.ts";
+import { residentMib } from "../support/usage.ts";
 import { Executable, run } from "./executable.ts";
 
 const GPU = { name: "gpu" };
 const sizeOf = (path) => [16, 20].map((at) => new DataView(Deno.readFileSync(path).buffer).getUint32(at));
 
-async function start(stack, flags) {
+async function start(stack, flags, driverOptions) {
   const dir = stack.use(tempDir());
   const child = stack.use(new Executable(["-s", "gpu.sock", ...flags], { ...GPU, cwd: dir.path }));
   await child.logged(/Listening/);
-  const driver = stack.use(await Driver.attach(dir.join("gpu.sock")));
+  const driver = stack.use(await Driver.attach(dir.join("gpu.sock"), driverOptions));
   return { dir, child, driver, guest: new GpuGuest(driver) };
 }
 
@@ -103,4 +105,24 @@ test("--screenshot writes each scanout on SIGUSR2 and at exit, and survives a fa
   assert.equal(await child.kill(), 0);
   assert.deepEqual([...Deno.readDirSync(folder)].map(({ name }) => name).sort(), ["screen", "screen-1"]);
   assert.deepEqual(sizeOf(`${folder}/screen`), [9, 9]);
+});
+
+test("pictures that a large guest has shown and released do not pile up", async () => {
+  const [side, live, total] = [1024, 8, 100];
+  await using stack = new AsyncDisposableStack();
+  const { child, driver, guest } = await start(stack, [], { memorySize: 4 * 2 ** 30 });
+  await stack.use(new Display()).plugInto(driver.frontend);
+  const { entries } = new Backing(driver, 4 * side * side);
+  const before = residentMib(child.pid);
+  let growth = 0;
+  for (let id = 1; id <= total; id++) {
+    await guest.run(Cmd.CREATE_2D, [id, B8G8R8X8, side, side]);
+    await guest.run(Cmd.ATTACH, [id, ...entries]);
+    await guest.run(Cmd.SET_SCANOUT, [0, 0, side, side, 0, id]);
+    await guest.draw(id, side, [0, 0, side, side]);
+    if (id % 2) await guest.run(Cmd.SET_SCANOUT, [0, 0, 0, 0, 0, 0]);
+    if (id > live) await guest.run(Cmd.UNREF, [id - live, 0]);
+    growth = Math.max(growth, residentMib(child.pid) - before);
+  }
+  assert.ok(growth < 4 * live + 64, `It grew by ${growth} MiB`);
 });

@@ -1,11 +1,7 @@
-/** A picture is freed as soon as nothing needs it, and no sooner. */
+/** A picture is not freed while the display needs it. */
 import assert from "node:assert/strict";
-import { Driver } from "../../../mod.ts";
-import { Executable } from "../../cli/executable.ts";
-import { tempDir, test, until } from "../../support/mod.ts";
-import { residentMib } from "../../support/usage.ts";
-import { Display } from "./support/display.ts";
-import { B8G8R8X8, Backing, Cmd, encode, GpuGuest, noise } from "./support/guest.ts";
+import { test, until } from "../../support/mod.ts";
+import { Cmd, encode, noise } from "./support/guest.ts";
 import { Rig } from "./support/rig.ts";
 
 /** What the display had on its first scanout after each update. */
@@ -38,27 +34,4 @@ test("so does one that it flushes and releases in one burst", async () => {
     assert.deepEqual(rig.errors, []);
     assert.deepEqual(pictures.splice(0), [noise(64, seed), noise(64, seed)]);
   }
-});
-
-test("pictures that a large guest has shown and released do not pile up", async () => {
-  const [side, live, total] = [1024, 8, 100];
-  using dir = tempDir();
-  await using child = new Executable(["-s", "s"], { name: "gpu", cwd: dir.path });
-  await child.logged(/Listening/);
-  await using driver = await Driver.attach(dir.join("s"), { memorySize: 4 * 2 ** 30 });
-  using _display = await new Display().plugInto(driver.frontend);
-  const guest = new GpuGuest(driver);
-  const { entries } = new Backing(driver, 4 * side * side);
-  const before = residentMib(child.pid);
-  let growth = 0;
-  for (let id = 1; id <= total; id++) {
-    await guest.run(Cmd.CREATE_2D, [id, B8G8R8X8, side, side]);
-    await guest.run(Cmd.ATTACH, [id, ...entries]);
-    await guest.run(Cmd.SET_SCANOUT, [0, 0, side, side, 0, id]);
-    await guest.draw(id, side, [0, 0, side, side]);
-    if (id % 2) await guest.run(Cmd.SET_SCANOUT, [0, 0, 0, 0, 0, 0]);
-    if (id > live) await guest.run(Cmd.UNREF, [id - live, 0]);
-    growth = Math.max(growth, residentMib(child.pid) - before);
-  }
-  assert.ok(growth < 4 * live + 64, `It grew by ${growth} MiB`);
 });

@@ -18,6 +18,12 @@ export interface Qemu extends AsyncDisposable {
   report(): string;
 }
 
+/**
+ * Under TCG, QEMU 7.2 loses some of the guest's own writes in a migration if its memory is a multiple of 256 KiB. Any
+ * other size takes a slower path through the dirty bitmap, which is right.
+ */
+const EXTRA_MEMORY_KIB: Record<Stack, number> = { stable: 8, sid: 0 };
+
 /** Starts a machine that has shareable memory, two serial ports, no network, and whatever `args` add. */
 export async function startQemu(stack: Stack, memoryMiB: number, args: readonly string[]): Promise<Qemu> {
   const { root, argv } = await debianProgram(stack, "qemu-system-x86_64");
@@ -26,13 +32,14 @@ export async function startQemu(stack: Stack, memoryMiB: number, args: readonly 
   using monitor = Deno.listen({ transport: "unix", path: dir.file("qmp") });
   using serial = Deno.listen({ transport: "unix", path: dir.file("agent") });
   const log = dir.file("kernel.log");
+  const memory = `${1024 * memoryMiB + EXTRA_MEMORY_KIB[stack]}K`;
   const child = owned.use(
     new Child([
       ...argv,
       ...["-L", `${root}/usr/share/qemu`, "-L", `${root}/usr/share/seabios`],
       ...["-nodefaults", "-no-user-config", "-nic", "none", "-display", "none", "-no-reboot"],
-      ...["-machine", "q35,accel=tcg,memory-backend=ram", "-m", `${memoryMiB}M`],
-      ...["-object", `memory-backend-memfd,id=ram,size=${memoryMiB}M,share=on`],
+      ...["-machine", "q35,accel=tcg,memory-backend=ram", "-m", memory],
+      ...["-object", `memory-backend-memfd,id=ram,size=${memory},share=on`],
       ...["-serial", `file:${log}`, "-serial", `unix:${dir.file("agent")}`, "-qmp", `unix:${dir.file("qmp")}`],
       ...args,
     ], { name: "QEMU" }),

@@ -15,5 +15,6 @@ export { debianProgram, sidProgram, stableProgram } from "./programs.ts";
 export { fetchStack, STACKS, stepUnless, testOn, testUnless, whyUnavailable } from "./stacks.ts";
 export { writeAll } from "./streams.ts";
 export { TempDir } from "./temp_dir.ts";
+export { UmlGuest } from "./uml_guest.ts";
 export { insideUserModeLinux, testInUserModeLinux } from "./user_mode_linux.ts";
 export { awaitedLater, until, within } from "./wait.ts";

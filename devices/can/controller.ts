@@ -2,6 +2,7 @@
 import { type Chain, type Connection, type Device, GuestError, type Queue } from "../../mod.ts";
 import { type CanFrame, frameFault, MAX_FD_LENGTH } from "./frame.ts";
 import { Inbox, type Link, type Medium, type Station } from "./medium.ts";
+import { type ControllerState, decodeState, encodeState } from "./saved_state.ts";
 
 const VIRTIO_CAN_F_CAN_CLASSIC = 1n << 0n;
 const VIRTIO_CAN_F_CAN_FD = 1n << 1n;
@@ -21,6 +22,8 @@ const VIRTIO_CAN_RESULT_NOT_OK = 1;
 const HEADER_SIZE = 16;
 const TX_QUEUE = 0;
 const RX_QUEUE = 1;
+/** How many frames are delivered, or refused, before other queues have their turn. A ring may hold 32,768. */
+const FRAMES_PER_BURST = 64;
 
 /** A guest's CAN controller. A frame is answered when the bus has taken it, so a busy bus just leaves it on the ring. */
 export class Controller implements Station, Disposable {
@@ -30,6 +33,8 @@ export class Controller implements Station, Disposable {
   readonly #config = new Uint8Array(2);
   #connection: Connection | undefined;
   #started = false;
+  /** How many more frames may be refused in this turn of the transmit queue. */
+  #refusalsLeft = FRAMES_PER_BURST;
   /** The next frame to send. Its request is always the last one taken, and so can be put back. */
   #head: { frame: CanFrame; request: Chain } | undefined;
   /** Requests whose frames the bus has taken, each under a key of its own, since a chain is reused. */
@@ -48,9 +53,9 @@ export class Controller implements Station, Disposable {
         | (this.#link.carriesFd ? VIRTIO_CAN_F_CAN_FD : 0n),
       config: this.#config,
       queues: [
-        { onAvailable: () => this.#started ? this.#link.wake() : this.peek() },
+        { onAvailable: () => this.#transmit() },
         { onAvailable: (queue) => this.#deliver(queue) },
-        (request) => this.#control(request),
+        { onAvailable: (queue) => this.#control(queue) },
       ],
       onQueueDisable: ({ index }) => index === TX_QUEUE && this.#pause(),
       onReset: () => this.#reset(),
@@ -58,7 +63,23 @@ export class Controller implements Station, Disposable {
         this.#reset();
         this.#connection = undefined;
       },
+      saveState: () => encodeState(this.#save()),
+      loadState: (bytes) => this.#load(decodeState(bytes)),
     };
+  }
+
+  /** The queues are stopped, so every frame to send has been answered or is back on the ring. */
+  #save(): ControllerState {
+    const busOff = this.#config[0] === VIRTIO_CAN_S_CTRL_BUSOFF;
+    return { mode: this.#started ? "started" : busOff ? "bus-off" : "stopped", frames: this.#inbox.toArray() };
+  }
+
+  #load({ mode, frames }: ControllerState): void {
+    this.#reset();
+    this.#started = mode === "started";
+    // The driver is told again, since a bus-off during the pause has not reached it.
+    if (mode === "bus-off") this.#setStatus(VIRTIO_CAN_S_CTRL_BUSOFF);
+    for (const frame of frames) this.#inbox.push(frame);
   }
 
   get wantsConfirmation(): boolean {
@@ -75,17 +96,36 @@ export class Controller implements Station, Disposable {
       : this.#has(VIRTIO_CAN_F_CAN_CLASSIC) && (!rtr || this.#has(VIRTIO_CAN_F_RTR_FRAMES));
   }
 
+  #transmit(): void {
+    this.#refusalsLeft = FRAMES_PER_BURST;
+    if (this.#started) this.#link.wake();
+    else this.peek();
+  }
+
   /** Linux stops a controller that bus-off has stopped already, so a repeated mode is no error. */
-  #control(request: Chain): void {
+  #control(queue: Queue): void {
+    const request = queue.take();
+    if (!request) return;
     const mode = request.readable >= 2 ? request.readUint16() : undefined;
     const known = mode === VIRTIO_CAN_SET_CTRL_MODE_START || mode === VIRTIO_CAN_SET_CTRL_MODE_STOP;
     request.writeUint8(known ? VIRTIO_CAN_RESULT_OK : VIRTIO_CAN_RESULT_NOT_OK);
     if (mode === VIRTIO_CAN_SET_CTRL_MODE_STOP) this.#stop();
-    if (mode !== VIRTIO_CAN_SET_CTRL_MODE_START) return;
-    // What was sent to the stopped controller must not go out now.
-    if (!this.#started) this.peek();
-    this.#started = true;
-    this.#setStatus(0);
+    // What was sent to a stopped controller must not go out after a START, so the answer waits until all of it has failed.
+    if (known && !this.#started && !this.#refuseBurst()) {
+      queue.putBack(request);
+      return queue.wake();
+    }
+    if (mode === VIRTIO_CAN_SET_CTRL_MODE_START) {
+      this.#started = true;
+      this.#setStatus(0);
+    }
+    queue.complete(request);
+  }
+
+  /** Refuses some of the frames that wait for the stopped controller, and returns whether that was all of them. */
+  #refuseBurst(): boolean {
+    this.#transmit();
+    return this.#refusalsLeft > 0;
   }
 
   #stop(): void {
@@ -130,15 +170,19 @@ export class Controller implements Station, Disposable {
     this.#setStatus(VIRTIO_CAN_S_CTRL_BUSOFF);
   }
 
-  /** Refuses the requests before the next good one. While the controller is stopped, that is all of them. */
+  /**
+   * Refuses the requests before the next good one. While the controller is stopped, that is all of them. After a burst of
+   * refusals it finds no frame, and carries on in the queue's next turn.
+   */
   peek(): CanFrame | undefined {
     const queue = this.#connection?.queues[TX_QUEUE];
-    for (let request; !this.#head && (request = queue?.take());) {
+    for (let request; !this.#head && this.#refusalsLeft > 0 && (request = queue?.take());) {
       const frame = this.#started ? this.#readFrame(request) : undefined;
       if (typeof frame === "string") this.report(new GuestError(`Cannot send a frame: ${frame}`));
       if (typeof frame === "object") this.#head = { frame, request };
       else this.#answer(request, false);
     }
+    if (this.#refusalsLeft <= 0) queue?.wake();
     return this.#head?.frame;
   }
 
@@ -172,6 +216,7 @@ export class Controller implements Station, Disposable {
   }
 
   #answer(request: Chain, sent: boolean): void {
+    if (!sent) this.#refusalsLeft--;
     try {
       if (request.writable > 0) request.writeUint8(sent ? VIRTIO_CAN_RESULT_OK : VIRTIO_CAN_RESULT_NOT_OK);
     } catch (error) {
@@ -188,7 +233,9 @@ export class Controller implements Station, Disposable {
   }
 
   #deliver(queue: Queue): void {
-    for (let buffer; this.#inbox.length > 0 && (buffer = queue.take());) {
+    for (let left = FRAMES_PER_BURST; left > 0 && this.#inbox.length > 0; left--) {
+      const buffer = queue.take();
+      if (!buffer) return;
       const { id, data, extended, fd, rtr } = this.#inbox.shift();
       if (buffer.writable < HEADER_SIZE + data.length) {
         // Left on the ring, it would cost every later frame too.

@@ -25,6 +25,10 @@ export class Fifo<T> {
     return item;
   }
 
+  toArray(): T[] {
+    return this.#items.slice(this.#first);
+  }
+
   clear(): void {
     this.#items = [];
     this.#first = 0;

@@ -3,7 +3,7 @@ import { Fifo } from "./fifo.ts";
 import type { CanFrame } from "./frame.ts";
 
 /** The most frames that wait for one receiver. Past this it misses frames, as a real controller does in an overrun. */
-const MAX_UNREAD_FRAMES = 65536;
+export const MAX_UNREAD_FRAMES = 65536;
 
 /** Something on a bus: a guest's controller or a script. Its frames stay with it until the bus can take them. */
 export interface Station {

@@ -1,4 +1,5 @@
 /** The configuration space: virtio 1.4, 5.8.4 Device configuration layout. */
+import { crc32 } from "node:zlib";
 import { checkRange } from "../common.ts";
 import { checkValue, EV_ABS } from "./events.ts";
 
@@ -75,6 +76,14 @@ export function answersOf({ name, serial = "", ids, properties = [], events, axe
     add(VIRTIO_INPUT_CFG_ABS_INFO, Number(code), Int32Array.from(numbers));
   }
   return answers;
+}
+
+/** A checksum of the properties, events and axes. Two devices with the same one can stand in for each other. */
+export function capabilitiesOf(answers: Answers): number {
+  return [...answers]
+    .filter(([key, answer]) => key >> 8 >= VIRTIO_INPUT_CFG_PROP_BITS && answer.length > 0)
+    .sort(([a], [b]) => a - b)
+    .reduce((sum, [key, answer]) => crc32(Uint8Array.of(key >> 8, key, answer.length, ...answer), sum), 0);
 }
 
 /** As many whole characters as fit. */

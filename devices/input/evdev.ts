@@ -73,8 +73,6 @@ class Passthrough implements Disposable {
   readonly #description: InputDescription;
   readonly #watch: Watch;
   readonly #slotCount: number;
-  /** The keys that the guest may take to be down. A front end that connects anew may bring the same guest. */
-  readonly #pressed = new Set<number>();
   #report: E.InputEvent[] = [];
   /** The report that is being read has lost events. */
   #torn = false;
@@ -119,7 +117,7 @@ class Passthrough implements Disposable {
 
   #read(): void {
     for (const event of this.#evdev.read()) {
-      if (event.type === E.EV_SYN && event.code === E.SYN_REPORT) this.#endReport();
+      if (E.endsReport(event)) this.#endReport();
       else if (event.type === E.EV_SYN && event.code === E.SYN_DROPPED) this.#torn = true;
       else if (this.#report.length === MAX_BACKLOG_EVENTS) this.#torn = true;
       else if (this.#isForGuest(event)) this.#report.push(event);
@@ -144,13 +142,7 @@ class Passthrough implements Disposable {
   }
 
   #push(events: readonly E.InputEvent[]): void {
-    if (events.length === 0) return;
-    this.device.push(events, (delivered) => {
-      // Of a report that was given up, the guest may have any part.
-      for (const { type, code, value } of events) {
-        if (type === E.EV_KEY && (value || delivered)) this.#pressed[value ? "add" : "delete"](code);
-      }
-    });
+    if (events.length > 0) this.device.push(events);
   }
 
   #catchUp(): void {
@@ -200,7 +192,7 @@ class Passthrough implements Disposable {
 
   #keys(pressedNow: readonly number[]): E.InputEvent[] {
     const now = new Set(pressedNow);
-    return [...this.#pressed.difference(now), ...now].map((code) => E.keyEvent(code, now.has(code)));
+    return [...this.device.pressedKeys.difference(now), ...now].map((code) => E.keyEvent(code, now.has(code)));
   }
 
   #touches(valuesOf: (slot: number) => Record<number, number>): E.InputEvent[] {

@@ -10,6 +10,9 @@ export interface InputEvent {
   readonly value: number;
 }
 
+/** The size of a `virtio_input_event`. */
+export const EVENT_SIZE = 8;
+
 export const EV_SYN = 0x00;
 export const EV_KEY = 0x01;
 export const EV_REL = 0x02;
@@ -23,6 +26,10 @@ export const EV_REP = 0x14;
 export const SYN_REPORT = 0;
 export const SYN_DROPPED = 3;
 export const END_OF_REPORT: InputEvent = { type: EV_SYN, code: SYN_REPORT, value: 0 };
+
+export function endsReport({ type, code }: InputEvent): boolean {
+  return type === EV_SYN && code === SYN_REPORT;
+}
 
 export function checkValue(what: string, value: number): number {
   return checkRange(what, value, -(2 ** 31), 2 ** 31 - 1);

@@ -66,6 +66,7 @@ const SOURCES = {
   input: {
     "A host device's events that wait for the guest": "devices/input/evdev.ts MAX_BACKLOG_EVENTS",
     "Touches that are restored after such a loss": "devices/input/evdev.ts MAX_SLOTS",
+    "Waiting events, held keys and lit LEDs of a saved state": "devices/input/saved_state.ts MAX_SAVED_EVENTS",
   },
   gpu: {
     "Resources in 2D": "devices/gpu/server.ts DEFAULT_MEMORY_MIB.plain",
@@ -75,6 +76,7 @@ const SOURCES = {
     "Entries of a backing": "devices/gpu/commands_2d.ts MAX_BACKING_ENTRIES",
     "Scanouts": "devices/gpu/protocol.ts VIRTIO_GPU_MAX_SCANOUTS",
     "3D contexts": "devices/gpu/renderer.ts MAX_CONTEXTS",
+    "Fences that have not been passed": "devices/gpu/renderer.ts MAX_PENDING_FENCES",
     "A context's name": "devices/gpu/commands_3d.ts MAX_NAME_BYTES",
     "A command stream": "devices/gpu/commands_3d.ts MAX_STREAM_BYTES",
     "Messages that wait for the display": "devices/gpu/display_channel.ts MAX_WAITING",

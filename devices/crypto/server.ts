@@ -9,6 +9,7 @@ import {
   type SocketOptions,
   VHOST_F_LOG_ALL,
   VHOST_USER_PROTOCOL_F_CRYPTO_SESSION,
+  VHOST_USER_PROTOCOL_F_LOG_SHMFD,
 } from "../../mod.ts";
 import { checkRange, shield } from "../common.ts";
 import { dataQueue } from "./data_queue.ts";
@@ -50,8 +51,9 @@ export function serveCrypto(options: CryptoOptions): Server {
   libcrypto();
   return serve({
     ...options,
-    // Keys do not travel with a guest.
+    // Keys do not travel with a guest. Without the dirty log a monitor refuses to migrate it.
     disableFeatures: (options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
+    disableProtocolFeatures: (options.disableProtocolFeatures ?? 0n) | VHOST_USER_PROTOCOL_F_LOG_SHMFD,
     device: () => createDevice(new Sessions(maxSessions), shield(options.onError)),
   });
 }

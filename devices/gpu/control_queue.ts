@@ -35,9 +35,9 @@ export class ControlQueue implements BurstHandler {
   }
 
   #runBurst(queue: Queue): void {
-    const { screen, presenter, renderer, report } = this.#parts;
+    const { screen, renderer, report } = this.#parts;
     const deadline = performance.now() + BURST_MS;
-    for (let left = BURST_COMMANDS; left > 0 && this.#waiting === undefined && !presenter.holdsGuest; left--) {
+    for (let left = BURST_COMMANDS; left > 0 && this.#mayRunCommand(); left--) {
       const request = queue.take();
       if (request === undefined) break;
       this.#run(queue, request);
@@ -49,6 +49,11 @@ export class ControlQueue implements BurstHandler {
       report(error);
     }
     renderer?.poll();
+  }
+
+  #mayRunCommand(): boolean {
+    const { presenter, renderer } = this.#parts;
+    return this.#waiting === undefined && !presenter.holdsGuest && (renderer?.hasRoomForFence ?? true);
   }
 
   /** A question to the display has had no effect, so it can be asked again when the queue runs. */
@@ -98,8 +103,12 @@ export class ControlQueue implements BurstHandler {
     }
     // Linux takes a fence for all the earlier ones too, so even a failed command waits its turn.
     const { renderer } = this.#parts;
-    if (renderer && this.#command.fenced) renderer.fence(() => queue.complete(request));
-    else queue.complete(request);
+    if (!renderer || !this.#command.fenced) return queue.complete(request);
+    renderer.fence(() => {
+      queue.complete(request);
+      // The next command may have been waiting for room for its fence.
+      queue.wake();
+    });
   }
 
   #respond(request: Chain, response: Response | number): void {

@@ -10,6 +10,8 @@ import {
 import * as P from "./protocol.ts";
 
 const MAX_CONTEXTS = 256;
+/** Each fence that has not been passed holds a request, and something in the library. */
+const MAX_PENDING_FENCES = 1024;
 const FENCE_POLL_MS = 1;
 const CAPSET_IDS = new Map([["virgl", 1], ["virgl2", 2]]);
 
@@ -115,6 +117,10 @@ export class Renderer implements Disposable {
     if (this.calls.submit(commands, this.context(context), commands.length / 4) !== 0) {
       throw P.invalid("virgl refused the command stream");
     }
+  }
+
+  get hasRoomForFence(): boolean {
+    return this.#fences.length < MAX_PENDING_FENCES;
   }
 
   /** Calls `done` once all that has been submitted is drawn, and after every earlier fence's. */

@@ -1,4 +1,11 @@
-import { serve, type Server, type SocketOptions, VHOST_F_LOG_ALL, VIRTIO_F_ACCESS_PLATFORM } from "../../mod.ts";
+import {
+  serve,
+  type Server,
+  type SocketOptions,
+  VHOST_F_LOG_ALL,
+  VHOST_USER_PROTOCOL_F_LOG_SHMFD,
+  VIRTIO_F_ACCESS_PLATFORM,
+} from "../../mod.ts";
 import { checkRange, closingAfter, guarded, shield } from "../common.ts";
 import { createGpu, type GpuSetup } from "./device.ts";
 import { MAX_MODE_SIZE } from "./edid.ts";
@@ -90,8 +97,9 @@ export function serveGpu(options: GpuOptions): GpuServer {
   };
   const server = serve({
     ...options,
-    // Resources do not travel with a guest. Without this feature QEMU refuses to migrate it.
+    // Resources do not travel with a guest. Without the dirty log a monitor refuses to migrate it.
     disableFeatures: (options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
+    disableProtocolFeatures: (options.disableProtocolFeatures ?? 0n) | VHOST_USER_PROTOCOL_F_LOG_SHMFD,
     device(connection) {
       screen?.clear();
       const gpu = createGpu(connection, setup);

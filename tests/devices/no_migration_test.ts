@@ -1,0 +1,27 @@
+/** A GPU's resources and a crypto device's keys do not travel, so nothing may let a monitor think that they do. */
+import assert from "node:assert/strict";
+import { serveCrypto } from "../../devices/crypto/mod.ts";
+import { serveGpu } from "../../devices/gpu/mod.ts";
+import {
+  Frontend,
+  VHOST_F_LOG_ALL,
+  VHOST_USER_PROTOCOL_F_DEVICE_STATE,
+  VHOST_USER_PROTOCOL_F_LOG_SHMFD,
+} from "../../mod.ts";
+import { tempDir, test } from "../support/mod.ts";
+
+for (const [name, serveDevice] of Object.entries({ GPU: serveGpu, crypto: serveCrypto })) {
+  test(`the ${name} device offers neither its state nor the dirty log, and cannot be made to`, async () => {
+    using dir = tempDir();
+    const socketPath = dir.join("s");
+    const forMigration = [VHOST_USER_PROTOCOL_F_DEVICE_STATE, VHOST_USER_PROTOCOL_F_LOG_SHMFD];
+    assert.throws(() => serveDevice({ socketPath, enableFeatures: VHOST_F_LOG_ALL }), /Cannot offer LOG_ALL/);
+    for (const enableProtocolFeatures of forMigration) {
+      assert.throws(() => serveDevice({ socketPath, enableProtocolFeatures }), /Cannot offer (DEVICE_STATE|LOG_SHMFD)/);
+    }
+    await using _server = serveDevice({ socketPath });
+    using frontend = await Frontend.connect(socketPath);
+    assert.equal(frontend.offeredFeatures & VHOST_F_LOG_ALL, 0n);
+    assert.deepEqual(forMigration.map((bit) => frontend.offeredProtocolFeatures & bit), [0n, 0n]);
+  });
+}

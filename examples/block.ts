@@ -9,8 +9,8 @@ const VIRTIO_BLK_F_MQ = 1n << 12n;
 const [VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT, VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_GET_ID] = [0, 1, 4, 8];
 const [VIRTIO_BLK_S_OK, VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_UNSUPP] = [0, 1, 2];
 const SECTOR = 512;
-/** QEMU asks for a queue for each CPU of the guest, unless told `num-queues`. */
-const QUEUES = 64;
+/** QEMU asks for a queue for each CPU of the guest, unless told `num-queues`. vhost-user has room for 256. */
+const QUEUES = 256;
 /** A ring of QEMU's default size holds this much data beside the header and the status. */
 const SEGMENTS = 126;
 /** The guest chooses how long a request is, so it is served in pieces. */

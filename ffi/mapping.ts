@@ -15,9 +15,14 @@ const LARGEST_BASE_PAGE = 0x10000;
 export function memfd(name: string, size: number): Fd {
   using stack = new DisposableStack();
   const fd = stack.use(new Fd(check(libc().memfd_create(cString(name), MFD_CLOEXEC), "create shared memory")));
-  check(libc().ftruncate(fd.raw, BigInt(size)), `create ${size} bytes of shared memory`);
+  resizeFile(fd, size);
   stack.move();
   return fd;
+}
+
+/** Sets the size of a file that is used as shared memory. */
+export function resizeFile(fd: Fd, size: number): void {
+  check(libc().ftruncate(fd.raw, BigInt(size)), `create ${size} bytes of shared memory`);
 }
 
 /** The one owner of a shared, writable mapping of part of a file. */

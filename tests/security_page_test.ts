@@ -20,8 +20,9 @@ const SOURCES = {
     "Unanswered IOTLB misses": "core/backend/backend_channel.ts MAX_PENDING_MISSES",
   },
   Queue: {
-    "Entries of a ring": "core/backend/session.ts DEFAULT_MAX_QUEUE_SIZE",
-    "The largest `maxQueueSize`": "core/queue/layout.ts MAX_RING_SIZE",
+    "Entries of a ring": "core/queue/layout.ts MAX_RING_SIZE",
+    "Requests that an async handler has at once": "core/backend/served_queue.ts DEFAULT_MAX_CONCURRENT_REQUESTS",
+    "Pieces of memory of a queue's requests": "core/queue/request_pool.ts MAX_POOL_SEGMENTS",
     "Descriptors of a chain": "core/queue/descriptor_reader.ts MAX_CHAIN_DESCRIPTORS",
     "Pieces of memory of a chain": "core/queue/element.ts MAX_SEGMENTS",
     "Length of a chain": "core/queue/element.ts MAX_CHAIN_BYTES",

@@ -25,7 +25,7 @@ export interface BurstHandler {
    */
   onAvailable(queue: Queue): void;
   /**
-   * While the ring is started but disabled, have core complete its requests unread, as a network device must.
+   * When the driver kicks a ring that is started but disabled, have core complete its requests unread, as a network device must.
    * @default false
    */
   readonly discardWhileDisabled?: boolean;
@@ -46,7 +46,7 @@ export interface Queue {
   take(): Chain | undefined;
   /** Returns a request to the driver, at the next flush. This does nothing if the queue has stopped since. */
   complete(request: Chain): void;
-  /** Leaves a request on the ring for a later `take`. Requests go back in the reverse order of their taking. */
+  /** Undoes a `take`. A later one gives the request again, also after a pause. The oldest request comes first. */
   putBack(request: Chain): void;
   /** Shows the driver what is complete, now. Core does this by itself after a burst. */
   flush(): void;
@@ -124,8 +124,8 @@ export interface Device {
   /** The configuration space. It is read afresh for each request, so it may be changed in place or be a getter. */
   readonly config?: Uint8Array;
   /**
-   * The largest ring to accept, up to 32768.
-   * @default 1024
+   * The largest ring to accept. An async request handler has 1,024 requests at once, or this many if it is given and more.
+   * @default 32768
    */
   readonly maxQueueSize?: number;
   /**
@@ -135,6 +135,7 @@ export interface Device {
   readonly requiredQueues?: number;
   /**
    * A started queue counts as enabled until the front end says otherwise. QEMU never enables a crypto device's queues.
+   * It passes on none of the driver's features either, so without `VIRTIO_F_VERSION_1` they are taken to be hidden.
    * @default false
    */
   readonly startsEnabled?: boolean;
@@ -169,7 +170,10 @@ export interface Device {
   /** Sees each message after core, before the reply goes out. It may handle one that core does not, or change the reply. */
   afterMessage?(message: Message): HookResult | Promise<HookResult>;
 
-  /** The device's state for a migration. Begin it with a version number. It is offered if `loadState` exists too. */
+  /**
+   * The device's state for a migration or a snapshot. Begin it with a version number. It is offered if `loadState` exists
+   * too. A device with neither offers an empty state, unless it has `onReset`, `onConfigWrite` or a message hook.
+   */
   saveState?(): Uint8Array | Promise<Uint8Array>;
   /** Takes on state from `saveState`, and throws if it cannot. */
   loadState?(state: Uint8Array): void | Promise<void>;

@@ -50,9 +50,10 @@ export async function dispatch(session: Session, message: Incoming): Promise<Ans
   } catch (cause) {
     const error = new ProtocolError(`Cannot handle ${name}: ${toError(cause).message}`, { cause });
     const reply = type?.refusal ? new Reply(type.refusal) : wantsAck() ? NACK : undefined;
-    // A front end that cannot be told would carry on as if it had got its way. Only with a write to the configuration
-    // space is that harmless, and a guest can cause those.
-    const survivable = cause instanceof Refusal && (reply !== undefined || type === REQUESTS.SET_CONFIG);
+    // A front end that cannot be told would carry on as if it had got its way. That is harmless only with a write to the
+    // configuration space and with a ring's size, which the guest chooses.
+    const harmless = type === REQUESTS.SET_CONFIG || type === REQUESTS.SET_VRING_NUM;
+    const survivable = cause instanceof Refusal && (reply !== undefined || harmless);
     return { reply, error, fatal: !survivable };
   }
 }

@@ -1,8 +1,14 @@
 import type { Fd } from "../../ffi/fd.ts";
 import { GuestError, inContext } from "../errors.ts";
 import { resolveArea, VHOST_ACCESS_RW } from "../memory/address_space.ts";
-import { FEATURE_NAMES, nameBits, VHOST_USER_F_PROTOCOL_FEATURES, VIRTIO_F_IN_ORDER } from "../protocol/features.ts";
-import { partSizes, type RingParts, sizeFault } from "../queue/layout.ts";
+import {
+  FEATURE_NAMES,
+  nameBits,
+  VHOST_USER_F_PROTOCOL_FEATURES,
+  VIRTIO_F_EVENT_IDX,
+  VIRTIO_F_IN_ORDER,
+} from "../protocol/features.ts";
+import { partSizes, type RingParts } from "../queue/layout.ts";
 import type { HandedRing, RingEngine, RunningRing } from "./ring_engine.ts";
 import { RingSettings } from "./ring_settings.ts";
 import { ServedQueue } from "./served_queue.ts";
@@ -36,6 +42,7 @@ export class HandedVring extends RingSettings {
       ringWritten() {},
       interrupt() {},
       ringFault() {},
+      discarded() {},
       report: session.report,
       numaNode: () => undefined,
     };
@@ -46,8 +53,12 @@ export class HandedVring extends RingSettings {
     return this.#started;
   }
 
-  protected override get running(): boolean {
+  override get running(): boolean {
     return this.#begun;
+  }
+
+  protected override get maxSize(): number {
+    return Math.min(super.maxSize, this.#engine.maxQueueSize ?? Infinity);
   }
 
   override setKick(fd: Fd | undefined): void {
@@ -84,7 +95,7 @@ export class HandedVring extends RingSettings {
 
   override release(): void {
     if (!this.#begun && this.#started && this.size !== undefined && this.addresses) {
-      this.base = this.beginRun();
+      this.base = this.beginRun(this.session.memory.userSpace);
       this.#begun = true;
     }
     try {
@@ -109,14 +120,14 @@ export class HandedVring extends RingSettings {
   }
 
   #describe(): HandedRing | undefined {
-    const { features, memory, log, maxQueueSize, stopTimeoutMs } = this.session;
+    const { features, memory, log, stopTimeoutMs } = this.session;
     const size = this.size!;
-    const fault = sizeFault(size, this.packed, Math.min(maxQueueSize, this.#engine.maxQueueSize ?? Infinity));
+    const fault = this.sizeFault();
     if (fault) throw new GuestError(fault);
     // Some QEMU devices let the driver use features that were not offered.
     const [unknown] = nameBits(features & ~this.#engine.features & ~VHOST_USER_F_PROTOCOL_FEATURES, FEATURE_NAMES);
     if (unknown) throw new GuestError(`the driver uses ${unknown}, which its engine lacks`);
-    const parts = this.#findParts(partSizes(size, this.packed));
+    const parts = this.#findParts(partSizes(size, this.packed, (features & VIRTIO_F_EVENT_IDX) !== 0n));
     return parts && {
       ...{ index: this.queue.index, size, base: this.base!, stopTimeoutMs, ...parts },
       features: features | (this.inOrder ? VIRTIO_F_IN_ORDER : 0n),
@@ -157,13 +168,12 @@ export class HandedVring extends RingSettings {
   }
 
   override stop(): Promise<number> {
-    if (this.#begun) this.endRun(this.base);
+    if (this.#begun) this.endRun(this.base!);
     this.#end();
     return Promise.resolve(this.base ?? 0);
   }
 
   protected override abandon(): void {
-    if (this.#begun) this.endRun();
     this.#end();
   }
 

@@ -51,10 +51,10 @@ export const HANDLERS: Handlers = {
     session.protocolFeatures = features & session.offer.protocolFeatures;
   },
   GET_QUEUE_NUM: (session) => BigInt(session.vrings.length),
-  // The connection itself is the ownership.
-  SET_OWNER() {},
-  RESET_OWNER(session) {
+  SET_OWNER: (session) => session.setOwner(),
+  async RESET_OWNER(session) {
     for (const vring of session.vrings) vring.setEnabled(false);
+    await Promise.all(session.vrings.map((vring) => vring.quiesce()));
   },
   RESET_DEVICE: (session) => session.reset(),
   // QEMU sets the bits in its own order and sends 0 on a mere pause, so no status has any effect.
@@ -86,13 +86,8 @@ export const HANDLERS: Handlers = {
     return ours && new Reply(memoryTable.encode(ours));
   },
   ADD_MEM_REG(session, region, message) {
-    const known = session.memory.named(region);
-    if (known) {
-      message.expectFds(1);
-      session.repeatsRegions = true;
-      if (!session.postcopy.listening) return undefined;
-      return new Reply(singleRegion.encode({ ...region, userAddress: BigInt(known.mapping.address) }));
-    }
+    // Known addresses may come with other memory, so even a repeat is mapped.
+    if (session.memory.named(region)) session.repeatsRegions = true;
     const ours = addRegions(session, [region], message, false);
     return ours && new Reply(singleRegion.encode(ours[0]));
   },
@@ -111,7 +106,13 @@ export const HANDLERS: Handlers = {
     for (const vring of session.vrings) vring.iotlbChanged(invalidates);
   },
 
-  SET_VRING_NUM: (session, { index, num }) => session.vring(index).setSize(num),
+  SET_VRING_NUM(session, { index, num }) {
+    const vring = session.vring(index);
+    // A front end that cannot be told of the refusal must not get a ring of the old size.
+    vring.setSize(num);
+    const fault = vring.sizeFault();
+    if (fault) throw new Refusal(`queue ${index} cannot run, as ${fault}`);
+  },
   SET_VRING_ADDR: (session, addresses) => session.vring(addresses.index).setAddresses(addresses),
   SET_VRING_BASE: (session, { index, num }) => session.vring(index).setBase(num),
   async GET_VRING_BASE(session, { index }) {
@@ -126,9 +127,10 @@ export const HANDLERS: Handlers = {
   },
   SET_VRING_CALL: (session, { index, hasFd }, message) => session.vring(index).setCall(optionalFd(message, hasFd)),
   SET_VRING_ERR: (session, { index, hasFd }, message) => session.vring(index).error.replace(optionalFd(message, hasFd)),
-  SET_VRING_ENABLE(session, { index, num }) {
+  async SET_VRING_ENABLE(session, { index, num }) {
     if (num > 1) throw new ProtocolError(`${num} is neither 0 nor 1`);
     session.vring(index).setEnabled(num === 1);
+    if (num === 0) await session.vring(index).quiesce();
   },
 
   SET_BACKEND_REQ_FD(session, _, message) {
@@ -138,14 +140,14 @@ export const HANDLERS: Handlers = {
   },
 
   GET_INFLIGHT_FD(session, shape, message) {
-    expectSuspended(session);
+    expectNoDriver(session);
     const [description, fd] = session.inflight.create(shape, (session.features & VIRTIO_F_RING_PACKED) !== 0n);
     // The message is disposed of after its reply has gone out, and the fd with it.
     message.fds.push(fd);
     return new Reply(inflightArea.encode(description), [fd.raw]);
   },
   SET_INFLIGHT_FD(session, description, message) {
-    expectSuspended(session);
+    expectNoDriver(session);
     using fd = message.takeFd();
     session.inflight.use(description, fd);
   },
@@ -174,9 +176,12 @@ export const HANDLERS: Handlers = {
     if (phase !== STATE_PHASE_STOPPED) throw new Refusal(`phase ${phase} is unknown`);
     expectSuspended(session);
     session.stateTransfer?.[Symbol.dispose]();
-    session.stateTransfer = new StateTransfer(session.device, message.takeFd(), direction === STATE_SAVE);
-    // The rings will start where the loaded state has them. Taking that for a reboot would wipe the state.
-    if (direction === STATE_LOAD) { for (const vring of session.vrings) vring.forgetEnding(); }
+    session.stateTransfer = new StateTransfer(
+      session.device,
+      session.vrings,
+      message.takeFd(),
+      direction === STATE_SAVE,
+    );
     return NO_FD;
   },
   async CHECK_DEVICE_STATE({ stateTransfer }) {
@@ -204,6 +209,13 @@ function optionalFd(message: Incoming, hasFd: boolean): Fd | undefined {
 
 function expectSuspended(session: Session): void {
   if (!session.suspended) throw new Refusal("a queue is still started");
+}
+
+/** cloud-hypervisor resets a device by disabling its rings, and brings the inflight region as it starts it again. */
+function expectNoDriver(session: Session): void {
+  const running = session.vrings.filter((vring) => vring.running);
+  if (running.length > 0 && !running.some((vring) => vring.enabled)) session.dropOldDriver();
+  expectSuspended(session);
 }
 
 /** In postcopy, returns the regions with our own addresses, for the front end to confirm. */

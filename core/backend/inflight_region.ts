@@ -1,16 +1,24 @@
-import type { Fd } from "../../ffi/fd.ts";
-import { type Mapping, memfd } from "../../ffi/mapping.ts";
-import { ProtocolError } from "../errors.ts";
+import { Fd } from "../../ffi/fd.ts";
+import { statFd } from "../../ffi/file.ts";
+import { Mapping, memfd, resizeFile } from "../../ffi/mapping.ts";
+import { GuestError, ProtocolError } from "../errors.ts";
 import { mapShared } from "../memory/region.ts";
 import { type InflightDescription, MAX_QUEUES } from "../protocol/payloads.ts";
-import { recordSize } from "../queue/inflight_record.ts";
+import { discardRecord, recordSize } from "../queue/inflight_record.ts";
 import { MAX_RING_SIZE } from "../queue/layout.ts";
 
-/** The shared memory that holds an inflight record for each queue. The front end keeps it while back ends come and go. */
+const LARGEST_RECORD = recordSize(MAX_RING_SIZE, true);
+
+/**
+ * The shared memory that holds an inflight record for each queue. The front end keeps it while back ends come and go.
+ *
+ * The protocol gives one size for all rings, and cloud-hypervisor gives that of the first. A larger ring has its record in
+ * an annex: the file is lengthened past the region by one record of the largest size for each queue. Only the pages that
+ * are used cost anything, and the annex goes wherever the front end passes the file.
+ */
 export class InflightRegion implements Disposable {
-  #mapping: Mapping | undefined;
-  #queueCount = 0;
-  #queueSize = 0;
+  #region: { readonly description: InflightDescription; readonly file: Fd; readonly mapping: Mapping } | undefined;
+  #annex: Mapping | undefined;
 
   /** Makes an empty region and uses it. The caller owns the fd. */
   create({ queueCount, queueSize }: InflightDescription, packed: boolean): [InflightDescription, Fd] {
@@ -24,34 +32,58 @@ export class InflightRegion implements Disposable {
     return [description, fd];
   }
 
+  /** `fd` stays the caller's. */
   use(description: InflightDescription, fd: Fd): void {
     const { queueCount, queueSize, offset, size } = description;
     checkShape(queueCount, queueSize);
     if (offset % 8n !== 0n) throw new ProtocolError(`its offset ${offset} is not a multiple of 8`);
     const largest = BigInt(queueCount * recordSize(queueSize, true));
+    using stack = new DisposableStack();
+    const file = stack.use(Fd.duplicate(fd.raw));
     const mapping = mapShared(fd.raw, { offset, size: size < largest ? size : largest });
+    stack.move();
     this[Symbol.dispose]();
-    this.#mapping = mapping;
-    this.#queueCount = queueCount;
-    this.#queueSize = queueSize;
+    this.#region = { description, file, mapping };
+    this.#openAnnex(false);
   }
 
-  /** It comes out short if the region is too small, which its ring then reports. */
-  recordOf(index: number, packed: boolean): Uint8Array | undefined {
-    if (!this.#mapping || index >= this.#queueCount) return undefined;
-    const size = recordSize(this.#queueSize, packed);
-    return new Uint8Array(this.#mapping.buffer).subarray(index * size, (index + 1) * size);
+  /** The record for a ring of `size`. It comes out short if the region is too small, which the ring then reports. */
+  recordOf(index: number, size: number, packed: boolean): Uint8Array | undefined {
+    if (!this.#region || index >= this.#region.description.queueCount) return undefined;
+    const { description: { queueSize }, mapping } = this.#region;
+    if (size <= queueSize) return slice(mapping, index, recordSize(queueSize, packed));
+    if (!this.#annex) this.#openAnnex(true);
+    if (!this.#annex) throw new GuestError(`its inflight record is too small for it: it has ${queueSize} entries`);
+    return slice(this.#annex, index, LARGEST_RECORD).subarray(0, recordSize(size, packed));
   }
 
-  /** Forgets every request, since their driver is gone. */
+  /** Only a file that holds nothing but the region can have an annex. */
+  #openAnnex(create: boolean): void {
+    const { description: { offset, size, queueCount }, file } = this.#region!;
+    if (offset !== 0n || size % 8n !== 0n) return;
+    const [start, length] = [Number(size), queueCount * LARGEST_RECORD];
+    if (create && statFd(file.raw).size === start) resizeFile(file, start + length);
+    if (statFd(file.raw).size === start + length) this.#annex = new Mapping(file.raw, start, length);
+  }
+
+  /** Forgets every request, since their driver is gone. It may have used either layout. */
   clear(): void {
-    if (this.#mapping) new Uint8Array(this.#mapping.buffer).fill(0);
+    if (!this.#region) return;
+    const { description: { queueCount, queueSize }, mapping } = this.#region;
+    for (let index = 0; index < queueCount; index++) {
+      for (const packed of [false, true]) discardRecord(slice(mapping, index, recordSize(queueSize, packed)));
+      if (this.#annex) discardRecord(slice(this.#annex, index, LARGEST_RECORD));
+    }
   }
 
   [Symbol.dispose](): void {
-    this.#mapping?.[Symbol.dispose]();
-    this.#mapping = undefined;
+    for (const part of [this.#region?.mapping, this.#region?.file, this.#annex]) part?.[Symbol.dispose]();
+    this.#region = this.#annex = undefined;
   }
+}
+
+function slice(mapping: Mapping, index: number, stride: number): Uint8Array {
+  return new Uint8Array(mapping.buffer).subarray(index * stride, (index + 1) * stride);
 }
 
 function checkShape(queueCount: number, queueSize: number): void {

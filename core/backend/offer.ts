@@ -91,7 +91,7 @@ export function makeOffer(device: Device, options: FeatureOptions): Offer {
   let protocolFeatures = DEFAULT_PROTOCOL_FEATURES | (device.protocolFeatures ?? 0n)
     | (options.enableProtocolFeatures ?? 0n);
   if (device.config) protocolFeatures |= VHOST_USER_PROTOCOL_F_CONFIG;
-  if (device.saveState && device.loadState) protocolFeatures |= VHOST_USER_PROTOCOL_F_DEVICE_STATE;
+  if (canTransferState(device)) protocolFeatures |= VHOST_USER_PROTOCOL_F_DEVICE_STATE;
   protocolFeatures &= ~(options.disableProtocolFeatures ?? 0n);
   // An engine is handed neither translations, nor the inflight region, nor memory that waits for its pages.
   if (engines.length > 0) protocolFeatures &= ~(VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD | VHOST_USER_PROTOCOL_F_PAGEFAULT);
@@ -115,6 +115,13 @@ export function makeOffer(device: Device, options: FeatureOptions): Offer {
     refuse(features & (VIRTIO_F_RING_PACKED | OPTIONAL_FEATURES), FEATURE_NAMES, "it needs VERSION_1");
   }
   return { features, protocolFeatures };
+}
+
+/** A device that has something to reset, or takes writes or requests of its own, is taken to have state. */
+function canTransferState(device: Device): boolean {
+  const { saveState, loadState, onReset, onConfigWrite, beforeMessage, afterMessage } = device;
+  if (saveState && loadState) return true;
+  return !(saveState || loadState || onReset || onConfigWrite || beforeMessage || afterMessage);
 }
 
 function refuse(bits: bigint, names: BitNames, reason: string): void {

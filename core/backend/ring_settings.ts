@@ -1,8 +1,11 @@
 import type { Fd } from "../../ffi/fd.ts";
 import { inContext } from "../errors.ts";
+import { type AddressSpace, resolveArea, VHOST_ACCESS_RO } from "../memory/address_space.ts";
 import { VIRTIO_F_IN_ORDER, VIRTIO_F_RING_PACKED } from "../protocol/features.ts";
 import type { VringAddress } from "../protocol/payloads.ts";
-import { WRAP } from "../queue/layout.ts";
+import { DESCRIPTOR_SIZE, MAX_RING_SIZE, sizeFault, WRAP } from "../queue/layout.ts";
+import { packedStartingBase } from "../queue/packed_ring.ts";
+import type { KeptRequest } from "../queue/request_pool.ts";
 import { Notifier } from "./notifiers.ts";
 import type { ServedQueue } from "./served_queue.ts";
 import type { Session } from "./session.ts";
@@ -12,6 +15,8 @@ export abstract class RingSettings implements Disposable {
   abstract readonly queue: ServedQueue;
   readonly call = new Notifier();
   readonly error = new Notifier();
+  /** The requests that the last run left for the next. */
+  kept: readonly KeptRequest[] = [];
   protected readonly session: Session;
   protected size: number | undefined;
   protected base: number | undefined;
@@ -26,7 +31,7 @@ export abstract class RingSettings implements Disposable {
 
   abstract get started(): boolean;
   /** Whether the ring has had all that it takes to run, and has not been stopped since. */
-  protected abstract get running(): boolean;
+  abstract get running(): boolean;
   /** Takes over `fd`, and starts the ring. */
   abstract setKick(fd: Fd | undefined): void;
   /** Finishes the requests in hand and returns the position. After that nothing is written or signalled. */
@@ -41,7 +46,7 @@ export abstract class RingSettings implements Disposable {
   abstract memoryChanged(): void;
   abstract iotlbChanged(invalidated: boolean): void;
 
-  protected get enabled(): boolean {
+  get enabled(): boolean {
     return this.#enabled ?? this.session.device.startsEnabled === true;
   }
 
@@ -55,19 +60,30 @@ export abstract class RingSettings implements Disposable {
     return ((features | offer.features | (device.features ?? 0n)) & VIRTIO_F_IN_ORDER) !== 0n;
   }
 
+  protected get maxSize(): number {
+    return this.session.maxQueueSize;
+  }
+
+  /** Why the ring cannot have the size that it was given, if it cannot. Before the features, its layout is not known. */
+  sizeFault(): string | undefined {
+    return sizeFault(this.size!, this.packed || (this.session.features === 0n && !this.started), this.maxSize);
+  }
+
   setSize(size: number): void {
-    if (this.running) this.dropOldDriver();
+    if (this.running) this.session.dropOldDriver();
     this.size = size;
   }
 
   setBase(base: number): void {
-    if (this.running) this.dropOldDriver();
+    if (this.running) this.session.dropOldDriver();
     this.base = base;
   }
 
-  /** A front end that sets up a running ring anew has reset the device without saying so. */
-  protected dropOldDriver(): void {
-    this.abandon();
+  /** The driver of a running ring is gone. The next start is a new driver's. */
+  dropOldDriver(): void {
+    this.#ending = "abandoned";
+    this.kept = [];
+    if (this.running) this.abandon();
   }
 
   setAddresses(addresses: VringAddress): void {
@@ -83,16 +99,32 @@ export abstract class RingSettings implements Disposable {
     this.#enabled = enabled;
   }
 
+  /** Resolves when the ring can be left alone, after it has been disabled. */
+  quiesce(): Promise<void> | undefined {
+    return undefined;
+  }
+
+  #startingBase(space: AddressSpace): number {
+    if (!this.packed || this.base === undefined) return this.base ?? (this.packed ? WRAP : 0);
+    try {
+      const length = Math.min(this.size!, MAX_RING_SIZE) * DESCRIPTOR_SIZE;
+      const descriptors = resolveArea(space, Number(this.addresses!.descriptors), length, VHOST_ACCESS_RO);
+      return packedStartingBase(this.base, descriptors);
+    } catch {
+      // The ring looks at itself once it is in memory.
+      return this.base;
+    }
+  }
+
   /** Returns where a run starts, and tells the session if it is a new driver's. */
-  protected beginRun(): number {
-    const base = this.base ?? (this.packed ? WRAP : 0);
+  protected beginRun(space: AddressSpace): number {
+    const base = this.#startingBase(space);
     if (this.#ending !== undefined && this.#ending !== this.#describe(base)) this.session.driverRestarted();
     return base;
   }
 
-  /** With no `base`, nobody can carry on from this run. */
-  protected endRun(base?: number): void {
-    this.#ending = base === undefined ? "abandoned" : this.#describe(this.base = base);
+  protected endRun(base: number): void {
+    this.#ending = this.#describe(this.base = base);
   }
 
   #describe(base: number): string {
@@ -101,6 +133,7 @@ export abstract class RingSettings implements Disposable {
 
   forgetEnding(): void {
     this.#ending = undefined;
+    this.kept = [];
   }
 
   protected reportBroken(thrown: unknown): void {

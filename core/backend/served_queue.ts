@@ -2,13 +2,16 @@ import { inContext } from "../errors.ts";
 import type { Chain } from "../queue/chain.ts";
 import { type DirectBuffers, MAX_DIRECT_BUFFERS, PeekedBuffers } from "../queue/direct_buffers.ts";
 import type { ElementChain } from "../queue/element_chain.ts";
-import type { RequestPool } from "../queue/request_pool.ts";
+import type { KeptRequest, RequestPool } from "../queue/request_pool.ts";
 import type { Ring } from "../queue/ring.ts";
 import { type Poller, reactor, Task } from "../reactor.ts";
 import type { BurstHandler, Queue, RequestHandler } from "./device.ts";
 
 /** How many requests a request handler gets in one turn of the reactor. A long one counts once for each 64 KiB. */
 const REQUESTS_PER_TURN = 64;
+
+/** How many requests an async handler has at once, unless its device states a larger `maxQueueSize`. */
+export const DEFAULT_MAX_CONCURRENT_REQUESTS = 1024;
 
 function discard(): void {}
 
@@ -19,6 +22,8 @@ export interface QueueOwner {
   interrupt(): void;
   /** Reading the ring threw. The owner must close the queue for taking. */
   ringFault(thrown: unknown): void;
+  /** A disabled queue has emptied its ring. */
+  discarded(): void;
   report(error: Error): void;
   numaNode(): number | undefined;
 }
@@ -40,6 +45,7 @@ export class ServedQueue implements Queue, Poller {
   borrower: Borrower | undefined;
   /** The front end is changing something. That binds a borrower that comes meanwhile, too. */
   held = false;
+  maxConcurrent = DEFAULT_MAX_CONCURRENT_REQUESTS;
   readonly #handler: RequestHandler | BurstHandler;
   readonly #owner: QueueOwner;
   readonly #reactor = reactor();
@@ -160,9 +166,6 @@ export class ServedQueue implements Queue, Poller {
 
   putBack(request: Chain): void {
     if (!this.holds(request, "put back")) return;
-    if (!this.#pool!.canPutBack(request)) {
-      throw new TypeError(`Cannot put back a request of queue ${this.index}: a later one has been taken`);
-    }
     this.#pool!.putBack(request);
     if (this.#pool!.held === 0) this.#onDrained?.();
   }
@@ -177,6 +180,8 @@ export class ServedQueue implements Queue, Poller {
 
   #returned(): void {
     if (!this.#serving) this.#reactor.schedule(this.#flushTask);
+    // With IN_ORDER, a completion may give `flush` nothing to do.
+    if (this.#starved && !this.#pool!.full) this.#resumeTaking();
     if (this.#pool!.held === 0) this.#onDrained?.();
   }
 
@@ -184,14 +189,18 @@ export class ServedQueue implements Queue, Poller {
     if (!this.#reachable || !this.#needsFlush()) return;
     this.#noticeDue = false;
     const wanted = this.#pool!.hasCompleted ? this.#pool!.publish() : this.#ring!.wantsNotice();
-    if (wanted && this.#interruptDueAt < 0) this.#interruptDueAt = this.#pool!.nextSequence;
+    if (wanted && this.#interruptDueAt < 0) this.#interruptDueAt = this.#pool!.takenCount;
     this.#owner.ringWritten();
     // Only a queue that is being polled is sure to be armed soon. A driver whose ring is filling cannot wait.
     const delays = this.#mayDelay && this.#polling && this.#dry && !this.tireless
-      && 8 * (this.#pool!.nextSequence - this.#interruptDueAt) < this.#ring!.size;
+      && 8 * (this.#pool!.takenCount - this.#interruptDueAt) < this.#ring!.size;
     if (!delays) this.#interrupt();
-    if (this.#starved) this.wake();
+    if (this.#starved) this.#resumeTaking();
+  }
+
+  #resumeTaking(): void {
     this.#starved = false;
+    this.wake();
   }
 
   delayInterrupt(): void {
@@ -228,6 +237,7 @@ export class ServedQueue implements Queue, Poller {
     this.#wantKicks(true);
     // A buffer that was added just before the driver could see that brings no kick.
     if (this.#ring!.hasNews()) this.wake();
+    else if (!this.enabled) this.#owner.discarded();
   }
 
   #wantKicks(wanted: boolean): void {
@@ -238,7 +248,7 @@ export class ServedQueue implements Queue, Poller {
   #serve(): void {
     if (!this.#open) return;
     const pool = this.#pool!;
-    const first = pool.nextSequence;
+    const first = pool.takenCount;
     if (this.#kicksWanted) this.#wantKicks(false);
     this.#dry = this.#consumed = false;
     this.#serving = true;
@@ -248,7 +258,7 @@ export class ServedQueue implements Queue, Poller {
       else this.#serveBurst(this.#handler);
     } catch (error) {
       // Failing at least one request keeps the queue moving under a handler that always throws.
-      if (pool.nextSequence === first) this.take();
+      if (pool.takenCount === first) this.take();
       for (const chain of pool.heldChains(first).reverse()) if (!this.borrower?.has(chain)) pool.fail(chain);
       this.#report(error);
     }
@@ -256,7 +266,7 @@ export class ServedQueue implements Queue, Poller {
     this.flush();
     this.#mayDelay = false;
     if (!this.#polling || !this.#dry) this.#interrupt();
-    if (!this.#dry && (this.#consumed || pool.nextSequence !== first)) this.wake();
+    if (!this.#dry && (this.#consumed || pool.takenCount !== first)) this.wake();
   }
 
   #serveBurst(handler: BurstHandler): void {
@@ -267,6 +277,7 @@ export class ServedQueue implements Queue, Poller {
 
   #serveRequests(handler: RequestHandler): void {
     for (let budget = REQUESTS_PER_TURN; budget > 0; budget--) {
+      if (this.#pool!.held >= this.maxConcurrent) return void (this.#starved = true);
       const request = this.#take();
       if (request === undefined) return;
       budget -= (request.readable + request.writable) >>> 16;
@@ -335,12 +346,19 @@ export class ServedQueue implements Queue, Poller {
     });
   }
 
-  /** Leaves the ring in a state that anyone can carry on from. */
-  settle(): void {
+  /** Publishes what is complete and turns kicks on, so that the ring can be left alone. */
+  quiesce(): void {
+    if (!this.#reachable) return;
+    this.flush();
+    if (!this.#kicksWanted) this.#wantKicks(true);
+  }
+
+  /** Leaves the ring in a state that anyone can carry on from. Returns the requests that the next run must take on. */
+  settle(mayKeep: boolean): KeptRequest[] {
     const pool = this.#pool!;
     const overdue = pool.heldChains();
     for (const chain of overdue) {
-      if (pool.canPutBack(chain)) pool.putBack(chain);
+      if (pool.canRewind(chain)) pool.putBack(chain);
       else pool.fail(chain);
     }
     if (overdue.length > 0) {
@@ -348,10 +366,17 @@ export class ServedQueue implements Queue, Poller {
         new Error(`Queue ${this.index} stopped while the device still had ${overdue.length} requests`),
       );
     }
-    if (!this.#reachable) return;
-    this.flush();
-    this.#wantKicks(true);
-    this.#ring!.retire();
+    const failed = mayKeep ? 0 : pool.failReturned();
+    if (failed > 0) {
+      const reason = "they were put back out of order, and this migration cannot carry them";
+      this.#owner.report(new Error(`Queue ${this.index} completed ${failed} requests empty: ${reason}`));
+    }
+    this.quiesce();
+    const kept = pool.kept();
+    if (!this.#reachable) return kept;
+    this.#ring!.retire(kept.length > 0);
+    this.#owner.ringWritten();
+    return kept;
   }
 
   /** Lets go of the ring without touching it. */

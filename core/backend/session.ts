@@ -31,7 +31,6 @@ import type { RingSettings } from "./ring_settings.ts";
 import type { StateTransfer } from "./state_transfer.ts";
 import { Vring } from "./vring.ts";
 
-const DEFAULT_MAX_QUEUE_SIZE = 1024;
 const DEFAULT_STOP_TIMEOUT_MS = 30_000;
 
 /** Some QEMU devices pass on the driver's features unmasked. The driver then uses these whether offered or not. */
@@ -73,6 +72,8 @@ export class Session implements ChannelOwner, AsyncDisposable {
   stateTransfer: StateTransfer | undefined;
   /** QEMU 7.2 adds and removes each region once for every pair of a NIC's queues. */
   repeatsRegions = false;
+  /** SET_OWNER has come. */
+  #owned = false;
   readonly #closing = new AbortController();
   #queues: readonly Queue[] = [];
   #ready = false;
@@ -101,7 +102,7 @@ export class Session implements ChannelOwner, AsyncDisposable {
     let handlers;
     try {
       checkCount("queues", (handlers = withinEngineLimits(device.queues)).length, MAX_QUEUES);
-      checkCount("entries in a ring", this.maxQueueSize = device.maxQueueSize ?? DEFAULT_MAX_QUEUE_SIZE, MAX_RING_SIZE);
+      checkCount("entries in a ring", this.maxQueueSize = device.maxQueueSize ?? MAX_RING_SIZE, MAX_RING_SIZE);
       checkCount("required queues", device.requiredQueues ?? 1, handlers.length);
       this.offer = makeOffer(device, features);
     } catch (error) {
@@ -162,7 +163,8 @@ export class Session implements ChannelOwner, AsyncDisposable {
 
   /** Takes over `regions`, unless it throws. */
   installRegions(regions: readonly Region[], replacesTable: boolean): void {
-    this.memory.replace(replacesTable ? regions : [...this.memory.regions, ...regions]);
+    if (replacesTable) this.memory.replace(regions);
+    else this.memory.add(regions);
     this.memoryChanged();
   }
 
@@ -192,6 +194,32 @@ export class Session implements ChannelOwner, AsyncDisposable {
   driverRestarted(): void {
     for (const vring of this.vrings) vring.forgetEnding();
     this.#tell("onReset");
+  }
+
+  /** A front end that sets up running rings anew has reset the device without saying so. */
+  dropOldDriver(): void {
+    for (const vring of this.vrings) vring.dropOldDriver();
+    this.inflight.clear();
+  }
+
+  /**
+   * QEMU keeps the socket open when a device is removed, and takes nothing back. The next device on it shows only by
+   * claiming the connection again.
+   */
+  setOwner(): void {
+    if (this.#owned && this.suspended) this.#forgetDevice();
+    this.#owned = true;
+  }
+
+  #forgetDevice(): void {
+    for (const vring of this.vrings) for (const notifier of [vring.call, vring.error]) notifier.replace(undefined);
+    for (const part of [this.stateTransfer, this.postcopy, this.inflight, this.log]) part?.[Symbol.dispose]();
+    this.stateTransfer = undefined;
+    this.repeatsRegions = false;
+    // A device that has never had memory has had no driver either.
+    if (this.memory.regions.length === 0) return;
+    this.reset();
+    this.installRegions([], true);
   }
 
   reset(): void {

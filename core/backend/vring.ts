@@ -9,10 +9,16 @@ import {
   VHOST_ACCESS_RO,
   VHOST_ACCESS_RW,
 } from "../memory/address_space.ts";
-import { VIRTIO_F_ACCESS_PLATFORM, VIRTIO_F_EVENT_IDX } from "../protocol/features.ts";
+import {
+  VHOST_USER_PROTOCOL_F_DEVICE_STATE,
+  VIRTIO_F_ACCESS_PLATFORM,
+  VIRTIO_F_EVENT_IDX,
+  VIRTIO_F_VERSION_1,
+} from "../protocol/features.ts";
 import { VHOST_VRING_F_LOG, type VringAddress } from "../protocol/payloads.ts";
 import { DescriptorReader } from "../queue/descriptor_reader.ts";
-import { partSizes, type RingParts, sizeFault } from "../queue/layout.ts";
+import { isRecordInUse } from "../queue/inflight_record.ts";
+import { partSizes, type RingParts } from "../queue/layout.ts";
 import { PackedRing } from "../queue/packed_ring.ts";
 import { RequestPool } from "../queue/request_pool.ts";
 import type { Ring } from "../queue/ring.ts";
@@ -32,6 +38,8 @@ interface Run {
   readonly pool: RequestPool;
   readonly packed: boolean;
   readonly iommu: boolean;
+  readonly hasRecord: boolean;
+  readonly sizes: RingParts<number>;
   /** Where the ring was last found. */
   parts?: RingParts<Area>;
 }
@@ -40,9 +48,17 @@ interface Run {
 export class Vring extends RingSettings implements QueueOwner {
   override readonly queue: ServedQueue;
   readonly #discards: boolean;
-  /** Runs while the ring is started and disabled, until it is time to discard. */
+  readonly #isAsync: boolean;
+  /** Runs from a kick to a ring that has just been disabled until it is time to discard. */
   #graceTimer: ReturnType<typeof setTimeout> | undefined;
+  /** When the ring last started or was disabled. */
+  #disabledAt = 0;
+  /** A disabled ring is being emptied, after a kick. */
   #discarding = false;
+  /** A disabled ring may be gone, with its pages in other use. Only a kick shows that it is still there. */
+  #leftAlone = false;
+  /** When the device's time to finish its requests ends, from the first wait until the ring is enabled again. */
+  #drainDeadline: number | undefined;
   /** Present while the ring is started. */
   #kicks: Disposable | undefined;
   #run: Run | undefined;
@@ -56,6 +72,8 @@ export class Vring extends RingSettings implements QueueOwner {
   constructor(session: Session, index: number, handler: RequestHandler | BurstHandler) {
     super(session);
     this.queue = new ServedQueue(index, handler, this, session.poll);
+    this.queue.maxConcurrent = Math.max(this.queue.maxConcurrent, session.device.maxQueueSize ?? 0);
+    this.#isAsync = typeof handler === "function";
     this.#discards = typeof handler !== "function" && handler.discardWhileDisabled === true;
   }
 
@@ -63,18 +81,13 @@ export class Vring extends RingSettings implements QueueOwner {
     return this.#kicks !== undefined;
   }
 
-  protected override get running(): boolean {
+  override get running(): boolean {
     return this.#run !== undefined;
   }
 
   override setSize(size: number): void {
     super.setSize(size);
     this.#startIfComplete();
-  }
-
-  protected override dropOldDriver(): void {
-    this.session.inflight.recordOf(this.queue.index, this.#run!.packed)?.fill(0);
-    super.dropOldDriver();
   }
 
   /** This also comes while the ring runs, to switch logging on or off. */
@@ -85,7 +98,7 @@ export class Vring extends RingSettings implements QueueOwner {
   }
 
   override setKick(fd: Fd | undefined): void {
-    const kicks = listenForKicks(fd, () => this.queue.wake(), this.session.report);
+    const kicks = listenForKicks(fd, () => fd ? this.#kicked() : this.queue.wake(), this.session.report);
     this.#kicks?.[Symbol.dispose]();
     this.#kicks = kicks;
     if (this.#run) this.queue.wake();
@@ -99,8 +112,51 @@ export class Vring extends RingSettings implements QueueOwner {
   }
 
   override setEnabled(enabled: boolean): void {
+    if (!enabled && this.enabled) this.#disabledAt = performance.now();
+    if (enabled) this.#leftAlone = false;
+    if (enabled) this.#drainDeadline = undefined;
     super.setEnabled(enabled);
+    this.#stopDiscarding();
     this.#update();
+  }
+
+  /** A request handler is not told of the change, and would go on writing to its buffers. */
+  override async quiesce(): Promise<void> {
+    if (this.#isAsync) await this.#drain();
+    this.queue.quiesce();
+    this.#leftAlone = this.#run !== undefined;
+    this.#update();
+  }
+
+  #drain(): Promise<void> | undefined {
+    if (!this.#run?.pool.held) return undefined;
+    this.#drainDeadline ??= performance.now() + this.session.stopTimeoutMs;
+    return this.queue.drain(this.#drainDeadline - performance.now());
+  }
+
+  #kicked(): void {
+    if (this.queue.enabled || !this.#run) return this.queue.wake();
+    if (!this.#discards || this.#graceTimer !== undefined) return;
+    const graceMs = this.#disabledAt + DISCARD_GRACE_MS - performance.now();
+    if (graceMs > 0) this.#graceTimer = setTimeout(() => this.#discard(), graceMs);
+    else this.#discard();
+  }
+
+  #discard(): void {
+    this.#graceTimer = undefined;
+    this.#discarding = true;
+    this.#update();
+  }
+
+  discarded(): void {
+    this.#discarding = false;
+    this.#update();
+  }
+
+  #stopDiscarding(): void {
+    clearTimeout(this.#graceTimer);
+    this.#graceTimer = undefined;
+    this.#discarding = false;
   }
 
   override hold(): Promise<void> | undefined {
@@ -115,24 +171,32 @@ export class Vring extends RingSettings implements QueueOwner {
 
   #startIfComplete(): void {
     if (!this.#kicks || this.size === undefined || !this.addresses) return;
-    const { features, memory, iotlb, log, inflight, maxQueueSize } = this.session;
-    const { packed, inOrder } = this;
+    const { features, memory, iotlb, log, inflight, device } = this.session;
+    const { packed, inOrder, size } = this;
     const iommu = (features & VIRTIO_F_ACCESS_PLATFORM) !== 0n;
-    const base = this.beginRun();
+    const eventIdx = (features & VIRTIO_F_EVENT_IDX) !== 0n;
+    // QEMU's crypto device neither enables its rings nor passes on any of the driver's features.
+    const hiddenEventIdx = device.startsEnabled === true && !(features & VIRTIO_F_VERSION_1);
+    const base = this.beginRun(iommu ? iotlb : memory.userSpace);
     this.#broken = false;
+    this.#disabledAt = performance.now();
     try {
-      const fault = sizeFault(this.size, packed, maxQueueSize);
+      const fault = this.sizeFault();
       if (fault) throw new GuestError(fault);
-      const ring = new (packed ? PackedRing : SplitRing)({
-        size: this.size,
-        base,
-        eventIdx: (features & VIRTIO_F_EVENT_IDX) !== 0n,
-        inOrder,
-        reader: new DescriptorReader(iommu ? iotlb : memory),
-        inflight: inflight.recordOf(this.queue.index, packed),
-      });
+      // A record that is in use lists the kept requests too. A new one cannot be told of them.
+      const shared = inflight.recordOf(this.queue.index, size, packed);
+      const kept = shared && isRecordInUse(shared) ? [] : this.kept;
+      const record = kept.length > 0 ? undefined : shared;
+      const keptSlots = kept.reduce((sum, { slots }) => sum + slots, 0);
+      if (keptSlots > size) throw new GuestError("its kept requests do not fit it");
+      const reader = new DescriptorReader(iommu ? iotlb : memory);
+      const options = { size, base, eventIdx, hiddenEventIdx, keptSlots, inOrder, reader, inflight: record };
+      const ring = new (packed ? PackedRing : SplitRing)(options);
       const pool = new RequestPool(ring, log, inOrder);
-      this.#run = { ring, pool, packed, iommu };
+      pool.restore(kept, memory);
+      this.kept = [];
+      const sizes = partSizes(size, packed, eventIdx || hiddenEventIdx);
+      this.#run = { ring, pool, packed, iommu, sizes, hasRecord: record !== undefined };
       this.queue.begin(ring, pool);
     } catch (error) {
       return this.ringFault(error);
@@ -147,7 +211,7 @@ export class Vring extends RingSettings implements QueueOwner {
     const run = this.#run!;
     const space: AddressSpace = run.iommu ? this.session.iotlb : this.session.memory.userSpace;
     const { descriptors, available, used } = this.addresses!;
-    const sizes = partSizes(run.ring.size, run.packed);
+    const { sizes } = run;
     const descriptorAccess = run.packed ? VHOST_ACCESS_RW : VHOST_ACCESS_RO;
     try {
       const parts = {
@@ -218,27 +282,15 @@ export class Vring extends RingSettings implements QueueOwner {
   /** Works out what the queue may do, and tells the device of a change. */
   #update(): void {
     const parts = this.#run?.parts;
-    const reachable = parts !== undefined && Object.values(parts).every(({ region }) => region.mapped);
+    const mapped = parts !== undefined && Object.values(parts).every(({ region }) => region.mapped);
     const running = this.#run !== undefined && !this.#stopping && !this.#broken;
     const enabled = running && this.enabled;
-    if (this.#discards) this.#updateDiscarding(running && !enabled);
+    if (!running) this.#stopDiscarding();
+    const reachable = mapped && (!this.#leftAlone || this.#discarding || this.#stopping);
     this.queue.setAccess(reachable, (enabled || this.#discarding) && reachable && !this.#blocked);
     if (enabled === this.queue.enabled) return;
     this.queue.enabled = enabled;
     this.session.queueChanged(this.queue);
-  }
-
-  #updateDiscarding(disabled: boolean): void {
-    if (disabled) {
-      this.#graceTimer ??= setTimeout(() => {
-        this.#discarding = true;
-        this.#update();
-      }, DISCARD_GRACE_MS);
-    } else {
-      clearTimeout(this.#graceTimer);
-      this.#graceTimer = undefined;
-      this.#discarding = false;
-    }
   }
 
   ringWritten(): void {
@@ -249,14 +301,14 @@ export class Vring extends RingSettings implements QueueOwner {
     this.call.signal();
   }
 
-  /** Marks all that the device may have written of the ring, which is a few pages at most. */
-  #logRing({ parts, packed, iommu }: Run, addresses: VringAddress): void {
+  #logRing({ ring, parts, iommu }: Run, addresses: VringAddress): void {
     const { log } = this.session;
-    const { descriptors, device } = parts!;
-    if (packed) log.mark(descriptors.region.guestAddress + descriptors.offset, descriptors.length);
-    // Behind an IOMMU the log address is an I/O virtual one, and QEMU looks for the guest-physical page.
-    if (iommu) log.mark(device.region.guestAddress + device.offset, device.length);
-    else if (addresses.flags & VHOST_VRING_F_LOG) log.mark(Number(addresses.log), device.length);
+    ring.reportWrites((part, offset, length) => {
+      const { region, offset: start } = parts![part];
+      // Behind an IOMMU the log address is an I/O virtual one, and QEMU looks for the guest-physical page.
+      if (iommu || part === "descriptors") log.mark(region.guestAddress + start + offset, length);
+      else if (addresses.flags & VHOST_VRING_F_LOG) log.mark(Number(addresses.log) + offset, length);
+    });
   }
 
   report(error: Error): void {
@@ -275,13 +327,15 @@ export class Vring extends RingSettings implements QueueOwner {
       this.#update();
       // Requests that wait for their copies to start could not finish otherwise.
       this.release();
-      await this.queue.drain(this.session.stopTimeoutMs);
+      await this.#drain();
       const copying = this.hold();
       if (copying) await copying;
     }
     // The connection may have closed meanwhile.
     if (run && this.#run) {
-      this.queue.settle();
+      // Kept requests migrate in the device's state. QEMU negotiates that for disks too, and never asks for it.
+      const carried = (this.session.protocolFeatures & VHOST_USER_PROTOCOL_F_DEVICE_STATE) !== 0n && !run.hasRecord;
+      this.kept = this.queue.settle(carried || !this.session.log.active);
       this.endRun(run.ring.base);
     }
     this.#end();
@@ -290,14 +344,17 @@ export class Vring extends RingSettings implements QueueOwner {
 
   /** What the device still has stays in the inflight record. */
   protected override abandon(): void {
-    if (this.#run) this.endRun();
     this.#end();
   }
 
   #end(): void {
     this.#kicks?.[Symbol.dispose]();
-    this.#kicks = this.#run = this.#miss = undefined;
-    this.#stopping = this.#blocked = false;
+    this.#kicks =
+      this.#run =
+      this.#miss =
+      this.#drainDeadline =
+        undefined;
+    this.#stopping = this.#blocked = this.#leftAlone = false;
     this.queue.end();
     this.#update();
   }

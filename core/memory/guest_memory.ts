@@ -72,6 +72,15 @@ export class GuestMemory implements AddressSpace, Disposable {
     for (const region of sorted) this.#windows.insert(windowOn(region, region.guestAddress));
   }
 
+  /** Takes over `regions`, and unmaps those whose guest addresses they take. If it throws, nothing has changed hands. */
+  add(regions: readonly Region[]): void {
+    const isClear = (old: Region) =>
+      regions.every(({ guestAddress, size }) =>
+        old.guestAddress >= guestAddress + size || guestAddress >= old.guestAddress + old.size
+      );
+    this.replace([...this.#regions.filter(isClear), ...regions]);
+  }
+
   /** The file offset plays no part in naming a region. */
   named({ guestAddress, userAddress, size }: RegionDescription): Region | undefined {
     return this.#regions.find((region) =>

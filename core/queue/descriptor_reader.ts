@@ -1,5 +1,5 @@
 import { GuestError } from "../errors.ts";
-import { type AddressSpace, VHOST_ACCESS_RO, VHOST_ACCESS_WO } from "../memory/address_space.ts";
+import { type AddressSpace, VHOST_ACCESS_RO } from "../memory/address_space.ts";
 import type { Element } from "./element.ts";
 import { DESCRIPTOR_LENGTH, DESCRIPTOR_SIZE, VIRTQ_DESC_F_WRITE } from "./layout.ts";
 
@@ -26,16 +26,8 @@ export class DescriptorReader {
 
   /** Adds the memory of the descriptor at `at` to `element`. */
   append(element: Element, view: DataView, at: number, flags: number): void {
-    const writable = (flags & VIRTQ_DESC_F_WRITE) !== 0;
-    element.begin(writable);
-    let address = addressAt(view, at);
-    for (let left = view.getUint32(at + DESCRIPTOR_LENGTH, true); left > 0;) {
-      const window = this.space.resolve(address, writable ? VHOST_ACCESS_WO : VHOST_ACCESS_RO);
-      const span = Math.min(left, window.end - address);
-      element.append(window.region, address + window.delta, span);
-      address += span;
-      left -= span;
-    }
+    element.begin((flags & VIRTQ_DESC_F_WRITE) !== 0);
+    element.appendRange(this.space, addressAt(view, at), view.getUint32(at + DESCRIPTOR_LENGTH, true));
   }
 
   /** Finds the table that the descriptor at `at` points to, and returns its count of entries. */

@@ -1,4 +1,5 @@
 import { GuestError } from "../errors.ts";
+import { type AddressSpace, type Span, VHOST_ACCESS_RO, VHOST_ACCESS_WO } from "../memory/address_space.ts";
 import type { DirtyLog } from "../memory/dirty_log.ts";
 import type { GuestMemory } from "../memory/guest_memory.ts";
 import type { Region } from "../memory/region.ts";
@@ -19,8 +20,8 @@ export class Element {
   id = 0;
   /** The ring's position before it was taken, or -1 if it comes from an earlier back end's inflight record. */
   position = 0;
-  /** How many slots of a packed ring it took up. */
-  slots = 0;
+  /** How many slots of the ring it took up. In a split ring that is always one. */
+  slots = 1;
   /** Its first entry in a packed ring's inflight record. */
   inflightEntry = 0;
 
@@ -49,13 +50,33 @@ export class Element {
     this.#writing = false;
   }
 
+  /** How many pieces of memory it has. */
+  get segmentCount(): number {
+    return this.#count;
+  }
+
+  /** Gives back the room that a long chain needed. */
+  shrink(): void {
+    this.clear();
+    this.#regions.length = 0;
+    this.#bounds = new Float64Array(8);
+  }
+
+  /** Its pieces, by guest-physical address. */
+  spans(): Span[] {
+    return Array.from({ length: this.#count }, (_, i) => {
+      const start = i === 0 ? 0 : this.#bounds[2 * i - 2];
+      return { address: this.#regions[i].guestAddress + this.offsetOf(i, start), length: this.#bounds[2 * i] - start };
+    });
+  }
+
   /** Starts a descriptor. */
   begin(writable: boolean): void {
     if (this.#writing && !writable) throw new GuestError("a readable descriptor follows a writable one");
     this.#writing = writable;
   }
 
-  append(region: Region, offset: number, length: number): void {
+  #append(region: Region, offset: number, length: number): void {
     const index = this.#count++;
     if (2 * index === this.#bounds.length) this.#grow();
     this.#regions[index] = region;
@@ -63,6 +84,17 @@ export class Element {
     this.#bounds[2 * index] = this.length += length;
     if (this.length > MAX_CHAIN_BYTES) throw new GuestError("a chain is longer than 4 GiB");
     if (!this.#writing) this.readable = this.length;
+  }
+
+  /** Appends a range of addresses, in as many segments as it takes. */
+  appendRange(space: AddressSpace, address: number, length: number): void {
+    while (length > 0) {
+      const window = space.resolve(address, this.#writing ? VHOST_ACCESS_WO : VHOST_ACCESS_RO);
+      const span = Math.min(length, window.end - address);
+      this.#append(window.region, address + window.delta, span);
+      address += span;
+      length -= span;
+    }
   }
 
   #grow(): void {

@@ -39,9 +39,12 @@ export interface RingParts<T> {
   readonly device: T;
 }
 
-export function partSizes(size: number, packed: boolean): RingParts<number> {
+/** The two parts of a split ring end in `used_event` and `avail_event` only with EVENT_IDX. */
+export function partSizes(size: number, packed: boolean, eventIdx = true): RingParts<number> {
   const descriptors = size * DESCRIPTOR_SIZE;
-  return packed ? { descriptors, driver: 4, device: 4 } : { descriptors, driver: 6 + 2 * size, device: 6 + 8 * size };
+  if (packed) return { descriptors, driver: 4, device: 4 };
+  const fixed = eventIdx ? 6 : 4;
+  return { descriptors, driver: fixed + 2 * size, device: fixed + 8 * size };
 }
 
 /** Why a ring cannot have this size, if it cannot. */
@@ -63,6 +66,11 @@ export const INDEX_MASK = 0x7fff;
 export function advance(position: number, slots: number, size: number): number {
   const index = (position & INDEX_MASK) + slots;
   return index < size ? index | (position & WRAP) : (index - size) | (~position & WRAP);
+}
+
+/** The opposite of {@link advance}. */
+export function retreat(position: number, slots: number, size: number): number {
+  return advance(position ^ WRAP, size - slots, size);
 }
 
 /** A packed position on a scale that runs through both laps, from 0 to twice the size. */

@@ -4,7 +4,7 @@ import type { Area } from "../memory/address_space.ts";
 import { type DescriptorReader, MAX_CHAIN_DESCRIPTORS } from "./descriptor_reader.ts";
 import { MAX_DIRECT_BUFFERS, type PeekedBuffers } from "./direct_buffers.ts";
 import type { Element } from "./element.ts";
-import { orderAll, orderReads, storeLast } from "./fences.ts";
+import { endAcquire, loadAcquire, orderStoreThenLoad, storeRelease } from "./fences.ts";
 import {
   advance,
   availableFlags,
@@ -16,11 +16,11 @@ import {
   INDEX_MASK,
   KIND_FLAGS,
   linear,
-  MAX_RING_SIZE,
   OWNERSHIP_FLAGS,
   PACKED_FLAGS,
   PACKED_ID,
   packedWantsNotice,
+  retreat,
   RING_EVENT_FLAGS_DISABLE,
   RING_EVENT_FLAGS_ENABLE,
   type RingParts,
@@ -32,10 +32,23 @@ import {
   WRAP,
 } from "./layout.ts";
 import { PackedInflight } from "./packed_inflight.ts";
-import { longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
+import { forEachRun, longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
 
 const DESCRIPTOR_WORDS = DESCRIPTOR_SIZE / 2;
 const peekedIndices = new Uint16Array(MAX_DIRECT_BUFFERS);
+
+/**
+ * Where a ring starts. libkrun and user-mode Linux send base 0 for a new ring, whose wrap counters are 1. For others it
+ * means index 0 with wrap counter 0. A ring gets there only by a lap that leaves a USED flag behind, and a new one has none.
+ */
+export function packedStartingBase(base: number, descriptors: Area): number {
+  if (base !== 0) return base;
+  const view = viewOf(descriptors);
+  for (let at = PACKED_FLAGS; at < view.byteLength; at += DESCRIPTOR_SIZE) {
+    if (view.getUint16(at, true) & VIRTQ_DESC_F_USED) return 0;
+  }
+  return WRAP;
+}
 
 export class PackedRing implements Ring {
   readonly size: number;
@@ -61,11 +74,13 @@ export class PackedRing implements Ring {
   #availableEnd: number;
   #nextUsed: number;
   #unannounced = 0;
+  /** How many used slots `reportWrites` has not reported yet. */
+  #unlogged = 0;
   /** Inflight entries that an earlier back end took and did not finish, the oldest last. */
   #unfinished: number[] = [];
 
-  constructor({ size, base, reader, inflight, inOrder }: RingOptions) {
-    this.#bookmarks = inOrder === true && !inflight && size < MAX_RING_SIZE;
+  constructor({ size, base, keptSlots, reader, inflight, inOrder }: RingOptions) {
+    this.#bookmarks = inOrder === true && !inflight;
     this.size = size;
     this.#reader = reader;
     this.#inflight = inflight && new PackedInflight(inflight, size);
@@ -74,6 +89,7 @@ export class PackedRing implements Ring {
     this.#nextUsed = base >>> 16 || this.#nextAvailable;
     const index = Math.max(this.#nextAvailable & INDEX_MASK, this.#nextUsed & INDEX_MASK);
     if (index >= size) throw new GuestError(`its position ${index} is outside a ring of ${size}`);
+    if (keptSlots) this.#nextUsed = retreat(this.#nextAvailable, keptSlots, size);
   }
 
   get base(): number {
@@ -89,6 +105,7 @@ export class PackedRing implements Ring {
     this.#longWords = longWordsOf(words);
     this.#descriptors = viewOf(descriptors);
     if (this.#attached) return;
+    if (this.base === 0) this.#nextAvailable = this.#availableEnd = this.#nextUsed = packedStartingBase(0, descriptors);
     const record = this.#inflight?.recover(this.#nextUsed, (position) => !this.#isAvailable(position));
     this.#attached = true;
     if (this.#bookmarks) this.#resumeAtBookmark();
@@ -110,6 +127,7 @@ export class PackedRing implements Ring {
         position = advance(position, 1, this.size);
       }
       this.#nextAvailable = this.#availableEnd = this.#nextUsed = position;
+      this.#unlogged = this.size;
     }
     this.#moveUsed(this.#nextUsed, 0);
   }
@@ -226,17 +244,23 @@ export class PackedRing implements Ring {
     // The driver reads in order, so this one store reveals them all.
     Atomics.store(this.#words, flagsWord(this.#nextUsed), firstFlags);
     this.#moveUsed(position, moved);
+    this.#unlogged = Math.min(this.#unlogged + moved, this.size);
     this.#inflight?.published(elements[from]);
   }
 
   #moveUsed(position: number, slots: number): void {
-    if (this.#bookmarks) this.#deviceEvents[EVENT_POSITION] = linear(position, this.size) + 1;
+    if (this.#bookmarks) this.#deviceEvents[EVENT_POSITION] = this.#bookmarkFor(position);
     this.#nextUsed = position;
     this.#unannounced += slots;
   }
 
+  /** The last position of the largest ring does not fit. The one before it will do, since a resume looks ahead. */
+  #bookmarkFor(position: number): number {
+    return Math.min(linear(position, this.size) + 1, 0xffff);
+  }
+
   wantsNotice(): boolean {
-    orderAll();
+    orderStoreThenLoad();
     return this.#wantsNotice();
   }
 
@@ -257,10 +281,10 @@ export class PackedRing implements Ring {
     const limit = this.#inflight || position !== this.#nextUsed ? 0 : Math.min(most, this.size - first);
     let count = 0;
     for (let at = flagsWord(first); count < limit; count++, at += DESCRIPTOR_WORDS) {
-      if ((words[at] & (OWNERSHIP_FLAGS | KIND_FLAGS)) !== wanted) break;
+      if ((loadAcquire(words, at) & (OWNERSHIP_FLAGS | KIND_FLAGS)) !== wanted) break;
       peekedIndices[count] = first + count;
     }
-    if (count > 0) orderReads();
+    if (count > 0) endAcquire();
     for (let i = 0, at = flagsWord(first) - 1; i < count; i++, at += DESCRIPTOR_WORDS) ids[i] = words[at];
     buffers.translate(this.#reader.space, this.#longWords, peekedIndices, count);
   }
@@ -277,7 +301,7 @@ export class PackedRing implements Ring {
       longWords[at] = lengths[i] & lengthMask;
       longWords[at + 1] = ids[i] | flags << 16;
     }
-    storeLast(this.#words, flagsWord(position), flags);
+    storeRelease(this.#words, flagsWord(position), flags);
     this.#moveUsed(this.#nextAvailable = advance(position, count, this.size), count);
   }
 
@@ -289,8 +313,22 @@ export class PackedRing implements Ring {
     Atomics.store(this.#deviceEvents, EVENT_FLAGS, wanted ? RING_EVENT_FLAGS_ENABLE : RING_EVENT_FLAGS_DISABLE);
   }
 
-  retire(): void {
-    if (this.#bookmarks) this.#deviceEvents[EVENT_POSITION] = 0;
-    if (this.#unfinished.length === 0) this.#inflight?.discard();
+  reportWrites(onWrite: (part: "descriptors" | "device", offset: number, length: number) => void): void {
+    const first = retreat(this.#nextUsed, this.#unlogged, this.size) & INDEX_MASK;
+    forEachRun(
+      first,
+      this.#unlogged,
+      this.size,
+      (at, count) => onWrite("descriptors", at * DESCRIPTOR_SIZE, count * DESCRIPTOR_SIZE),
+    );
+    onWrite("device", 0, this.#deviceEvents.byteLength);
+    this.#unlogged = 0;
+  }
+
+  retire(keepsRequests = false): void {
+    // If the bookmark is gone, the guest has reused the page of a ring that was only disabled.
+    const bookmarked = this.#bookmarks && this.#deviceEvents[EVENT_POSITION] === this.#bookmarkFor(this.#nextUsed);
+    if (bookmarked) this.#deviceEvents[EVENT_POSITION] = 0;
+    if (!keepsRequests && this.#unfinished.length === 0) this.#inflight?.discard();
   }
 }

@@ -1,3 +1,5 @@
+import { GuestError } from "../errors.ts";
+import type { Span } from "../memory/address_space.ts";
 import type { DirtyLog } from "../memory/dirty_log.ts";
 import type { GuestMemory } from "../memory/guest_memory.ts";
 import type { Chain } from "./chain.ts";
@@ -5,16 +7,32 @@ import { Element } from "./element.ts";
 import { ElementChain } from "./element_chain.ts";
 import type { Ring } from "./ring.ts";
 
+/** While a queue's requests have this many pieces of memory in all, no more are taken. */
+export const MAX_POOL_SEGMENTS = 2 ** 22;
+/** In a pool with more requests than this, one that had more segments than this gives their room back. */
+const SHRINK_ABOVE_REQUESTS = 1024;
+const SHRINK_ABOVE_SEGMENTS = 32;
+
+/** A request's states. It goes from FREE to HELD, and from there to DONE or RETURNED or straight back. */
 const FREE = 0;
 /** The device has it. */
 const HELD = 1;
-/** It waits to be published. */
+/** It is complete, and waits to be published. */
 const DONE = 2;
+/** It was put back, but the ring cannot be rewound to it. It waits in the pool for the next `take`. */
+const RETURNED = 3;
 
 class Request extends Element {
   state = FREE;
-  /** Counts up in the order of taking. */
+  /** Counts up in the order of the ring. */
   sequence = 0;
+  /** The pool's `takenCount` just before the device got it. */
+  takenAt = 0;
+  /** False if it comes from an earlier run. */
+  fromRing = true;
+  /** With IN_ORDER, its neighbours among the requests that are not ready to be published. */
+  older: Request | undefined;
+  newer: Request | undefined;
   chain = new ElementChain(this);
 
   constructor(readonly pool: RequestPool) {
@@ -22,25 +40,41 @@ class Request extends Element {
   }
 }
 
+/** A request that stays taken while its ring is stopped. It is plain data, so that it can migrate. */
+export interface KeptRequest {
+  readonly id: number;
+  readonly slots: number;
+  /** Its memory, by guest-physical address. */
+  readonly spans: readonly Span[];
+  /** How many of those bytes are readable. */
+  readonly readable: number;
+  /** Present if it is complete, and waits only for an earlier request. */
+  readonly usedLength: number | undefined;
+}
+
 /** The requests of one running ring, from the moment they are taken until the driver has them back. */
 export class RequestPool {
   readonly #ring: Ring;
   readonly #log: DirtyLog;
+  readonly #inOrder: boolean;
   readonly #all: Request[] = [];
   readonly #free: Request[] = [];
   #freeCount = 0;
   readonly #done: Request[] = [];
   #doneCount = 0;
+  /** The newest first. */
+  readonly #returned: Request[] = [];
   #heldCount = 0;
+  #segmentCount = 0;
   #nextSequence = 0;
-  /** With IN_ORDER: requests by sequence modulo the ring's size, and the next one that may be published. */
-  readonly #order: Request[] | undefined;
-  #nextInOrder = 0;
+  /** With IN_ORDER, the ends of the list of requests that are not ready to be published. */
+  #oldest: Request | undefined;
+  #newest: Request | undefined;
 
   constructor(ring: Ring, log: DirtyLog, inOrder: boolean) {
     this.#ring = ring;
     this.#log = log;
-    this.#order = inOrder ? new Array(ring.size) : undefined;
+    this.#inOrder = inOrder;
   }
 
   /** How many requests the device has. */
@@ -48,14 +82,14 @@ export class RequestPool {
     return this.#heldCount;
   }
 
-  /** The sequence number that the next request will get. */
-  get nextSequence(): number {
-    return this.#nextSequence;
+  /** How many requests the device has taken so far and not put back. */
+  get takenCount(): number {
+    return this.#nextSequence - this.#returned.length;
   }
 
-  /** An honest driver cannot have more requests out than its ring has entries, and no other one gets to. */
+  /** No request can be taken until one is published. An honest driver cannot have more out than its ring has entries. */
   get full(): boolean {
-    return this.#freeCount === 0 && this.#all.length === this.#ring.size;
+    return (this.#freeCount === 0 && this.#all.length === this.#ring.size) || this.#segmentCount >= MAX_POOL_SEGMENTS;
   }
 
   /** Whether buffers may go straight from the ring back to the driver, with no request made of them. */
@@ -69,23 +103,45 @@ export class RequestPool {
 
   /** Throws whatever the ring throws. */
   take(): Chain | undefined {
-    if (this.#freeCount === 0) {
-      if (this.full) return undefined;
-      this.#all.push(this.#free[this.#freeCount++] = new Request(this));
-    }
-    const request = this.#free[this.#freeCount - 1];
-    if (!this.#ring.take(request)) return undefined;
-    this.#freeCount--;
+    const { takenCount } = this;
+    const request = this.#returned.length > 0 ? this.#returned.pop() : this.#takeFromRing();
+    if (request === undefined) return undefined;
     this.#heldCount++;
     request.state = HELD;
-    request.sequence = this.#nextSequence++;
-    if (this.#order) this.#order[request.sequence % this.#order.length] = request;
+    request.takenAt = takenCount;
     return request.chain.open(0, request.readable, request.readable, request.length);
+  }
+
+  #takeFromRing(): Request | undefined {
+    if (this.full) return undefined;
+    const request = this.#nextFree();
+    if (!this.#ring.take(request)) return undefined;
+    this.#enlist(request, true);
+    return request;
+  }
+
+  #nextFree(): Request {
+    if (this.#freeCount === 0) this.#all.push(this.#free[this.#freeCount++] = new Request(this));
+    return this.#free[this.#freeCount - 1];
+  }
+
+  /** Takes the result of `#nextFree` into use. */
+  #enlist(request: Request, fromRing: boolean): void {
+    this.#freeCount--;
+    this.#segmentCount += request.segmentCount;
+    request.sequence = this.#nextSequence++;
+    request.fromRing = fromRing;
+    if (!this.#inOrder) return;
+    request.older = this.#newest;
+    request.newer = undefined;
+    if (this.#newest === undefined) this.#oldest = request;
+    else this.#newest.newer = request;
+    this.#newest = request;
   }
 
   /** Whether the device has `chain` from this pool. */
   holds(chain: Chain): boolean {
-    const request = (chain as ElementChain).element as Request;
+    const request = requestOf(chain);
     return request.chain === chain && request.state === HELD && request.pool === this;
   }
 
@@ -94,17 +150,37 @@ export class RequestPool {
     this.#finish(request, request.written);
   }
 
-  /** Whether `chain` is the latest one taken. */
-  canPutBack(chain: Chain): boolean {
-    return ((chain as ElementChain).element as Request).sequence === this.#nextSequence - 1;
+  /** Whether putting `chain` back would leave it on the ring, because nothing later has been taken. */
+  canRewind(chain: Chain): boolean {
+    return this.#isLatest(requestOf(chain));
   }
 
+  #isLatest(request: Request | undefined): boolean {
+    return request !== undefined && request.fromRing && request.sequence === this.#nextSequence - 1;
+  }
+
+  /** The next `take` gives the oldest request that has been put back. */
   putBack(chain: Chain): void {
     const request = this.#release(chain);
     if (this.#log.active) request.markWritten(this.#log);
+    request.written = 0;
+    const returned = this.#returned;
+    if (this.#isLatest(request)) {
+      this.#rewind(request);
+      while (returned.length > 0 && this.#isLatest(returned[0])) this.#rewind(returned.shift()!);
+    } else {
+      request.state = RETURNED;
+      returned.splice(returned.findLastIndex(({ sequence }) => sequence > request.sequence) + 1, 0, request);
+    }
+  }
+
+  #rewind(request: Request): void {
     this.#ring.putBack(request);
     this.#nextSequence--;
     this.#recycle(request);
+    if (!this.#inOrder) return;
+    if (request === this.#oldest) this.#oldest = this.#newest = undefined;
+    else (this.#newest = request.older!).newer = undefined;
   }
 
   /** Completes a request with length 0. Its holder may still use the chain, so the chain is never reused. */
@@ -114,11 +190,43 @@ export class RequestPool {
     this.#finish(request, 0);
   }
 
-  /** The chains that the device has, from sequence number `first` on, the newest first. */
-  heldChains(first = 0): Chain[] {
-    return this.#all.filter(({ state, sequence }) => state === HELD && sequence >= first)
+  /** Completes with length 0 the requests that were put back and are not on the ring. Returns their count. */
+  failReturned(): number {
+    const requests = this.#returned.splice(0).reverse();
+    for (const request of requests) this.#finish(request, 0);
+    return requests.length;
+  }
+
+  /** The chains that the device has taken since `takenCount` was `since` and still has, the newest first. */
+  heldChains(since = 0): Chain[] {
+    return this.#all.filter(({ state, takenAt }) => state === HELD && takenAt >= since)
       .sort((a, b) => b.sequence - a.sequence)
       .map(({ chain }) => chain);
+  }
+
+  /** What the next run must {@link restore}, the oldest first. The device holds nothing, and all is published. */
+  kept(): KeptRequest[] {
+    return this.#all.filter(({ state }) => state !== FREE).sort((a, b) => a.sequence - b.sequence).map((request) => {
+      const { id, slots, readable, state, usedLength } = request;
+      if (this.#log.active) request.markWritten(this.#log);
+      return { id, slots, readable, spans: request.spans(), usedLength: state === DONE ? usedLength : undefined };
+    });
+  }
+
+  /** Takes on an earlier run's requests, before any other. Throws a `GuestError` if their memory is gone. */
+  restore(kept: readonly KeptRequest[], memory: GuestMemory): void {
+    for (const { id, slots, spans, readable, usedLength } of kept) {
+      if (this.full || slots < 1) throw new GuestError("its kept requests do not fit it");
+      const request = Object.assign(this.#nextFree(), { id, slots, state: RETURNED });
+      for (const { address, length } of spans) {
+        request.begin(request.length >= readable);
+        request.appendRange(memory, address, length);
+      }
+      this.#enlist(request, false);
+      if (usedLength === undefined) this.#returned.push(request);
+      else this.#finish(request, usedLength);
+    }
+    this.#returned.reverse();
   }
 
   /** Cuts the device off from its chains, and leaves the ring as it is. The pool is of no further use. */
@@ -127,7 +235,7 @@ export class RequestPool {
   }
 
   #release(chain: Chain): Request {
-    const request = (chain as ElementChain).element as Request;
+    const request = requestOf(chain);
     request.chain.close();
     this.#heldCount--;
     return request;
@@ -136,15 +244,17 @@ export class RequestPool {
   #finish(request: Request, usedLength: number): void {
     request.usedLength = usedLength;
     request.state = DONE;
-    const order = this.#order;
-    if (order === undefined) return void (this.#done[this.#doneCount++] = request);
-    while (this.#nextInOrder < this.#nextSequence && order[this.#nextInOrder % order.length].state === DONE) {
-      this.#done[this.#doneCount++] = order[this.#nextInOrder++ % order.length];
+    if (!this.#inOrder) return void (this.#done[this.#doneCount++] = request);
+    for (; this.#oldest?.state === DONE; this.#oldest = this.#oldest.newer) {
+      this.#done[this.#doneCount++] = this.#oldest;
     }
+    if (this.#oldest === undefined) this.#newest = undefined;
   }
 
   #recycle(request: Request): void {
     request.state = FREE;
+    this.#segmentCount -= request.segmentCount;
+    if (request.segmentCount > SHRINK_ABOVE_SEGMENTS && this.#all.length > SHRINK_ABOVE_REQUESTS) request.shrink();
     this.#free[this.#freeCount++] = request;
   }
 
@@ -159,6 +269,10 @@ export class RequestPool {
   }
 
   relocate(memory: GuestMemory): void {
-    for (const request of this.#all) if (request.state === HELD) request.relocate(memory);
+    for (const request of this.#all) if (request.state !== FREE) request.relocate(memory);
   }
+}
+
+function requestOf(chain: Chain): Request {
+  return (chain as ElementChain).element as Request;
 }

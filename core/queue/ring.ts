@@ -36,8 +36,10 @@ export interface Ring {
   hasNews(): boolean;
   /** Asks for a kick when there is news, or for no kicks. */
   wantKicks(wanted: boolean): void;
-  /** Ends a run in which every request taken was published or put back. The next run starts from its base. */
-  retire(): void;
+  /** Passes on each range of bytes that it may have written since the last call, for the dirty log. */
+  reportWrites(onWrite: (part: "descriptors" | "device", offset: number, length: number) => void): void;
+  /** Ends a run, so that the next starts from its base. With `keepsRequests`, its inflight record stays in force. */
+  retire(keepsRequests?: boolean): void;
 }
 
 /** The 16-bit words of a part of a ring. */
@@ -62,9 +64,25 @@ export interface RingOptions {
   /** The position in the form of SET_VRING_BASE. */
   readonly base: number;
   readonly eventIdx: boolean;
+  /** The driver may use EVENT_IDX although the front end does not say so. */
+  readonly hiddenEventIdx?: boolean;
+  /** How many slots before `base` an earlier run has taken and kept. */
+  readonly keptSlots?: number;
   /** Elements are published in the order that they were taken. */
   readonly inOrder?: boolean;
   readonly reader: DescriptorReader;
   /** This ring's part of the inflight region, aligned to 8 bytes. */
   readonly inflight?: Uint8Array;
+}
+
+/** The entries from `first` on of a ring of `size`, as one or two ranges that do not wrap. */
+export function forEachRun(
+  first: number,
+  count: number,
+  size: number,
+  visit: (first: number, count: number) => void,
+): void {
+  const head = Math.min(count, size - first);
+  if (head > 0) visit(first, head);
+  if (count > head) visit(0, Math.min(count - head, first));
 }

@@ -4,7 +4,7 @@ import type { Area } from "../memory/address_space.ts";
 import { type DescriptorReader, MAX_CHAIN_DESCRIPTORS } from "./descriptor_reader.ts";
 import type { PeekedBuffers } from "./direct_buffers.ts";
 import type { Element } from "./element.ts";
-import { orderAll, storeLast } from "./fences.ts";
+import { orderStoreThenLoad, storeRelease } from "./fences.ts";
 import {
   DESCRIPTOR_SIZE,
   KIND_FLAGS,
@@ -21,13 +21,15 @@ import {
   VIRTQ_DESC_F_WRITE,
   VIRTQ_USED_F_NO_NOTIFY,
 } from "./layout.ts";
-import { longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
+import { forEachRun, longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
 import { SplitInflight } from "./split_inflight.ts";
 
 export class SplitRing implements Ring {
   readonly size: number;
   readonly #eventIdx: boolean;
-  readonly #inOrder: boolean;
+  readonly #hasAvailEvent: boolean;
+  /** Whatever an earlier back end took and did not use can simply be taken again. */
+  readonly #rewinds: boolean;
   readonly #reader: DescriptorReader;
   readonly #inflight: SplitInflight | undefined;
   #descriptors!: DataView;
@@ -42,13 +44,16 @@ export class SplitRing implements Ring {
   #availableEnd: number;
   #nextUsed = 0;
   #unannounced = 0;
+  /** How many used entries `reportWrites` has not reported yet. */
+  #unlogged = 0;
   /** Heads that an earlier back end took and did not finish, the oldest last. */
   #unfinished: number[] = [];
 
-  constructor({ size, base, eventIdx, inOrder, reader, inflight }: RingOptions) {
+  constructor({ size, base, eventIdx, hiddenEventIdx, keptSlots, inOrder, reader, inflight }: RingOptions) {
     this.size = size;
     this.#eventIdx = eventIdx;
-    this.#inOrder = inOrder === true;
+    this.#hasAvailEvent = eventIdx || hiddenEventIdx === true;
+    this.#rewinds = inOrder === true && !keptSlots;
     this.#reader = reader;
     this.#inflight = inflight && new SplitInflight(inflight, size);
     this.#nextAvailable = this.#availableEnd = base & 0xffff;
@@ -68,7 +73,7 @@ export class SplitRing implements Ring {
     this.#descriptors = viewOf(descriptors);
     if (this.#attached) return;
     this.#nextUsed = Atomics.load(this.#used, RING_INDEX);
-    const unfinished = this.#inflight?.recover(this.#nextUsed) ?? (this.#inOrder ? [] : undefined);
+    const unfinished = this.#inflight?.recover(this.#nextUsed) ?? (this.#rewinds ? [] : undefined);
     this.#attached = true;
     if (!unfinished) return;
     // After a crash the front end can only guess the base. Whatever was taken is either used or in the record. If the
@@ -145,6 +150,7 @@ export class SplitRing implements Ring {
       this.#usedEntries[at] = elements[i].id;
       this.#usedEntries[at + 1] = elements[i].usedLength;
     }
+    this.#unlogged = Math.min(this.#unlogged + count, this.size);
     this.#inflight?.publishing(elements, count);
     Atomics.store(this.#used, RING_INDEX, this.#advance(count));
     this.#inflight?.published(elements, count, this.#nextUsed);
@@ -157,7 +163,7 @@ export class SplitRing implements Ring {
   }
 
   wantsNotice(): boolean {
-    orderAll();
+    orderStoreThenLoad();
     return this.#wantsNotice();
   }
 
@@ -204,7 +210,7 @@ export class SplitRing implements Ring {
     const known = (this.#availableEnd - this.#nextAvailable) & 0xffff;
     this.#nextAvailable = (this.#nextAvailable + count) & 0xffff;
     if (known < count) this.#availableEnd = this.#nextAvailable;
-    storeLast(this.#used, RING_INDEX, this.#advance(count));
+    storeRelease(this.#used, RING_INDEX, this.#advance(count));
   }
 
   hasNews(): boolean {
@@ -212,13 +218,21 @@ export class SplitRing implements Ring {
   }
 
   wantKicks(wanted: boolean): void {
-    // An event index that is left behind silences kicks by itself. It is kept current even if EVENT_IDX was not
-    // negotiated, because QEMU's crypto device lets the driver use it unannounced.
-    if (wanted) Atomics.store(this.#used, RING_ENTRIES + 4 * this.size, this.#availableEnd);
+    // An event index that is left behind silences kicks by itself.
+    if (wanted && this.#hasAvailEvent) Atomics.store(this.#used, RING_ENTRIES + 4 * this.size, this.#availableEnd);
     if (!this.#eventIdx) Atomics.store(this.#used, RING_FLAGS, wanted ? 0 : VIRTQ_USED_F_NO_NOTIFY);
   }
 
-  retire(): void {
-    if (this.#unfinished.length === 0) this.#inflight?.discard();
+  reportWrites(onWrite: (part: "device", offset: number, length: number) => void): void {
+    const { size } = this;
+    const first = (this.#nextUsed - this.#unlogged) & (size - 1);
+    onWrite("device", 0, 2 * RING_ENTRIES);
+    forEachRun(first, this.#unlogged, size, (at, count) => onWrite("device", 2 * RING_ENTRIES + 8 * at, 8 * count));
+    if (this.#hasAvailEvent) onWrite("device", 2 * RING_ENTRIES + 8 * size, 2);
+    this.#unlogged = 0;
+  }
+
+  retire(keepsRequests = false): void {
+    if (!keepsRequests && this.#unfinished.length === 0) this.#inflight?.discard();
   }
 }

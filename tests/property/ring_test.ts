@@ -18,6 +18,7 @@ const actions = fc.array(
     action("publish", 4),
     action("peek", 4, { most: fc.integer({ min: 1, max: 8 }), writable: fc.boolean(), consume: fc.nat(8) }),
     action("putBack", 2),
+    action("kicks", 2, { wanted: fc.boolean() }),
     action("restart", 1),
     action("crash", 1),
   ),
@@ -31,11 +32,13 @@ for (const layout of LAYOUTS) {
       size: layout === "split" ? fc.constantFrom(1, 2, 4, 8, 16) : fc.integer({ min: 1, max: 16 }),
       inflight: fc.boolean(),
       inOrder: fc.boolean(),
+      eventIdx: fc.boolean(),
       start: fc.constantFrom(0, 0xfffc),
     });
     const property = fc.property(shapes, actions, (shape, actions) => {
       using model = new RingModel(shape);
       for (const action of actions) model.apply(action);
+      model.checkCanaries();
     });
     fc.assert(property, runs(150));
   });

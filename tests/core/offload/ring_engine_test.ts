@@ -71,13 +71,13 @@ test("an engine's limits narrow the features, the queues and the rings", async (
     { queues: [echo, engine, engine, engine, echo], features: 3n },
     { enableFeatures: V.VIRTIO_F_ACCESS_PLATFORM },
   );
-  await using driver = await Driver.attach(backEnd.path, { queueSize: 128 });
+  await assert.rejects(Driver.attach(backEnd.path, { queueSize: 128 }), /SET_VRING_NUM: the other side refused/);
+  assert.match(backEnd.messages[0], /queue 1 cannot run, as its size 128 is not from 1 to 64/);
+  assert.equal(engine.rings.length, 0);
+  await using driver = await Driver.attach(backEnd.path, { queueSize: 64 });
   const { offeredFeatures, offeredProtocolFeatures, queueCount } = driver.frontend;
   assert.equal(offeredFeatures, V.VIRTIO_F_VERSION_1 | V.VHOST_USER_F_PROTOCOL_FEATURES | 2n);
   assert.deepEqual([offeredProtocolFeatures & V.VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD, queueCount], [0n, 3]);
-  await assert.rejects(driver.queues[1].request([], 1), /malformed/);
-  assert.match(backEnd.messages[0], /Queue 1 is stopped: its size 128 is not from 1 to 64/);
-  assert.equal(engine.rings.length, 0);
 });
 
 test("a feature that the driver uses unoffered does not reach an engine that lacks it", async () => {

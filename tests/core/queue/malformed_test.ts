@@ -46,9 +46,6 @@ const FAULTS = {
 };
 
 const BAD_SETUPS = {
-  "size 0": [{ size: 0 }, /size 0 is not from 1 to 1024/],
-  "a size over the device's limit": [{ size: 2048 }, /size 2048 is not from 1 to 1024/],
-  "a size of 6": [{ size: 6 }, /not a power of two/, "split"],
   "a base past the ring": [{ base: 0x8008 }, /position 8 is outside/, "packed"],
 };
 

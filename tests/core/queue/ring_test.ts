@@ -1,10 +1,10 @@
 /** Ring layouts, positions and notifications. The literal bytes follow virtio 1.4, 2.7 and 2.8. */
 import assert from "node:assert/strict";
 import { drain } from "../../../ffi/eventfd.ts";
-import { Driver, VIRTIO_F_EVENT_IDX } from "../../../mod.ts";
+import { Driver, VIRTIO_F_EVENT_IDX, VIRTIO_F_VERSION_1 } from "../../../mod.ts";
 import { BackEnd, echo } from "../../support/back_end.ts";
 import { fromHex, pattern, test, u16, until } from "../../support/mod.ts";
-import { DATA, LAYOUTS, writable } from "../../support/raw_ring.ts";
+import { DATA, LAYOUTS, RawRing, writable } from "../../support/raw_ring.ts";
 import { featuresFor, Rig } from "../../support/rig.ts";
 
 const BUFFER = writable(DATA, 8);
@@ -149,7 +149,8 @@ for (const layout of LAYOUTS) {
     await using rig = await Rig.start({ layout });
     const { queue } = rig;
     const [a, b, c] = [rig.take(writable(DATA, 1)), rig.take(BUFFER, BUFFER), rig.take(writable(DATA, 3))];
-    assert.throws(() => queue.putBack(b), /a later one has been taken/);
+    queue.putBack(b);
+    assert.equal(queue.take(), b);
     c.writeUint8(1);
     rig.finish(a);
     queue.putBack(c);
@@ -161,13 +162,70 @@ for (const layout of LAYOUTS) {
   });
 }
 
-test("avail_event follows the ring, whether or not EVENT_IDX was announced", async () => {
-  for (const features of [VIRTIO_F_EVENT_IDX, 0n]) {
-    await using rig = await Rig.start({ features, device: { queues: [echo] } });
+const AVAIL_EVENT = 4 + 8 * 8;
+
+test("avail_event follows the ring with EVENT_IDX, and where the front end hides the features", async () => {
+  for (const [features, startsEnabled] of [[VIRTIO_F_EVENT_IDX | VIRTIO_F_VERSION_1, false], [0n, true]]) {
+    await using rig = await Rig.connect({ device: { queues: [echo], startsEnabled } });
+    await rig.frontend.setFeatures(features);
+    await rig.startQueue();
     for (let i = 0; i < 3; i++) rig.submit(BUFFER);
-    await until(() => rig.ram.word(rig.ring.setup.device + 4 + 8 * 8) === 3);
+    await until(() => rig.ram.word(rig.ring.setup.device + AVAIL_EVENT) === 3);
     assert.equal(rig.ring.used.length, 3);
   }
+});
+
+test("without EVENT_IDX the word after the used ring is the guest's, where SeaBIOS keeps its ring's size", async () => {
+  for (const startsEnabled of [false, true]) {
+    await using rig = await Rig.connect({ device: { queues: [echo], startsEnabled } });
+    rig.ram.write(rig.ring.setup.device + AVAIL_EVENT, u16(256));
+    await rig.startQueue();
+    for (let i = 0; i < 3; i++) rig.submit(BUFFER);
+    await rig.ring.untilUsed(3);
+    await rig.frontend.stopQueue(0);
+    assert.equal(rig.ram.word(rig.ring.setup.device + AVAIL_EVENT), 256);
+  }
+});
+
+test("base 0 starts a new packed ring, with or without buffers on it", async () => {
+  for (const early of [0, 3, 8]) {
+    await using rig = await Rig.connect({ layout: "packed", device: { queues: [echo] } });
+    for (let i = 0; i < early; i++) rig.ring.add(BUFFER);
+    await rig.startQueue({ base: 0 });
+    await rig.ring.untilUsed(early);
+    rig.submit(BUFFER);
+    assert.equal((await rig.ring.untilUsed(early + 1)).length, early + 1);
+  }
+});
+
+for (const [slots, waiting] of [[1, 0], [1, 8], [4, 1], [8, 0], [8, 1]]) {
+  test(`base 0 resumes a packed ring after a lap of chains of ${slots}, with ${waiting} waiting`, async () => {
+    await using rig = await Rig.start({ layout: "packed" });
+    for (let i = 0; i < 8 / slots; i++) rig.finish(rig.take(...Array(slots).fill(BUFFER)));
+    assert.equal(await rig.frontend.stopQueue(0), 0);
+    for (let i = 0; i < waiting; i++) rig.ring.add(writable(DATA, 20 + i));
+    rig.backEnd.news();
+    await rig.startQueue({ base: 0 });
+    for (let i = 0; i < waiting; i++) {
+      const chain = rig.queue.take();
+      assert.equal(chain.writable, 20 + i);
+      rig.finish(chain);
+    }
+    assert.equal(rig.queue.take(), undefined);
+    rig.finish(rig.take(BUFFER));
+    assert.deepEqual([rig.ring.used.length, rig.backEnd.news()], [8 / slots + waiting + 1, "enable 0, ready"]);
+  });
+}
+
+test("a new packed ring with base 0 is a reset, even if the old one stopped at 0", async () => {
+  await using rig = await Rig.start({ layout: "packed" });
+  rig.finish(rig.take(...Array(8).fill(BUFFER)));
+  assert.equal(await rig.frontend.stopQueue(0), 0);
+  rig.rings[0] = new RawRing(rig.ram, "packed");
+  rig.backEnd.news();
+  await rig.startQueue({ base: 0 });
+  rig.finish(rig.take(BUFFER));
+  assert.deepEqual([rig.ring.usedIds, rig.backEnd.news()], [[0], "reset, enable 0, ready"]);
 });
 
 test("a packed base with only its low half stands for both, and both come back", async () => {

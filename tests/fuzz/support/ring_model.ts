@@ -28,6 +28,7 @@ export interface RingShape {
   size: number;
   inflight: boolean;
   inOrder: boolean;
+  eventIdx: boolean;
   /** Where a split ring's indices start. */
   start: number;
 }
@@ -39,6 +40,7 @@ export type Action =
   | { type: "add"; reads: Piece[]; writes: Piece[]; indirect: boolean }
   | { type: "complete"; which: number }
   | { type: "peek"; most: number; writable: boolean; consume: number }
+  | { type: "kicks"; wanted: boolean }
   | { type: "take" | "putBack" | "publish" | "restart" | "crash" };
 
 interface Entry {
@@ -82,15 +84,16 @@ export class RingModel implements Disposable {
     this.record = inflight ? new Uint8Array(recordSize(size, this.raw.packed)) : undefined;
     if (!this.raw.packed) this.raw.skipTo(start);
     this.#seen = this.raw.used.length;
+    for (const [address, length] of this.#surroundings()) this.ram.write(address, pattern(length, 7));
     this.start(this.raw.packed ? WRAP * 0x10001 : start);
   }
 
   /** Puts a new back end on the ring. */
   start(base: number): void {
-    const { size, inOrder } = this.#shape;
+    const { size, inOrder, eventIdx } = this.#shape;
     const { packed, setup } = this.raw;
     const reader = new DescriptorReader(this.#memory);
-    const options = { size, base, eventIdx: true, inOrder, reader, inflight: this.record };
+    const options = { size, base, eventIdx, inOrder, reader, inflight: this.record };
     const ring = new (packed ? PackedRing : SplitRing)(options);
     ring.attach(Object.fromEntries(
       Object.entries(partSizes(size, packed))
@@ -100,8 +103,27 @@ export class RingModel implements Disposable {
     this.pool = new RequestPool(ring, new DirtyLog(), inOrder);
   }
 
+  /** The bytes on both sides of each part of the ring, by the sizes in virtio 1.4, 2.7 and 2.8. */
+  #surroundings(): [address: number, length: number][] {
+    const { size, eventIdx } = this.#shape;
+    const { packed, setup: { descriptors, driver, device } } = this.raw;
+    const event = eventIdx ? 2 : 0;
+    const ends = packed ? [driver + 4, device + 4] : [driver + 4 + 2 * size + event, device + 4 + 8 * size + event];
+    return [descriptors - 64, driver - 64, device - 64, descriptors + 16 * size, ...ends].map((at) => [at, 64]);
+  }
+
+  /** The parts of the ring that only the driver may write. */
+  #driversParts(): Uint8Array {
+    const { packed, setup: { size, descriptors, driver } } = this.raw;
+    return packed
+      ? this.ram.read(driver, 4)
+      : join(this.ram.read(descriptors, 16 * size), this.ram.read(driver, 6 + 2 * size));
+  }
+
   apply(action: Action): void {
+    const before = this.#driversParts();
     if (action.type === "add") this.#add(action);
+    else if (action.type === "kicks") this.ring.wantKicks(action.wanted);
     else if (action.type === "take") this.#take();
     else if (action.type === "putBack") this.#putBack();
     else if (action.type === "complete") this.#finish(action.which);
@@ -112,11 +134,18 @@ export class RingModel implements Disposable {
     const expected = this.#published.splice(0).map(({ id, length }) => ({ id, length }));
     assert.deepEqual(this.raw.used.slice(this.#seen), expected);
     this.#seen += expected.length;
+    if (action.type !== "add") assert.deepEqual(this.#driversParts(), before);
     this.checkBuffers();
   }
 
   checkBuffers(): void {
     assert.deepEqual(this.ram.read(BUFFERS, BUFFERS_SIZE), this.#buffers);
+  }
+
+  checkCanaries(): void {
+    for (const [address, length] of this.#surroundings()) {
+      assert.deepEqual(this.ram.read(address, length), pattern(length, 7), `at ${address.toString(16)}`);
+    }
   }
 
   #add({ reads, writes, indirect }: Action & { type: "add" }): void {
@@ -161,7 +190,7 @@ export class RingModel implements Disposable {
 
   #putBack(): boolean {
     const chain = this.#taken.at(-1)?.chain;
-    if (!chain || !this.pool.canPutBack(chain)) return false;
+    if (!chain || !this.pool.canRewind(chain)) return false;
     this.pool.putBack(chain);
     this.#waiting.unshift(this.#taken.pop()!);
     return true;

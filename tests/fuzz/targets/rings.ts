@@ -116,9 +116,11 @@ export function fuzzRings(seed: number): number {
   const layout = random.pick(LAYOUTS);
   const size = layout === "split" ? 2 ** random.below(6) : 1 + random.below(32);
   const start = random.pick([0, 0x7ff8, 0xfff8]);
-  using model = new RingModel({ layout, size, start, inflight: random.oneIn(2), inOrder: random.oneIn(3) });
+  const [inflight, inOrder, eventIdx] = [2, 3, 2].map((odds) => random.oneIn(odds));
+  using model = new RingModel({ layout, size, start, inflight, inOrder, eventIdx });
   let cases = random.below(100);
   for (let i = 0; i < cases; i++) model.apply(randomAction(random));
+  model.checkCanaries();
 
   const recovers = random.oneIn(3);
   const races = random.oneIn(3);

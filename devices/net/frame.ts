@@ -77,6 +77,8 @@ export class PortFrame implements Frame {
   bodyLength = 0;
   /** The least MTU that carries it, once it is cut into segments. */
   packetSize = 0;
+  /** How much of the body is tags that `packetSize` leaves out. */
+  innerTagBytes = 0;
   /** What a receiver must be able to do to take it as it is. */
   offloads = 0;
   checksumStart = 0;
@@ -148,7 +150,16 @@ export class PortFrame implements Frame {
     if (format.offloads !== 0 && !this.#parseOffloads(view, start, bodyStart - headerSize, format.offloads)) {
       return "offload";
     }
+    this.innerTagBytes = 0;
+    if (isTagType(etherType)) this.#discountTags(view, ethernet);
     return this.packetSize > format.mtu ? "oversized" : undefined;
+  }
+
+  /** A frame's first two tags do not count towards the MTU, even where they are part of its body. */
+  #discountTags(view: DataView, ethernet: number): void {
+    const twoInBody = this.tag === NO_TAG && this.etherType === ETHERTYPE_SERVICE_VLAN && this.bodyLength >= TAG_SIZE
+      && isTagType(view.getUint16(ethernet + 16));
+    this.packetSize -= this.innerTagBytes = twoInBody ? 2 * TAG_SIZE : TAG_SIZE;
   }
 
   #parseOffloads(view: DataView, start: number, ethernetSize: number, allowed: number): boolean {
@@ -232,6 +243,7 @@ export class PortFrame implements Frame {
     other.word2 = this.word2;
     other.tag = this.tag;
     other.etherType = this.etherType;
+    other.innerTagBytes = this.innerTagBytes;
   }
 
   /** Makes `other` a copy whose body is in `bytes` at `at`. */

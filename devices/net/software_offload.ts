@@ -102,6 +102,7 @@ export class Finisher {
 
 function plain(body: Uint8Array, length: number): PortFrame {
   output.setBytes(body, 0);
-  output.bodyLength = output.packetSize = length;
+  output.bodyLength = length;
+  output.packetSize = length - output.innerTagBytes;
   return output;
 }

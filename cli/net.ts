@@ -3,10 +3,17 @@ import { DEFAULT_QUEUE_PAIRS } from "../devices/net/guest_port.ts";
 import { NetSwitch, type Port } from "../devices/net/mod.ts";
 import { PcapWriter } from "../devices/net/pcap.ts";
 import { DEFAULT_MTU } from "../devices/net/port.ts";
-import { DEFAULT_AGEING_MS, DEFAULT_RETRIES, DEFAULT_RETRY_DELAY_US } from "../devices/net/switch.ts";
+import {
+  DEFAULT_AGEING_MS,
+  DEFAULT_RETRIES,
+  DEFAULT_RETRY_DELAY_US,
+  DEFAULT_TAP_PAUSE_MS,
+  MAX_TAP_PAUSE_MS,
+} from "../devices/net/switch.ts";
 import { parseSwitch, UsageError } from "./args.ts";
 import { addressName, backendProgram, type Service } from "./backend.ts";
-import { printLine, STDOUT } from "./log.ts";
+import { type Log, printLine, STDOUT } from "./log.ts";
+import { dropLogger } from "./net_drops.ts";
 import { readPorts } from "./net_settings.ts";
 import { type Program, runProgram } from "./program.ts";
 
@@ -21,7 +28,7 @@ export const net: Program = backendProgram({
     "port": {
       value: "KEY=VALUE,...",
       repeatable: true,
-      help: "A port with keys of its own: socket, vlan, vlan-strip, mtu, queue-pairs, disable, mac",
+      help: "A port with keys of its own: socket, vlan, vlan-strip, mtu, queue-pairs, disable, mac, spoof-check",
     },
     "fd": { value: "N", repeatable: true, help: "A port: an inherited socket, connected or listening" },
     "tap": { value: "NAME[,KEY=VALUE]", repeatable: true, help: "An uplink, with the keys vlan, vlan-strip, mtu" },
@@ -32,6 +39,10 @@ export const net: Program = backendProgram({
     "vm2vm": { value: "on|off", help: "If off, guests' frames go only to the uplinks (default: on)" },
     "rx-retry-num": { value: "N", help: `More tries for a frame whose receiver is full (default: ${DEFAULT_RETRIES})` },
     "rx-retry-delay": { value: "µS", help: `The time between those tries (default: ${DEFAULT_RETRY_DELAY_US})` },
+    "tap-pause": {
+      value: "MS",
+      help: `The longest that an uplink waits for a full guest (default: ${DEFAULT_TAP_PAUSE_MS})`,
+    },
     "ageing": { value: "SECONDS", help: `How long an address is remembered (default: ${DEFAULT_AGEING_MS / 1000})` },
     "poll": { help: "Spin on the rings instead of sleeping" },
     "stats": { value: "SECONDS", help: "Print each port's counters this often, and at the end" },
@@ -46,11 +57,13 @@ export const net: Program = backendProgram({
       vm2vm: parseSwitch("--vm2vm", args.get("vm2vm") ?? "on"),
       retries: args.integer("rx-retry-num", 0, 1_000_000),
       retryDelayUs: args.integer("rx-retry-delay", 0, 1_000_000),
+      tapPauseMs: args.integer("tap-pause", 0, MAX_TAP_PAUSE_MS),
       ageingMs: (args.integer("ageing", 1, DAY_SECONDS) ?? DEFAULT_AGEING_MS / 1000) * 1000,
     };
     if (!options.vm2vm && taps.length === 0) throw new UsageError("--vm2vm off needs --tap, or no frame goes anywhere");
     const ports = new Map<string, Port>();
     let network: NetSwitch;
+    let logOf: (source: string) => Log;
 
     const services = guests.map(({ address, ...settings }, index): Service => ({
       address,
@@ -64,6 +77,7 @@ export const net: Program = backendProgram({
           ...socket,
           ...settings,
           poll: args.has("poll"),
+          onFirstDrop: dropLogger(logOf(addressName(address)), "guest", settings),
         });
         ports.set(addressName(address), port);
         return port;
@@ -72,6 +86,7 @@ export const net: Program = backendProgram({
     return {
       services,
       start(running, logFor) {
+        logOf = logFor;
         const reporter = (source: string) => {
           const log = logFor(source);
           return (error: Error) => log.write("error", error.message);
@@ -80,10 +95,14 @@ export const net: Program = backendProgram({
         network = running.use(
           new NetSwitch({ ...options, onFrame: args.has("pcap") ? (frame) => pcap?.write(frame) : undefined }),
         );
-        for (const tap of taps) ports.set(tap.name, network.addTap({ ...tap, onError: reporter(tap.name) }));
+        for (const tap of taps) {
+          const onFirstDrop = dropLogger(logFor(tap.name), "tap", tap);
+          ports.set(tap.name, network.addTap({ ...tap, onFirstDrop, onError: reporter(tap.name) }));
+        }
         // This comes last, so that a start that fails leaves an earlier capture as it is.
         return () => {
           if (args.has("pcap")) pcap = running.use(new PcapWriter(args.get("pcap")!, reporter("pcap")));
+          if (pcap?.waitsForReader) logFor("pcap").write("info", `Waiting for a reader of ${args.get("pcap")}`);
           if (statsSeconds === undefined) return;
           running.defer(() => printStats(ports));
           running.adopt(setInterval(() => printStats(ports), statsSeconds * 1000), clearInterval);

@@ -27,20 +27,25 @@ const FEATURES: Record<string, bigint> = {
 };
 
 const TAP_KEYS = ["vlan", "vlan-strip", "mtu"] as const;
-const GUEST_KEYS = ["socket", ...TAP_KEYS, "queue-pairs", "disable", "mac"] as const;
+const GUEST_KEYS = ["socket", ...TAP_KEYS, "queue-pairs", "disable", "mac", "spoof-check"] as const;
 type Key = typeof GUEST_KEYS[number];
 
 type Shared = net.VlanOptions & { mtu?: number };
-export type GuestSettings = Shared & Pick<net.GuestPortOptions, "queuePairs" | "disableFeatures" | "mac"> & {
-  address: SocketAddress;
-};
+export type GuestSettings =
+  & Shared
+  & Pick<net.SwitchGuestOptions, "queuePairs" | "disableFeatures" | "mac" | "spoofCheck">
+  & {
+    address: SocketAddress;
+  };
 export type TapSettings = Shared & { name: string };
 
 export function readPorts(args: Args): { guests: GuestSettings[]; taps: TapSettings[] } {
   args.exclude("fd", ["client"]);
   const defaults = interpret((key) => args.get(key), "--");
   const withOwn = (values: ReadonlyMap<Key, string | undefined>) => {
-    const own = Object.entries(interpret((key) => values.get(key), "")).filter(([, value]) => value !== undefined);
+    // A key without a value must not pass for one that was left out.
+    const get = (key: Key) => values.has(key) ? values.get(key) ?? "" : undefined;
+    const own = Object.entries(interpret(get, "")).filter(([, value]) => value !== undefined);
     return { ...defaults, ...Object.fromEntries(own) };
   };
   const guests = [
@@ -50,14 +55,17 @@ export function readPorts(args: Args): { guests: GuestSettings[]; taps: TapSetti
       within(`--port ${text}`, () => {
         const values = collectPairs(splitPairs(text), GUEST_KEYS);
         const socketPath = values.get("socket");
-        if (socketPath === undefined) throw new UsageError("socket is required");
-        return { ...withOwn(values), address: { socketPath } };
+        if (!socketPath) throw new UsageError("socket is required");
+        const settings = withOwn(values);
+        if (settings.spoofCheck && !settings.mac) throw new UsageError("spoof-check needs mac, the address to allow");
+        return { ...settings, address: { socketPath } };
       })
     ),
   ];
   const taps = args.all("tap").map((text) =>
     within(`--tap ${text}`, () => {
       const [name, ...pairs] = text.split(",");
+      if (!name) throw new UsageError("the interface's name is required");
       const { vlan, stripTag, mtu } = withOwn(collectPairs<Key>(splitPairs(pairs.join(",")), TAP_KEYS));
       return { name, vlan, stripTag, mtu };
     })
@@ -81,6 +89,7 @@ function interpret(get: (key: Key) => string | undefined, prefix: string): Omit<
     disableFeatures: read("disable", (what, text) =>
       text.replaceAll("_", "-").split(/[+,]/)
         .reduce((all, name) => all | FEATURES[parseChoice(what, name, Object.keys(FEATURES))], 0n)),
+    spoofCheck: read("spoof-check", parseSwitch),
     mac: read("mac", (what, text) => {
       if (parseMac(text)) return text;
       throw new UsageError(`${what} must be a unicast address like 52:54:00:12:34:56, not ${JSON.stringify(text)}`);

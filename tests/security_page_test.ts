@@ -47,8 +47,11 @@ const SOURCES = {
   },
   net: {
     "Learnt addresses of a port": "devices/net/mac_table.ts MAX_ADDRESSES_PER_PORT",
-    "Frames that wait for a port": "devices/net/egress.ts MAX_WAITING_FRAMES",
-    "Size of those frames": "devices/net/egress.ts MAX_WAITING_BYTES",
+    "Frames that wait for a port": "devices/net/backlog.ts MAX_WAITING_FRAMES",
+    "Size of those frames": "devices/net/backlog.ts MAX_WAITING_BYTES",
+    "An uplink's pause for one full guest": "devices/net/switch.ts DEFAULT_TAP_PAUSE_MS",
+    "The share of time in such pauses": "devices/net/backpressure.ts PAUSE_SHARE",
+    "An uplink's wait for a guest that takes no frame": "devices/net/egress.ts STUCK_AFTER_MS",
     "A packet": "devices/net/port.ts DEFAULT_MTU",
     "The largest MTU that a front end may set": "devices/net/port.ts MAX_MTU",
     "A large segment, after its Ethernet header": "devices/net/frame.ts MAX_BODY",

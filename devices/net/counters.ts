@@ -8,12 +8,18 @@ export interface Drops {
   offload: number;
   /** It came in with a tag that the port does not carry. */
   vlan: number;
-  /** It came in with a group address as its source. */
+  /** It came in with a group address or all zeros as its source. */
   source: number;
+  /** It came in from another port's `mac`, or failed its own port's `spoofCheck`. */
+  spoofed: number;
+  /** It came in for an address that no bridge forwards, as those of LLDP and LACP. */
+  linkLocal: number;
   /** It came in and no port was there to send it to. */
   unreachable: number;
   /** It was to go out, and the port had no room for it. */
   full: number;
+  /** It was to go out, and the guest's own receive filter did not ask for it. */
+  filtered: number;
   /** The port's link was down. */
   down: number;
 }
@@ -33,6 +39,36 @@ export interface PortCounters {
 }
 
 export function zeroCounters(): PortCounters {
-  const drops = { short: 0, oversized: 0, offload: 0, vlan: 0, source: 0, unreachable: 0, full: 0, down: 0 };
+  const drops = {
+    short: 0,
+    oversized: 0,
+    offload: 0,
+    vlan: 0,
+    source: 0,
+    spoofed: 0,
+    linkLocal: 0,
+    unreachable: 0,
+    full: 0,
+    filtered: 0,
+    down: 0,
+  };
   return { framesIn: 0, bytesIn: 0, framesOut: 0, bytesOut: 0, drops };
+}
+
+/**
+ * Calls `listener` soon after each of a new port's counts first rises. Until then the count is a setter, and afterwards a
+ * plain number again. So the code that drops frames only ever counts, and nothing has to poll.
+ */
+export function watchFirstDrops(drops: Drops, listener: (cause: keyof Drops) => void): void {
+  for (const cause of Object.keys(drops) as (keyof Drops)[]) {
+    Object.defineProperty(drops, cause, {
+      get: () => 0,
+      set(value: number) {
+        if (value === 0) return;
+        Object.defineProperty(drops, cause, { value, writable: true });
+        // The port is in the middle of a burst.
+        queueMicrotask(() => listener(cause));
+      },
+    });
+  }
 }

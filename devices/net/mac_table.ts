@@ -42,6 +42,14 @@ export class MacTable<P extends Owner> implements Disposable {
     return this.#find(high, low)?.port;
   }
 
+  /** Returns whether the address is known on `port`, and if so restarts its ageing. */
+  refresh(high: number, low: number, port: P): boolean {
+    const entry = this.#find(high, low);
+    if (entry?.port !== port) return false;
+    entry.idleSweeps = 0;
+    return true;
+  }
+
   learn(high: number, low: number, port: P): void {
     const entry = this.#find(high, low);
     if (entry?.port === port) return void (entry.idleSweeps = 0);
@@ -59,6 +67,11 @@ export class MacTable<P extends Owner> implements Disposable {
 
   forget(port: P): void {
     if (port.addressCount > 0) this.#remove((entry) => entry.port === port);
+  }
+
+  /** Forgets a 48-bit address in every VLAN. */
+  forgetAddress(address: number): void {
+    this.#remove(({ high, low }) => (high & 0xffff) * 2 ** 32 + (low >>> 0) === address);
   }
 
   #remove(shouldGo: (entry: Entry<P>) => boolean): void {

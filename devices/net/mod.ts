@@ -20,5 +20,11 @@ export {
 export { createFrame, type Frame } from "./frame.ts";
 export { type GuestPort, type GuestPortOptions, serveNet } from "./guest_port.ts";
 export type { Port, PortListener } from "./port.ts";
-export { NetSwitch, type SwitchOptions, type VlanOptions } from "./switch.ts";
+export {
+  NetSwitch,
+  type SwitchGuestOptions,
+  type SwitchOptions,
+  type SwitchPortOptions,
+  type VlanOptions,
+} from "./switch.ts";
 export { openTap, type TapOptions } from "./tap_port.ts";

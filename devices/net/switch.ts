@@ -1,17 +1,22 @@
 import { checkRange, guarded, shield } from "../common.ts";
+import type { Uplink } from "./backpressure.ts";
 import type { Frames } from "./burst.ts";
+import { type Drops, watchFirstDrops } from "./counters.ts";
 import { Egress, type RetryPolicy } from "./egress.ts";
 import { type Frame, isTagType, NO_TAG, type PortFrame } from "./frame.ts";
 import { type GuestPort, type GuestPortOptions, serveNet } from "./guest_port.ts";
 import { MacTable } from "./mac_table.ts";
 import type { Port, PortListener } from "./port.ts";
-import { openTap, type TapOptions } from "./tap_port.ts";
+import { type TapOptions, TapPort } from "./tap_port.ts";
 
 export const DEFAULT_RETRIES = 4;
 export const DEFAULT_RETRY_DELAY_US = 15;
+export const DEFAULT_TAP_PAUSE_MS = 100;
+export const MAX_TAP_PAUSE_MS = 60_000;
 export const DEFAULT_AGEING_MS = 300_000;
 export const MAX_VLAN = 4094;
 const VLAN_MASK = 0xfff;
+const NO_ADDRESS = -1;
 
 /** Options of a {@link NetSwitch}. */
 export interface SwitchOptions {
@@ -21,7 +26,7 @@ export interface SwitchOptions {
    */
   vm2vm?: boolean;
   /**
-   * How many more tries a frame gets when its receiver is full.
+   * How many more tries a frame gets when its receiver is full. With 0, no frame ever waits.
    * @default 4
    */
   retries?: number;
@@ -30,6 +35,11 @@ export interface SwitchOptions {
    * @default 15
    */
   retryDelayUs?: number;
+  /**
+   * The longest that frames are left in a TAP interface's queue at a stretch, because one guest has no room for them.
+   * @default 100
+   */
+  tapPauseMs?: number;
   /**
    * How long a silent address is remembered.
    * @default 300000
@@ -50,10 +60,32 @@ export interface VlanOptions {
   stripTag?: boolean;
 }
 
+/** What any port of a {@link NetSwitch} may be given. */
+export interface SwitchPortOptions extends VlanOptions {
+  /** Hears of the port's first drop of each cause. Its counters have the rest. If it fails, `onError` is told. */
+  onFirstDrop?(cause: keyof Drops): void;
+}
+
+/**
+ * A guest's port of a {@link NetSwitch}. Its `mac` is reserved in the VLANs that it carries: frames for that address go only
+ * to the ports that have it as their `mac`, and no other port may send from it.
+ */
+export interface SwitchGuestOptions extends GuestPortOptions, SwitchPortOptions {
+  /**
+   * Whether to drop the guest's frames from any source address but `mac`, which must then be given.
+   * @default false
+   */
+  spoofCheck?: boolean;
+}
+
 interface Member {
   readonly port: Port;
   readonly egress: Egress;
-  readonly uplink: boolean;
+  /** The same port, if it is a TAP interface. */
+  readonly uplink: Uplink | undefined;
+  /** Its `mac` as a number, or NO_ADDRESS. */
+  readonly address: number;
+  readonly spoofCheck: boolean;
   /** 0 for a trunk. */
   readonly vlan: number;
   /** The switch's `onFrame`, whose errors are this port's. */
@@ -92,26 +124,30 @@ export class NetSwitch implements AsyncDisposable {
     this.#policy = {
       tries: checkRange("retries", options.retries ?? DEFAULT_RETRIES, 0, 1_000_000),
       delayMs: checkRange("retry delay", options.retryDelayUs ?? DEFAULT_RETRY_DELAY_US, 0, 1_000_000) / 1000,
+      maxPauseMs: checkRange("TAP pause", options.tapPauseMs ?? DEFAULT_TAP_PAUSE_MS, 0, MAX_TAP_PAUSE_MS),
     };
     this.#table = new MacTable(checkRange("ageing time", options.ageingMs ?? DEFAULT_AGEING_MS, 4, 2 ** 31 - 1));
   }
 
   /** Serves a guest's network device as a port. */
-  addGuest(options: GuestPortOptions & VlanOptions): GuestPort {
-    const port = this.#add(options, false, (listener) => serveNet({ ...options, ...listener }));
+  addGuest(options: SwitchGuestOptions): GuestPort {
+    const { mac, spoofCheck = false } = options;
+    if (spoofCheck && mac === undefined) throw new TypeError("Cannot use spoofCheck: the port has no mac");
+    const port = this.#add(options, (listener) => serveNet({ ...options, ...listener }), mac, spoofCheck);
     port.finished.then(() => this.#remove(port));
     return port;
   }
 
   /** Attaches a TAP interface as an uplink. */
-  addTap(options: TapOptions & VlanOptions): Port {
-    return this.#add(options, true, (listener) => openTap({ ...options, ...listener }));
+  addTap(options: TapOptions & SwitchPortOptions): Port {
+    return this.#add(options, (listener) => new TapPort({ ...options, ...listener }));
   }
 
   #add<P extends Port>(
-    { vlan, stripTag = true, onError }: VlanOptions & Pick<TapOptions, "onError">,
-    uplink: boolean,
+    { vlan, stripTag = true, onFirstDrop, onError }: SwitchPortOptions & Pick<TapOptions, "onError">,
     open: (listener: PortListener) => P,
+    mac?: string,
+    spoofCheck = false,
   ): P {
     if (this.#closed) throw new Deno.errors.BadResource("Cannot add a port: the switch is shut down");
     if (vlan !== undefined) checkRange("VLAN", vlan, 1, MAX_VLAN);
@@ -123,12 +159,16 @@ export class NetSwitch implements AsyncDisposable {
         member.egress.dropAll();
         // If the guest has migrated, flooding finds it.
         this.#table.forget(member);
-        if (uplink) this.#remove(port);
+        if (member.uplink) this.#remove(port);
       },
     });
     const egress = new Egress(port, vlan !== undefined && stripTag, this.#policy);
     const see = this.#onFrame && guarded(this.#onFrame, shield(onError));
-    const member: Member = { port, egress, uplink, vlan: vlan ?? 0, see, addressCount: 0 };
+    if (onFirstDrop) watchFirstDrops(port.counters.drops, guarded(onFirstDrop, shield(onError)));
+    const uplink = port instanceof TapPort ? port : undefined;
+    const address = mac === undefined ? NO_ADDRESS : parseInt(mac.replaceAll(":", ""), 16);
+    if (address !== NO_ADDRESS) this.#table.forgetAddress(address);
+    const member: Member = { port, egress, uplink, address, spoofCheck, vlan: vlan ?? 0, see, addressCount: 0 };
     this.#members = [...this.#members, member];
     return port;
   }
@@ -156,7 +196,7 @@ export class NetSwitch implements AsyncDisposable {
         }
       }
     } finally {
-      while (this.#targetCount > 0) this.#targets[--this.#targetCount].egress.flush();
+      while (this.#targetCount > 0) this.#targets[--this.#targetCount].egress.flush(from.uplink);
     }
   }
 
@@ -165,10 +205,15 @@ export class NetSwitch implements AsyncDisposable {
     const { word0, word1, word2 } = frame;
     const { drops } = from.port.counters;
     if (from.vlan !== 0 && !admit(frame, from.vlan)) return void drops.vlan++;
-    if (word1 & 0x100) return void drops.source++;
     const vlan = frame.tag === NO_TAG ? 0 : frame.tag & VLAN_MASK;
+    // A source is checked before it is learnt, so one that the table has on this port needs no check.
+    const sourceHigh = vlan << 16 | word1 & 0xffff;
+    if (!this.#table.refresh(sourceHigh, word2, from)) {
+      const fault = this.#checkSource(from, frame, vlan);
+      if (fault) return void drops[fault]++;
+      this.#table.learn(sourceHigh, word2, from);
+    }
     from.see?.(frame);
-    this.#table.learn(vlan << 16 | word1 & 0xffff, word2, from);
 
     const onlyUplinks = !this.#vm2vm && !from.uplink;
     // No group address is ever learnt, so those are flooded like unknown ones.
@@ -179,13 +224,29 @@ export class NetSwitch implements AsyncDisposable {
       this.#send(to, frame);
       return to;
     }
-    if (!this.#flood(from, frame, vlan, onlyUplinks)) drops.unreachable++;
+    if (isLinkLocal(frame)) drops.linkLocal++;
+    else if (!this.#flood(from, frame, vlan, onlyUplinks)) drops.unreachable++;
+  }
+
+  #checkSource(from: Member, frame: PortFrame, vlan: number): keyof Drops | undefined {
+    const { source } = frame;
+    if (frame.word1 & 0x100 || source === 0) return "source";
+    if (source !== from.address && (from.spoofCheck || this.#isReserved(source, vlan))) return "spoofed";
+  }
+
+  /** Whether a port in `vlan` has `address` as its `mac`. Several may, so that a guest can migrate between them. */
+  #isReserved(address: number, vlan: number): boolean {
+    for (const member of this.#members) if (member.address === address && carries(member, vlan)) return true;
+    return false;
   }
 
   #flood(from: Member, frame: PortFrame, vlan: number, onlyUplinks: boolean): boolean {
+    const isGroup = (frame.word0 & 0x1000000) !== 0;
+    const onlyOwners = !isGroup && !onlyUplinks && this.#isReserved(frame.destination, vlan);
     let sent = false;
     for (const to of this.#members) {
-      if (to === from || !to.port.up || (to.vlan !== 0 && to.vlan !== vlan) || (onlyUplinks && !to.uplink)) continue;
+      if (to === from || !to.port.up || !carries(to, vlan) || (onlyUplinks && !to.uplink)) continue;
+      if (onlyOwners && to.address !== frame.destination) continue;
       this.#send(to, frame);
       sent = true;
     }
@@ -209,6 +270,18 @@ export class NetSwitch implements AsyncDisposable {
   [Symbol.asyncDispose](): Promise<void> {
     return this.shutdown();
   }
+}
+
+function carries(member: Member, vlan: number): boolean {
+  return member.vlan === 0 || member.vlan === vlan;
+}
+
+/**
+ * Whether it is for 01:80:c2:00:00:01 to 0f, which end at the first bridge (IEEE 802.1D, Reserved addresses). So does 00,
+ * but the switch runs no spanning tree, and the bridges around it need those frames to find a loop through it.
+ */
+function isLinkLocal({ word0, word1 }: PortFrame): boolean {
+  return word0 === 0x0180c200 && word1 >>> 16 >= 0x01 && word1 >>> 16 <= 0x0f;
 }
 
 function sameHeader(a: PortFrame, b: PortFrame): boolean {

@@ -3,6 +3,8 @@ import type { Fd } from "../../ffi/fd.ts";
 import { openTapFd } from "../../ffi/tap.ts";
 import { Readiness, type Watch, watch } from "../../mod.ts";
 import { checkRange, shield } from "../common.ts";
+import { MAX_WAITING_BYTES } from "./backlog.ts";
+import type { Uplink } from "./backpressure.ts";
 import { Burst, BURST_SIZE, type Frames } from "./burst.ts";
 import { type Drops, type PortCounters, zeroCounters } from "./counters.ts";
 import { ALL_OFFLOADS } from "./features.ts";
@@ -11,6 +13,8 @@ import { DEFAULT_MTU, guardListener, MAX_MTU, MIN_MTU, type Port, type PortListe
 
 /** One byte more than the longest frame, so that a longer one shows. */
 const BUFFER_SIZE = MAX_HEAD + MAX_BODY + 1;
+/** A burst ends once it has this much, so that it always fits a backlog that is half full. */
+const BURST_BYTES = MAX_WAITING_BYTES / 4;
 
 /** Which TAP interface to use. */
 export interface TapOptions {
@@ -37,7 +41,7 @@ class Slot {
   readonly frame = new PortFrame();
 }
 
-class TapPort implements Port {
+export class TapPort implements Port, Uplink {
   readonly counters: PortCounters = zeroCounters();
   up = true;
   readonly #listener: Required<PortListener>;
@@ -48,6 +52,7 @@ class TapPort implements Port {
   readonly #burst = new Burst();
   readonly #incoming: Slot[] = [];
   readonly #outgoing = new Slot();
+  #pauses = 0;
 
   constructor(options: TapOptions & PortListener) {
     const mtu = checkRange("MTU", options.mtu ?? DEFAULT_MTU, MIN_MTU, MAX_MTU);
@@ -63,11 +68,19 @@ class TapPort implements Port {
     this.#watch.want(Readiness.READABLE);
   }
 
+  pause(): void {
+    if (this.#pauses++ === 0) this.#watch.want(0);
+  }
+
+  resume(): void {
+    if (--this.#pauses === 0) this.#watch.want(Readiness.READABLE);
+  }
+
   #read(): void {
     const { counters } = this;
     const burst = this.#burst;
     burst.clear();
-    for (let budget = BURST_SIZE; budget > 0; budget--) {
+    for (let reads = 0, bytes = 0; reads < BURST_SIZE && bytes < BURST_BYTES; reads++) {
       const { buffer, view, frame } = this.#incoming[burst.length] ??= new Slot();
       const total = this.#fd.read(buffer);
       if (total === undefined) break;
@@ -78,6 +91,7 @@ class TapPort implements Port {
       }
       frame.setBytes(buffer, frame.bodyStart);
       burst.push(frame);
+      bytes += total;
       counters.framesIn++;
       counters.bytesIn += frame.length;
     }

@@ -1,14 +1,15 @@
 /** vhost-user-net at work. */
 import assert from "node:assert/strict";
 import { VIRTIO_F_ACCESS_PLATFORM, VIRTIO_F_RING_PACKED } from "../../mod.ts";
-import { attach, serve } from "../devices/net/support/executable.ts";
-import { ethernet, F, mac, train } from "../devices/net/support/mod.ts";
+import { attach, serve, spawn } from "../devices/net/support/executable.ts";
+import { ethernet, F, join, mac, train } from "../devices/net/support/mod.ts";
 import { cat, fromHex, u32, until } from "../support/mod.ts";
 import { LAYOUTS } from "../support/raw_ring.ts";
 import { untilAsleep } from "../support/usage.ts";
 import { sceneTest } from "./executable.ts";
 
 const TWO = "--socket-path a --socket-path b";
+const PCAP_HEADER = fromHex("d4c3b2a1 0200 0400 00000000 00000000 00000400 01000000");
 
 sceneTest("the flags and keys reach the ports, and SIGTERM removes the sockets", async (scene) => {
   const child = await serve(
@@ -76,10 +77,9 @@ sceneTest("--pcap writes each frame once, with its tag, to a file of the owner's
     assert.ok(Math.abs(seconds - started) < 3600 && microseconds < 1e6);
     return cat(u32(seconds, microseconds, bytes.length, bytes.length), bytes);
   };
-  const header = fromHex("d4c3b2a1 0200 0400 00000000 00000000 00000400 01000000");
   assert.deepEqual(
     file,
-    cat(header, record(24, ethernet({ tags: [5] })), record(104, ethernet({ from: mac(2), size: 1500 }))),
+    cat(PCAP_HEADER, record(24, ethernet({ tags: [5] })), record(104, ethernet({ from: mac(2), size: 1500 }))),
   );
   assert.equal(Deno.statSync(scene.dir.join("out")).mode & 0o777, 0o600);
 });
@@ -92,6 +92,91 @@ sceneTest("a capture larger than the writer's buffer is whole", async (scene) =>
   const file = Deno.readFileSync(scene.dir.join("out"));
   assert.equal(file.length, 24 + 40 * 65565);
   frames.forEach((frame, i) => assert.deepEqual(file.slice(40 + i * 65565, 24 + (i + 1) * 65565), frame));
+});
+
+async function serveWithFifo(scene, more = "") {
+  assert.ok((await new Deno.Command("mkfifo", { args: [scene.dir.join("fifo")] }).output()).success);
+  Deno.symlinkSync("fifo", scene.dir.join("link"));
+  const child = await serve(scene, `${TWO} --pcap link ${more}`);
+  assert.match(child.stderr, /INFO +pcap: Waiting for a reader of link/);
+  return [child, await attach(scene, "a"), await attach(scene, "b", { room: 66000 })];
+}
+
+/** Reads `length` bytes, and then ends the switch and reads the rest. */
+async function readFifo(scene, child, length) {
+  const parts = [];
+  for await (const part of (await Deno.open(scene.dir.join("fifo"))).readable) {
+    parts.push(part);
+    if ((length -= part.length) === 0) assert.equal(await child.kill(), 0);
+  }
+  return join(...parts);
+}
+
+sceneTest("--pcap keeps the header and the first frames for a FIFO's reader, while traffic goes on", async (scene) => {
+  const [child, a, b] = await serveWithFifo(scene);
+  await a.send(...train(3));
+  await b.expect(...train(3));
+  const file = await readFifo(scene, child, 24 + 3 * 76);
+  assert.deepEqual(file.slice(0, 24), PCAP_HEADER);
+  assert.deepEqual([0, 1, 2].map((i) => file.slice(40 + i * 76, 100 + i * 76)), train(3));
+  assert.doesNotMatch(child.stderr, /ERROR|WARN/);
+});
+
+sceneTest("a FIFO's late reader gets 1 MiB of whole frames, and the log counts the rest", async (scene) => {
+  const [child, a, b] = await serveWithFifo(scene, "--mtu 65535");
+  await a.send(...train(20, { size: 65535 }));
+  assert.equal((await b.receive(20)).length, 20);
+  const file = await readFifo(scene, child, 24 + 15 * 65565);
+  assert.deepEqual([file.slice(0, 24), file.length], [PCAP_HEADER, 24 + 15 * 65565]);
+  assert.match(child.stderr, /The reader of link was too slow for 5 frames\n/);
+});
+
+sceneTest("a FIFO that nobody ever reads does not delay the end, and a socket is not waited for", async (scene) => {
+  const [child] = await serveWithFifo(scene);
+  const refused = spawn(scene, "--socket-path c --pcap a");
+  assert.equal(await refused.exited(), 1);
+  assert.match(refused.stderr, /Cannot open a: No such device/);
+  assert.equal(await child.kill(), 0);
+  assert.match(child.stderr, /The capture is lost: no reader has opened link/);
+});
+
+sceneTest("a port's first drop of each cause is logged at once, with its cure", async (scene) => {
+  const child = await serve(
+    scene,
+    "--port socket=a,vlan=5,mac=52:54:00:00:00:01,spoof-check=on --port socket=b,mtu=100 --socket-path c",
+  );
+  const a = await attach(scene, "a", { features: F.CSUM });
+  await attach(scene, "b");
+  const c = await attach(scene, "c");
+  const cases = [
+    [a, ethernet({ size: 1501 }), /WARN +a: .* Raise --mtu or this port's mtu=, now 1500.*"oversized"/],
+    [a, ethernet({ size: 101 }), /WARN +b: .* Raise --mtu or this port's mtu=, now 100\b.*"oversized"/],
+    [a, ethernet().slice(0, 13), /WARN +a: .*"short"/],
+    [a, { bytes: ethernet(), header: { flags: 1, start: 999 } }, /WARN +a: .*--disable offloads.*"offload"/],
+    [a, ethernet({ tags: [6] }), /WARN +a: .*than 5. Without vlan=.*"vlan"/],
+    [a, ethernet({ from: 0 }), /WARN +a: .*"source"/],
+    [a, ethernet({ from: mac(2) }), /WARN +a: .*not 52:54:00:00:00:01.*spoof-check=off.*"spoofed"/],
+    [c, ethernet({ tags: [5] }), /WARN +c: .*another port's mac=.*"spoofed"/],
+  ];
+  for (const [guest, frame, line] of cases) {
+    await guest.send(frame, frame);
+    await child.logged(line);
+    await guest.send(frame);
+  }
+  await child.kill();
+  assert.equal(child.lines.filter((line) => /WARN|ERROR/.test(line)).length, cases.length);
+});
+
+sceneTest("the drops of a healthy network are logged as information", async (scene) => {
+  const child = await serve(scene, TWO);
+  const a = await attach(scene, "a");
+  await a.send(ethernet(), ethernet({ to: 0x0180c200000e }));
+  await child.logged(/INFO +a: .*normal.*"unreachable"/);
+  await child.logged(/INFO +a: .*LLDP.*"linkLocal"/);
+  await attach(scene, "b", { buffers: 0 });
+  await a.send(ethernet());
+  await child.logged(/INFO +b: .*--rx-retry-num.*"full"/);
+  assert.doesNotMatch(child.stderr, /WARN|ERROR/);
 });
 
 sceneTest("a full disk ends the capture with one message, and not the traffic", async (scene) => {

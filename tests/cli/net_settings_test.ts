@@ -69,6 +69,9 @@ for (
     "--port socket=a,vlan=4095": /from 1 to 4094/,
     "--port socket=a,vlan=1,vlan=2": /vlan is given twice/,
     "--port socket=a,mac=ff:ff:ff:ff:ff:ff": /mac must be a unicast address/,
+    "--port socket=a,spoof-check=on": /spoof-check needs mac/,
+    "--socket-path a --tap ,vlan=3": /name is required/,
+    "--socket-path a --disable csum+": /--disable must be one of csum, /,
     "--socket-path a --mtu 67": /--mtu must be a whole number from 68 to 65535/,
     "--socket-path a --queue-pairs 129": /--queue-pairs .* from 1 to 128/,
     "--socket-path a --disable tso": /--disable must be one of csum, /,
@@ -84,8 +87,33 @@ for (
   });
 }
 
+test("an empty value of any key or flag is a mistake that names it", () => {
+  const keys = net.flags.port.help.split(": ")[1].split(", ");
+  const lines = [
+    ...keys.map((key) => [key, ["--port", key === "socket" ? "socket=" : `socket=a,${key}=`]]),
+    ...keys.slice(1).map((key) => [key, ["--port", `${key}= ,socket=a`]]),
+    ...["vlan", "vlan-strip", "mtu"].map((key) => [key, ["--socket-path", "a", "--tap", `t0,${key}=`]]),
+    ...Object.keys(net.flags).filter((name) => net.flags[name].value)
+      .flatMap((
+        name,
+      ) => [[name, ["--port", "socket=a", `--${name}=`]], [name, ["--port", "socket=a", `--${name}`, ""]]]),
+  ];
+  assert.ok(keys.includes("mac") && keys.includes("disable"));
+  for (const [name, argv] of lines) {
+    const namesIt = (error) => error instanceof UsageError && error.message.replace(/^--\w+ \S+:/, "").includes(name);
+    assert.throws(() => net.plan(new Args(argv, net.flags)), namesIt, argv.join(" "));
+  }
+});
+
 sceneTest("a wrong setting of the switch ends it with status 2", async (scene) => {
-  for (const flag of ["--vm2vm off", "--rx-retry-num many", "--rx-retry-delay 1.5", "--stats 0", "--ageing 0"]) {
+  for (const flag of [
+    "--vm2vm off",
+    "--rx-retry-num many",
+    "--rx-retry-delay 1.5",
+    "--tap-pause 60001",
+    "--stats 0",
+    "--ageing 0",
+  ]) {
     const child = spawn(scene, `--socket-path a ${flag}`);
     assert.deepEqual([await child.exited(), scene.files], [2, []]);
     assert.match(child.stderr, new RegExp(`^vhost-user-net: ${flag.split(" ")[0]} (must be|off needs --tap).*\\n$`));

@@ -63,7 +63,7 @@ await testOn("stable", "VLANs keep guests apart", async (t) => {
   });
 
   await t.step("tcpdump shows the pings in the capture, with their VLAN", async () => {
-    await network.stop();
+    await network.stop(/rogue: Dropped a frame .* Without vlan=/);
     for (const [vlan, from, to] of [[10, red, otherRed], [20, trunk, blue]]) {
       const lines = await network.captured(`vlan ${vlan} and icmp and host ${from.ipv4} and host ${to.ipv4}`);
       assert.deepEqual(

@@ -1,8 +1,18 @@
 /** Where frames go: learning, flooding and VLANs. */
 import assert from "node:assert/strict";
 import { MacTable } from "../../../devices/net/mac_table.ts";
-import { test, turns, until } from "../../support/mod.ts";
-import { BROADCAST, dropsOf, ethernet, introduce, Lan, mac, SENDS_OFFLOADS } from "./support/mod.ts";
+import { pattern, test, turns, until } from "../../support/mod.ts";
+import {
+  BROADCAST,
+  dropsOf,
+  ethernet,
+  introduce,
+  Lan,
+  largeSegment,
+  mac,
+  segmentsOf,
+  SENDS_OFFLOADS,
+} from "./support/mod.ts";
 
 /** Sends a frame, and returns the indices of the guests that get it. */
 async function reach(sender, frame, guests) {
@@ -212,4 +222,113 @@ test("onFrame sees each admitted frame once, with its VLAN's tag", async () => {
   await a.send(a.frame({ to: b.mac }), a.frame({ to: b.mac }), a.frame({ tags: [20] }));
   const unicast = a.frame({ to: b.mac, tags: [10] });
   assert.deepEqual(seen, [b.frame({ tags: [10] }), unicast, unicast]);
+});
+
+const OWNED = 0x02aa80000001;
+const owner = (more) => ({ port: { mac: "02:AA:80:00:00:01", ...more } });
+
+test("a configured address stays on its port, whoever sends from it and in whichever VLAN", async () => {
+  await using lan = new Lan();
+  const guests = await lan.guests(owner(), {}, {}, access(10));
+  const [a, thief, peer, vlanThief] = guests;
+  for (const ownerHasSent of [false, true]) {
+    assert.deepEqual(await reach(vlanThief, ethernet({ from: OWNED }), guests), []);
+    for (const tags of [[], [0xe000], [10], [4094]]) {
+      if (ownerHasSent) await reach(a, ethernet({ from: OWNED, tags }), guests);
+      assert.deepEqual(await reach(thief, ethernet({ from: OWNED, tags }), guests), []);
+      assert.deepEqual(await reach(peer, peer.frame({ to: OWNED, tags }), guests), [0]);
+    }
+  }
+  assert.deepEqual(guests.map(({ port }) => dropsOf(port)), [{}, { spoofed: 8 }, {}, { spoofed: 2 }]);
+});
+
+test("a configured address does not age, and is nobody else's while its port is down", async () => {
+  await using lan = new Lan({ ageingMs: 4 });
+  const guests = await lan.guests(owner(), {}, {});
+  const [a, thief, peer] = guests;
+  await reach(a, ethernet({ from: OWNED }), guests);
+  await introduce(peer);
+  await until(async () => (await reach(a, a.frame({ to: peer.mac }), guests)).includes(1));
+  for (const expected of [[0], []]) {
+    await thief.send(ethernet({ from: OWNED }));
+    assert.deepEqual(await reach(peer, peer.frame({ to: OWNED }), guests), expected);
+    a.port.setLink(false);
+  }
+});
+
+test("a port takes its address from whoever had it, and frees it when it is shut down", async () => {
+  await using lan = new Lan();
+  const guests = await lan.guests({}, {}, {});
+  const [earlier, peer] = guests;
+  await reach(earlier, ethernet({ from: OWNED, tags: [7] }), guests);
+  guests.push(await lan.guest(owner()));
+  assert.deepEqual(await reach(peer, peer.frame({ to: OWNED, tags: [7] }), guests), [3]);
+  await guests[3].port.shutdown();
+  await reach(earlier, ethernet({ from: OWNED, tags: [7] }), guests);
+  assert.deepEqual(await reach(peer, peer.frame({ to: OWNED, tags: [7] }), guests), [0]);
+});
+
+test("an access port's address is reserved in its VLAN alone", async () => {
+  await using lan = new Lan();
+  const guests = await lan.guests(owner({ vlan: 10 }), access(20), {});
+  const [, namesake, trunk] = guests;
+  assert.deepEqual(await reach(namesake, ethernet({ from: OWNED }), guests), [2]);
+  assert.deepEqual(await reach(trunk, trunk.frame({ to: OWNED, tags: [10] }), guests), [0]);
+  assert.deepEqual(await reach(trunk, trunk.frame({ to: OWNED, tags: [20] }), guests), [1]);
+});
+
+test("a guest migrates between two ports that have its address, and no third sees its frames", async () => {
+  await using lan = new Lan();
+  const guests = await lan.guests(owner({ spoofCheck: true }), owner({ spoofCheck: true }), {}, {});
+  const [source, destination, peer] = guests;
+  const ask = () => reach(peer, peer.frame({ to: OWNED }), guests);
+  destination.port.setLink(false);
+  await reach(source, ethernet({ from: OWNED }), guests);
+  assert.deepEqual(await ask(), [0]);
+  source.port.setLink(false);
+  assert.deepEqual(await ask(), []);
+  destination.port.setLink(true);
+  assert.deepEqual(await ask(), [1]);
+  source.port.setLink(true);
+  for (const index of [0, 1]) {
+    await reach(guests[index], ethernet({ from: OWNED }), guests);
+    assert.deepEqual(await ask(), [index]);
+  }
+});
+
+test("spoofCheck drops frames from any other source, which teach nothing", async () => {
+  await using lan = new Lan();
+  const guests = await lan.guests(owner({ spoofCheck: true }), {}, {});
+  const [a, b, c] = guests;
+  await introduce(b, c);
+  const honest = ethernet({ from: OWNED, to: b.mac });
+  const others = [c.mac, ...[0, 1, 2, 3, 4, 5].map((byte) => OWNED + 4 * 256 ** byte)];
+  await a.send(...others.flatMap((from) => [honest, ethernet({ from, to: b.mac })]));
+  await b.expect(...others.map(() => honest));
+  assert.deepEqual(dropsOf(a.port), { spoofed: 7 });
+  assert.deepEqual(await reach(b, b.frame({ to: c.mac }), guests), [2]);
+  assert.throws(() => lan.port({ spoofCheck: true }), /Cannot use spoofCheck: the port has no mac/);
+});
+
+test("a large segment with two tags is cut into packets of the full MTU", async () => {
+  await using lan = new Lan();
+  const [a, b] = await lan.guests({ features: SENDS_OFFLOADS }, {});
+  for (const tags of [[10, 20], [[0x88a8, 10], 20]]) {
+    const options = { tags, mss: 1448, payload: pattern(3000) };
+    await a.send(largeSegment(options));
+    await b.expect(...segmentsOf(options));
+  }
+});
+
+test("onFirstDrop hears of each cause once, the counts go on, and its own failure is reported", async () => {
+  await using lan = new Lan();
+  const causes = [];
+  const onFirstDrop = (cause) => assert.notEqual(causes.push(cause), 2, "no");
+  const a = await lan.guest({ port: { onFirstDrop } });
+  for (const up of [false, true]) a.port.setLink(up);
+  const frames = [a.frame({ size: 1501 }), a.frame()];
+  await a.send(...frames, ...frames);
+  await a.send(...frames);
+  assert.deepEqual(causes, ["oversized", "unreachable"]);
+  assert.deepEqual([dropsOf(a.port), lan.errors], [{ oversized: 3, unreachable: 3 }, ["no"]]);
 });

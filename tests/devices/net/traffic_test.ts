@@ -161,3 +161,19 @@ test("ports come and go while two others lose nothing, and leave no fd or mappin
   await turns();
   assert.deepEqual([fdCount(), mappingCount(), lan.errors], [...before, []]);
 });
+
+for (const size of [300, 9000]) {
+  test(`a backlog that never empties carries many times its size in frames of ${size} bytes`, async () => {
+    await using lan = new Lan(PATIENT);
+    const options = { buffers: 0, port: { mtu: 9000 } };
+    const [a, b] = await lan.guests(options, options);
+    const frames = train(size === 300 ? 2150 : 350, { size });
+    await a.send(...frames.slice(0, 50));
+    for (let at = 50; at < frames.length; at += 60) {
+      await a.send(...frames.slice(at, at + 60));
+      b.post(60, size + 26);
+      await b.expect(...frames.slice(at - 50, at + 10));
+    }
+    assert.deepEqual(dropsOf(b.port), {});
+  });
+}

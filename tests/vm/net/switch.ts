@@ -82,11 +82,12 @@ export class Switch {
     return this.process.stderr.split("\n").filter((line) => /^\S+ (ERROR|WARN)/.test(line));
   }
 
-  /** Ends the switch, which must have found no malformed frame and have no complaint. */
-  async stop() {
-    assert.deepEqual(this.complaints(), []);
+  /** Ends the switch, which must have found no malformed frame. It has one complaint for each of `expected`. */
+  async stop(...expected) {
+    assert.equal(this.complaints().length, expected.length, this.report());
+    this.complaints().forEach((line, i) => assert.match(line, expected[i]));
     assert.equal((await this.process.stop()).code, 0, this.report());
-    assert.doesNotMatch(this.process.stdout, /(short|oversized|offload|source)=/);
+    assert.doesNotMatch(this.process.stdout, /(short|oversized|offload|source|spoofed)=/);
   }
 
   /** Each port's latest counters, and the end of the log. */

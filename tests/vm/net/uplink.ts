@@ -3,7 +3,7 @@ import { Child, debianProgram, execute, stableProgram } from "../harness/mod.ts"
 import { MAKE_DATA, Station } from "./station.ts";
 import { Switch } from "./switch.ts";
 
-const NEW_NAMESPACE = ["unshare", "--map-root-user", "--net"];
+export const NEW_NAMESPACE = ["unshare", "--map-root-user", "--net"];
 
 /** The reason, if this user cannot have a TAP interface in a namespace. */
 export async function whyNoTap() {

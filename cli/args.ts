@@ -35,7 +35,7 @@ export class Args {
         throw new UsageError(unknown("flag", rawName, Object.keys(flags).map((known) => `--${known}`)));
       }
       const flag = flags[name];
-      if (flag.value && (!value || (!inlineValue && value.startsWith("--")))) {
+      if (flag.value && (!value?.trim() || (!inlineValue && value.startsWith("--")))) {
         throw new UsageError(`${rawName} needs a value: ${flag.value}`);
       }
       if (!flag.value && value !== undefined) throw new UsageError(`${rawName} takes no value`);

@@ -3,10 +3,11 @@ import { unknown, UsageError } from "./args.ts";
 
 export type Pair = readonly [key: string, value: string | undefined];
 
+/** A key with an empty or blank value is a mistake, so that it never passes for one that is left out. */
 export function splitPairs(text: string): Pair[] {
   return text.trim().split(",").filter(Boolean).map((pair) => {
     const [key, ...value] = pair.split("=");
-    if (!value.join("=")) throw new UsageError(`${JSON.stringify(pair)} is not of the form key=value`);
+    if (!value.join("=").trim()) throw new UsageError(`${JSON.stringify(pair)} is not of the form key=value`);
     return [key.trim(), value.join("=")];
   });
 }

@@ -60,6 +60,7 @@ async function fromFile(path: string): Promise<GuestSettings[]> {
   const file = await readYamlFile(path);
   return within(path, () => {
     const { vms, version = CONFIG_VERSION, ...others } = isMapping(file) ? file : {};
+    if (version === "") throw new UsageError("version is empty. Give it a value or leave it out");
     if (version !== CONFIG_VERSION) {
       throw new UsageError(`Version ${version} is unknown; this program reads ${CONFIG_VERSION}`);
     }
@@ -80,20 +81,19 @@ function isMapping(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
-/** A YAML list may stand for one joined with `+`, and a null for a key that is left out. */
-function scalar(key: string, value: unknown): string | undefined {
+/** A YAML list may stand for one joined with `+`. A null is an empty value. */
+function scalar(key: string, value: unknown): string {
   const takesList = /^(groups|forward.listen)$/.test(key);
   const items: unknown[] = takesList && Array.isArray(value) ? value : [value];
   if (items.some((item) => typeof item !== "string")) throw new UsageError(`${key} must be a single value`);
-  const text = items.join("+");
-  return /^(|~|null|Null|NULL)$/.test(text) && (key !== "groups" || !Array.isArray(value)) ? undefined : text;
+  return items.filter((item) => !/^(\s*|~|null|Null|NULL)$/.test(item as string)).join("+");
 }
 
 /** Messages spell keys with `separator`. */
 function fromPairs(pairs: readonly Pair[], separator: string): GuestSettings {
   const values = collectPairs(pairs, KEYS, separator);
   const socketPath = values.get("socket");
-  if (socketPath === undefined) throw new UsageError("socket is required");
+  if (!socketPath) throw new UsageError("socket is required");
   return interpret(values, (key) => key.replaceAll("-", separator), { socketPath });
 }
 
@@ -102,7 +102,11 @@ function interpret(
   spell: (key: Key) => string,
   address: SocketAddress,
 ): GuestSettings {
-  const has = (key: Key) => values.get(key) !== undefined;
+  // An empty value means none: no group, no port, no limit on rings. These two cannot be none.
+  for (const key of ["guest-cid", "tx-buffer-size"] as const) {
+    if (values.get(key) === "") throw new UsageError(`${spell(key)} is empty. Give it a value or leave it out`);
+  }
+  const has = (key: Key) => Boolean(values.get(key));
   const integer = (key: Key, least: number, most: number) =>
     has(key) ? parseInteger(spell(key), values.get(key)!, least, most) : undefined;
   const list = (key: Key) => values.get(key)?.split("+").map((item) => item.trim()).filter(Boolean);
@@ -116,9 +120,11 @@ function interpret(
   return {
     address,
     guestCid: integer("guest-cid", 3, MAX_ADDRESS) ?? 3,
-    udsPath: values.get("uds-path"),
+    udsPath: values.get("uds-path") || undefined,
     forwardCid: integer("forward-cid", 0, MAX_ADDRESS),
-    forwardListen: list("forward-listen")?.map((port) => parseInteger(spell("forward-listen"), port, 0, MAX_ADDRESS)),
+    forwardListen: has("forward-listen")
+      ? list("forward-listen")!.map((port) => parseInteger(spell("forward-listen"), port, 0, MAX_ADDRESS))
+      : undefined,
     txBufferSize: integer("tx-buffer-size", 1, MAX_BUFFER_SIZE),
     maxQueueSize: integer("queue-size", 1, MAX_QUEUE_SIZE),
     groups: list("groups") ?? ["default"],

@@ -100,7 +100,7 @@ for (
     "UTF-16LE with no mark": Buffer.from(FILE, "utf16le"),
     "UTF-16BE": Buffer.from(`\ufeff${FILE}`, "utf16le").swap16(),
     "a version, comments and a document marker": `---\n# guests\nversion: 1\n${FILE}`,
-    "nulls": `${FILE}    groups:\n    forward_cid: null\n    queue_size: ~\n`,
+    "nulls": `${FILE}    forward_listen:\n    forward_cid: null\n    queue_size: ~\n`,
     "a quoted number": `${FILE}    guest_cid: "3"\n`,
     "- for _ in a key": FILE.replace("uds_path", "uds-path"),
     "all that Windows does at once": Buffer.from(
@@ -116,6 +116,55 @@ for (
 
 Deno.test("a file of over 4 MiB is refused, even one with no end", () =>
   assert.rejects(read("--config /dev/zero"), /it has more than 4194304 bytes/));
+
+const EMPTY_VALUES = ["", "~", "null", "''", "' '"];
+
+Deno.test("guests whose groups are left empty are in no group", async () => {
+  for (const empty of [...EMPTY_VALUES, "[]", "[~]", "['']", "+"]) {
+    const guest = (cid) => `  - {guest_cid: ${cid}, socket: s${cid}, uds_path: u${cid}, groups: ${empty} }\n`;
+    assert.deepEqual((await readFile(`vms:\n${guest(3)}${guest(4)}`)).map(({ groups }) => groups), [[], []], empty);
+    assert.deepEqual((await readFile(`${FILE}    groups: ${empty}\n`))[0].groups, [], empty);
+  }
+});
+
+Deno.test("an empty value in a file is a mistake where it cannot mean none", async () => {
+  for (const empty of EMPTY_VALUES) {
+    for (const key of ["guest_cid", "tx_buffer_size"]) {
+      await assert.rejects(readFile(`${FILE}    ${key}: ${empty}`), usageError(RegExp(`guest 1: ${key} is empty`)));
+    }
+    await assert.rejects(readFile(FILE.replace(": s", `: ${empty}`)), usageError(/socket is required/));
+    await assert.rejects(readFile(FILE.replace("ü", empty)), usageError(/Exactly one of uds_path and forward_cid/));
+    await assert.rejects(readFile(`version: ${empty}\n${FILE}`), usageError(/version/i));
+  }
+});
+
+Deno.test("an empty or blank value of any flag or key of --vm is a mistake", async () => {
+  for (const [name] of Object.entries(vsock.flags).filter(([, { value }]) => value)) {
+    for (const empty of ["", " "]) {
+      await assert.rejects(read([`--${name}`, empty]), usageError(RegExp(`^--${name} needs a value`)));
+      await assert.rejects(read([`--${name}=${empty}`]), usageError(RegExp(`^--${name} needs a value`)));
+      await assert.rejects(read(["--vm", `${name}=${empty},socket=s`]), usageError(/is not of the form key=value/));
+    }
+  }
+});
+
+Deno.test("the file in the first release's manual is read", async () => {
+  const file = `version: 1 # The file's format. It may be left out.
+vms:
+  - guest_cid: 3
+    socket: /tmp/vhost3.sock
+    uds_path: /tmp/vm3.vsock
+    groups: build+test
+  - guest_cid: 4
+    socket: /tmp/vhost4.sock
+    forward_cid: 1
+    forward_listen: 9001+9002
+`;
+  assert.deepEqual(await readFile(file), [
+    { address: { socketPath: "/tmp/vhost3.sock" }, guestCid: 3, udsPath: "/tmp/vm3.vsock", groups: ["build", "test"] },
+    { ...FORWARDING, address: { socketPath: "/tmp/vhost4.sock" }, guestCid: 4 },
+  ]);
+});
 
 Deno.test("a YAML list stands for one joined with +", async () => {
   assert.deepEqual((await readFile(`${FILE}    groups: [a, b]`))[0].groups, ["a", "b"]);

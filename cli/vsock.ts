@@ -1,5 +1,5 @@
 /** vhost-user-vsock, which takes the flags of vhost-device-vsock. */
-import { DEFAULT_BUFFER_SIZE, DEFAULT_QUEUE_SIZE } from "../devices/vsock/limits.ts";
+import { DEFAULT_BUFFER_SIZE, MAX_QUEUE_SIZE } from "../devices/vsock/limits.ts";
 import { serveVsock, VsockGroup } from "../devices/vsock/mod.ts";
 import { backendProgram, type Service } from "./backend.ts";
 import { type Program, runProgram } from "./program.ts";
@@ -21,7 +21,7 @@ export const vsock: Program = backendProgram({
     "forward-cid": { value: "CID", help: "Pass the guest's connections to this CID on the host's AF_VSOCK" },
     "forward-listen": { value: "PORT+...", help: "Pass connections to these AF_VSOCK ports to the guest" },
     "tx-buffer-size": { value: "BYTES", help: `The guest's credit on a connection (default: ${DEFAULT_BUFFER_SIZE})` },
-    "queue-size": { value: "N", help: `The largest ring to accept (default: ${DEFAULT_QUEUE_SIZE})` },
+    "queue-size": { value: "N", help: `The largest ring to accept (default: ${MAX_QUEUE_SIZE})` },
     "groups": { value: "NAME+...", help: "Guests that share a group can connect to each other (default: default)" },
     "vm": { value: "KEY=VALUE,...", repeatable: true, help: "One guest of several, with the flags above as keys" },
     "config": { value: "FILE", help: "A YAML file with such guests in a list under vms" },

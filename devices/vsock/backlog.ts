@@ -1,5 +1,5 @@
 import type { ChainBatch } from "../../mod.ts";
-import type { Quota } from "./limits.ts";
+import type { Account } from "./limits.ts";
 
 const EMPTY = new Uint8Array();
 /** What remembering a boundary is taken to cost, so that tiny messages cannot outgrow the quota. */
@@ -11,7 +11,7 @@ let spare: Uint8Array = EMPTY;
 
 /** Data that its receiver could not take yet, with its message boundaries. It holds no memory while it is empty. */
 export class Backlog {
-  #quota: Quota;
+  #account: Account;
   #bytes: Uint8Array = EMPTY;
   #start = 0;
   #end = 0;
@@ -21,20 +21,20 @@ export class Backlog {
   #boundaries: number[] = [];
   #firstBoundary = 0;
 
-  constructor(quota: Quota) {
-    this.#quota = quota;
+  constructor(account: Account) {
+    this.#account = account;
   }
 
   get length(): number {
     return this.#end - this.#start;
   }
 
-  /** Moves what it costs to another quota. */
-  chargeTo(quota: Quota): void {
-    if (quota === this.#quota) return;
+  /** Moves what it costs to another account. */
+  chargeTo(account: Account): void {
+    if (account === this.#account) return;
     const cost = this.#bytes.length + (this.#boundaries.length - this.#firstBoundary) * BOUNDARY_COST;
-    this.#quota.charge(-cost);
-    (this.#quota = quota).charge(cost);
+    this.#account.charge(-cost);
+    (this.#account = account).charge(cost);
   }
 
   /** The flags at the end of {@link front}, or 0 if no message ends there. */
@@ -60,7 +60,7 @@ export class Backlog {
     const position = this.#consumed + this.length;
     if (!boundary || this.length === 0 || Math.floor(this.#boundaries.at(-1)! / 4) === position) return;
     this.#boundaries.push(position * 4 + boundary);
-    this.#quota.charge(BOUNDARY_COST);
+    this.#account.charge(BOUNDARY_COST);
   }
 
   #makeRoom(count: number): void {
@@ -85,14 +85,14 @@ export class Backlog {
     const old = this.#bytes;
     this.#bytes = bytes;
     if (old.length > 0 && old.length <= MAX_SPARE_BYTES) spare = old;
-    this.#quota.charge(bytes.length - old.length);
+    this.#account.charge(bytes.length - old.length);
   }
 
   /** Drops bytes from the start of {@link front}. */
   consume(count: number): void {
     if (count === this.length) return this.clear();
     if (this.frontBoundary && count === this.#frontLength()) {
-      this.#quota.charge(-BOUNDARY_COST);
+      this.#account.charge(-BOUNDARY_COST);
       if (2 * ++this.#firstBoundary >= this.#boundaries.length) {
         this.#boundaries = this.#boundaries.slice(this.#firstBoundary);
         this.#firstBoundary = 0;
@@ -104,7 +104,7 @@ export class Backlog {
 
   clear(): void {
     if (this.#bytes === EMPTY) return;
-    this.#quota.charge((this.#firstBoundary - this.#boundaries.length) * BOUNDARY_COST);
+    this.#account.charge((this.#firstBoundary - this.#boundaries.length) * BOUNDARY_COST);
     this.#boundaries = [];
     this.#firstBoundary =
       this.#start =

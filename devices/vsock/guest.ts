@@ -1,10 +1,12 @@
 import { type Connection, type Device, GuestError } from "../../mod.ts";
+import { Destinations } from "./destinations.ts";
 import type { Dialer, Endpoint } from "./endpoint.ts";
 import { type FlowAddress, FlowTable } from "./flow.ts";
 import { HostFlow } from "./host_flow.ts";
 import { CLOSE_TIMEOUT_MS, Quota } from "./limits.ts";
 import * as P from "./packet.ts";
 import { Receiver } from "./receiver.ts";
+import { decodeState, encodeState } from "./saved_state.ts";
 import { SiblingFlow } from "./sibling_flow.ts";
 import { Transmitter } from "./transmitter.ts";
 
@@ -33,8 +35,8 @@ export class Guest {
   /** Connections that the guest opened, and that the host did. */
   readonly opened: Quota;
   readonly accepted: Quota;
-  readonly bytesForHost: Quota;
-  /** Parts of messages for the host. Only more packets can free them, so they must not hold transmission up. */
+  readonly destinations: Destinations;
+  /** Parts of messages for the host. They wait for the guest, so no destination is charged for them. */
   readonly bytesUnfinished: Quota;
   readonly bytesFromSiblings: Quota;
   /** Called when the guest can be connected to, if it could not before. */
@@ -48,6 +50,8 @@ export class Guest {
   /** A driver has run and has not been reset. It may be paused. */
   #booted = false;
   #nextHostPort = 0;
+  /** The connections of a loaded state, until the driver runs. A monitor may reset the device on the way there. */
+  #inherited: readonly FlowAddress[] = [];
 
   constructor(options: GuestOptions) {
     this.#options = options;
@@ -58,9 +62,10 @@ export class Guest {
     this.receiver = new Receiver(this.cid, this.report, resume);
     this.opened = new Quota(options.maxConnections);
     this.accepted = new Quota(options.maxConnections);
-    this.bytesForHost = new Quota(options.maxBufferedBytes, resume);
-    // One message always fits, even in a backlog with several times the room that it needs.
-    this.bytesUnfinished = new Quota(Math.max(options.maxBufferedBytes, 8 * options.bufferSize));
+    // One connection's credit always fits, even in a backlog with several times the room that it needs.
+    const evictionBytes = Math.max(options.maxBufferedBytes, 8 * options.bufferSize);
+    this.destinations = new Destinations({ ...options, evictionBytes });
+    this.bytesUnfinished = new Quota(evictionBytes);
     this.bytesFromSiblings = new Quota(options.maxBufferedBytes);
   }
 
@@ -70,7 +75,7 @@ export class Guest {
 
   /** The resources that let transmission go on while other things wait are used up (5.10.6.1 Virtqueue Flow Control). */
   get congested(): boolean {
-    return this.receiver.resetQuota.exhausted || this.bytesForHost.exhausted;
+    return this.receiver.resetQuota.exhausted;
   }
 
   createDevice(connection: Connection): Device {
@@ -89,15 +94,36 @@ export class Guest {
       },
       onReady: () => {
         this.#ready = this.#booted = true;
+        for (const address of this.#inherited) this.receiver.refuse(address);
+        this.#inherited = [];
         this.onReady?.();
       },
       onStop: () => this.#ready = false,
       onReset: () => this.#forgetDriver(),
       onClose: () => {
         this.receiver.queue = this.#transmitter.queue = undefined;
+        this.#inherited = [];
         this.#forgetDriver();
       },
+      saveState: () => this.#saveState(),
+      loadState: (bytes) => this.#loadState(bytes),
     };
+  }
+
+  /** Changes nothing, because the guest may carry on here. */
+  #saveState(): Uint8Array {
+    const connections = [...this.#inherited, ...this.receiver.refusals, ...this.flows.all()];
+    return encodeState({ cid: this.cid, nextHostPort: this.#nextHostPort % FIRST_HOST_PORT, connections });
+  }
+
+  #loadState(bytes: Uint8Array): void {
+    const { cid, nextHostPort, connections } = decodeState(bytes);
+    if (cid !== this.cid) {
+      throw new RangeError(`Cannot load the vsock state of CID ${cid}: this back end serves CID ${this.cid}`);
+    }
+    this.#forgetDriver();
+    this.#nextHostPort = Math.max(this.#nextHostPort, nextHostPort);
+    this.#inherited = connections;
   }
 
   #forgetDriver(): void {
@@ -108,8 +134,9 @@ export class Guest {
 
   /** Starts on a guest's request. Returns `false` if it must be refused. */
   open(address: FlowAddress, request: P.Header): boolean {
-    if (this.opened.exhausted) {
-      this.report(new GuestError(`Cannot open a connection: the guest has ${this.opened.limit} already`));
+    const refusal = this.destinations.refusal(address) ?? this.#makeRoomForConnection();
+    if (refusal) {
+      this.report(refusal);
       return false;
     }
     const sibling = this.#options.findSibling(address.peerCid);
@@ -120,6 +147,13 @@ export class Guest {
     flow.noteCredit(request);
     flow.dial(dialer);
     return true;
+  }
+
+  /** Returns an error if there is none to be had. */
+  #makeRoomForConnection(): Error | undefined {
+    if (this.opened.exhausted) this.destinations.reclaimConnection();
+    if (!this.opened.exhausted) return undefined;
+    return new GuestError(`Cannot open a connection: the guest has ${this.opened.limit} already`);
   }
 
   /** Takes over `endpoint` and asks the guest to accept it. The endpoint is closed if that fails. */

@@ -6,20 +6,24 @@
  */
 import { type ChainBatch, GuestError, Readiness } from "../../mod.ts";
 import { Backlog } from "./backlog.ts";
+import type { Destination, Sender } from "./destinations.ts";
 import { BROKEN, type Dialer, type Endpoint } from "./endpoint.ts";
 import { Flow, type FlowAddress } from "./flow.ts";
 import type { Guest } from "./guest.ts";
 import { CLOSE_TIMEOUT_MS, CONNECT_TIMEOUT_MS, type Quota } from "./limits.ts";
 import * as P from "./packet.ts";
+import { ReceiveWindow } from "./receive_window.ts";
 import { DELIVERY_BYTES } from "./receiver.ts";
 
 const { READABLE, WRITABLE, HANGUP } = Readiness;
 
-export class HostFlow extends Flow {
+export class HostFlow extends Flow implements Sender {
   readonly #guest: Guest;
   readonly #quota: Quota;
   /** From the guest, for the host. */
   readonly #backlog: Backlog;
+  /** Set from the first time that data has to wait for the host. */
+  #destination: Destination | undefined;
   #endpoint: Endpoint | undefined;
   #dialing: Disposable | void = undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
@@ -38,18 +42,18 @@ export class HostFlow extends Flow {
   #stalled = false;
   #hungUp = false;
 
-  #guestBufAlloc = 0;
-  #guestFwdCnt = 0;
-  #sent = 0;
+  readonly #window: ReceiveWindow;
   #forwarded = 0;
   /** The value of `#forwarded` that the guest last heard. */
   #advertised = 0;
   #creditDue = false;
+  #creditRequestDue = false;
 
   constructor(guest: Guest, address: FlowAddress, quota: Quota) {
     super(address);
     this.#guest = guest;
-    this.#backlog = new Backlog(guest.bytesForHost);
+    this.#backlog = new Backlog(guest.destinations);
+    this.#window = new ReceiveWindow(address.type);
     (this.#quota = quota).charge(1);
     guest.flows.add(this);
     guest.hold(this);
@@ -78,9 +82,8 @@ export class HostFlow extends Flow {
     this.#settle();
   }
 
-  noteCredit({ bufAlloc, fwdCnt }: P.Header): void {
-    this.#guestBufAlloc = bufAlloc;
-    this.#guestFwdCnt = fwdCnt;
+  noteCredit(header: P.Header): void {
+    this.#window.update(header);
   }
 
   receiveControl({ op, flags }: P.Header): void {
@@ -117,6 +120,7 @@ export class HostFlow extends Flow {
       if (!wasWaiting) this.#drain();
     }
     this.#settle();
+    if (this.#destination) this.#guest.destinations.reclaimMemory();
   }
 
   #keep(data: ChainBatch, boundary: number): void {
@@ -175,8 +179,15 @@ export class HostFlow extends Flow {
       && !(this.#guestShutdown & P.SHUTDOWN_RECEIVE);
   }
 
-  #credit(): number {
-    return P.creditLeft(this.#guestBufAlloc, this.#sent, this.#guestFwdCnt);
+  #canDeliverData(): boolean {
+    return this.#readable && this.#reads() && this.#window.credit > 0 && !this.#window.blocked;
+  }
+
+  #requestCreditLater(): void {
+    this.#window.requestCreditLater(() => {
+      this.#creditRequestDue = true;
+      this.#settle();
+    });
   }
 
   deliver(): boolean {
@@ -187,11 +198,13 @@ export class HostFlow extends Flow {
     }
     if (this.#greeting && !this.#send(this.#greeting)) return false;
     this.#greeting = 0;
-    if (this.#readable && this.#reads() && this.#credit() > 0 && !this.#deliverData()) return false;
+    if (this.#canDeliverData() && !this.#deliverData()) return false;
     if (this.#state === "open" && this.#hostShutdown !== this.#sentShutdown) {
       if (!this.#send(P.OP_SHUTDOWN, this.#hostShutdown)) return false;
       this.#sentShutdown = this.#hostShutdown;
     }
+    if (this.#creditRequestDue && !this.#send(P.OP_CREDIT_REQUEST)) return false;
+    this.#creditRequestDue = false;
     if (this.#creditDue && !this.#send(P.OP_CREDIT_UPDATE)) return false;
     this.#settle();
     return true;
@@ -214,9 +227,9 @@ export class HostFlow extends Flow {
     let count: number | undefined;
     try {
       // A message is delivered whole if it can be, which spares it a copy.
-      const size = endpoint.readSize(this.#guestBufAlloc);
+      const size = endpoint.readSize(this.#window.bufAlloc);
       const fairSize = this.type === P.TYPE_STREAM ? Math.min(size, DELIVERY_BYTES) : size;
-      if (!receiver.reserve(Math.min(fairSize, this.#credit()))) return false;
+      if (!receiver.reserve(Math.min(fairSize, this.#window.credit), this.#window.maxPayload)) return false;
       try {
         count = endpoint.read(receiver.room);
       } finally {
@@ -232,7 +245,7 @@ export class HostFlow extends Flow {
       this.#hostShutdown |= P.SHUTDOWN_SEND;
       if (this.#hungUp) this.#hostStopsListening();
     } else if (count !== undefined) {
-      this.#sent = this.#sent + count | 0;
+      this.#window.record(count, endpoint.boundary);
       this.#creditSent();
     }
     return true;
@@ -251,9 +264,10 @@ export class HostFlow extends Flow {
 
   #settleOpen(): void {
     const hasOutput = this.#hasOutput();
-    const { bytesForHost, bytesUnfinished } = this.#guest;
+    const { destinations, bytesUnfinished, opened } = this.#guest;
+    if (hasOutput) this.#destination ??= destinations.join(this, this, this.#quota === opened);
     const unfinished = !hasOutput && this.#backlog.length > 0;
-    this.#backlog.chargeTo(unfinished ? bytesUnfinished : bytesForHost);
+    this.#backlog.chargeTo(unfinished ? bytesUnfinished : this.#destination ?? destinations);
     if (unfinished && bytesUnfinished.exhausted) {
       return this.abort(new GuestError("the guest has too many unfinished messages"));
     }
@@ -274,12 +288,13 @@ export class HostFlow extends Flow {
     );
 
     // Linux sends no more than its own buffer size either, so that is the window if it is smaller.
-    const window = Math.min(this.#guest.bufferSize, this.#guestBufAlloc);
+    const window = Math.min(this.#guest.bufferSize, this.#window.bufAlloc);
     const unreported = this.#forwarded - this.#advertised | 0;
     if (unreported > 0 && 2 * (unreported + this.#backlog.length) >= window) this.#creditDue = true;
+    if (this.#readable && reads && this.#window.blocked) this.#requestCreditLater();
     if (
-      this.#greeting || this.#creditDue || this.#hostShutdown !== this.#sentShutdown
-      || (this.#readable && reads && this.#credit() > 0)
+      this.#greeting || this.#creditDue || this.#creditRequestDue || this.#hostShutdown !== this.#sentShutdown
+      || this.#canDeliverData()
     ) this.#guest.receiver.schedule(this);
   }
 
@@ -300,7 +315,10 @@ export class HostFlow extends Flow {
     }
     if (this.#guestShutdown & ~this.#appliedShutdown & P.SHUTDOWN_SEND) this.#endpoint?.endWrites();
     this.#closeEndpoint();
-    if (this.#state === "detached" && this.#guest.release(this)) this.#quota.charge(-1);
+    if (this.#state !== "detached" || !this.#guest.release(this)) return;
+    this.#quota.charge(-1);
+    if (this.#destination) this.#guest.destinations.leave(this, this.#destination);
+    this.#destination = undefined;
   }
 
   /** The host's side has failed. */
@@ -311,6 +329,16 @@ export class HostFlow extends Flow {
 
   abort(reason: Error): void {
     if (this.#state !== "resetting") this.#guest.reportReset(this, reason);
+    this.#reset();
+  }
+
+  get waitingBytes(): number {
+    return this.#hasOutput() ? this.#backlog.length : 0;
+  }
+
+  evict(reason: Error): void {
+    this.#guest.reportReset(this, reason);
+    this.#closeEndpoint();
     this.#reset();
   }
 
@@ -325,6 +353,7 @@ export class HostFlow extends Flow {
 
   detach(): void {
     this.#state = "detached";
+    this.#destination?.orphans.add(this);
     this.#guest.flows.remove(this);
     this.#guest.receiver.cancel(this);
     this.#stopWaiting();
@@ -339,6 +368,7 @@ export class HostFlow extends Flow {
 
   #stopWaiting(): void {
     clearTimeout(this.#timer);
+    this.#window.close();
     this.#dialing?.[Symbol.dispose]();
     this.#timer = this.#dialing = undefined;
   }

@@ -4,7 +4,6 @@
 export const DEFAULT_BUFFER_SIZE = 256 * 1024;
 /** The most credit on any connection, also between siblings, and so the longest message. */
 export const MAX_BUFFER_SIZE = 16 * 2 ** 20;
-export const DEFAULT_QUEUE_SIZE = 1024;
 export const MAX_QUEUE_SIZE = 32768;
 /** 0xffffffff means "any", both as a CID and as a port. */
 export const MAX_ADDRESS = 0xfffffffe;
@@ -16,6 +15,15 @@ export const DEFAULT_MAX_BUFFERED_BYTES = 512 * 2 ** 20;
 /** Refusals that wait for a receive buffer. Past this, the guest's packets wait too. */
 export const MAX_PENDING_RESETS = 1024;
 
+/**
+ * A guest's socket has one unread delivery for this much of its buffer. With the full packets of about 3,700 bytes that
+ * its credit allows, that stays under one packet for each 1,024 bytes, the most that Linux counts for one.
+ */
+export const WINDOW_BYTES_PER_DELIVERY = 1536;
+/** While messages wait for that reason, the guest is asked how much it has read, at intervals that double. */
+export const FIRST_CREDIT_REQUEST_MS = 10;
+export const LONGEST_CREDIT_REQUEST_MS = 1000;
+
 /** How long a connection may take to be accepted, by either side. */
 export const CONNECT_TIMEOUT_MS = 10_000;
 /**
@@ -24,8 +32,14 @@ export const CONNECT_TIMEOUT_MS = 10_000;
  */
 export const CLOSE_TIMEOUT_MS = 8000;
 
-/** A bound on something that is taken and given back. */
-export class Quota {
+/** Counts something that is taken and given back. */
+export interface Account {
+  /** `amount` is negative to give back. */
+  charge(amount: number): void;
+}
+
+/** An account with a bound. */
+export class Quota implements Account {
   #used = 0;
 
   constructor(readonly limit: number, readonly onRelief?: () => void) {}
@@ -34,7 +48,6 @@ export class Quota {
     return this.#used >= this.limit;
   }
 
-  /** `amount` is negative to give back. */
   charge(amount: number): void {
     const wasExhausted = this.exhausted;
     this.#used += amount;

@@ -1,7 +1,7 @@
 import { type BurstHandler, type Chain, ChainBatch, GuestError, type Queue } from "../../mod.ts";
 import type { Flow, FlowAddress } from "./flow.ts";
 import { MAX_PENDING_RESETS, Quota } from "./limits.ts";
-import { Header, HEADER_SIZE, MAX_PAYLOAD, OP_RST, OP_RW } from "./packet.ts";
+import { Header, HEADER_SIZE, OP_RST, OP_RW } from "./packet.ts";
 
 /** The most that one connection delivers before the next has its turn. */
 export const DELIVERY_BYTES = 256 * 1024;
@@ -62,6 +62,11 @@ export class Receiver implements BurstHandler {
     this.queue?.wake();
   }
 
+  /** The resets that wait for a buffer. */
+  get refusals(): readonly FlowAddress[] {
+    return this.#resets;
+  }
+
   forgetRefusals(): void {
     this.resetQuota.charge(-this.#resets.length);
     this.#resets = [];
@@ -99,7 +104,7 @@ export class Receiver implements BurstHandler {
   }
 
   /** Gathers buffers with {@link room} for up to `length` bytes of payload. Unless none is found, commit next. */
-  reserve(length: number): boolean {
+  reserve(length: number, maxPayload: number): boolean {
     const { room } = this;
     room.clear();
     this.#reservedCount = 0;
@@ -111,7 +116,7 @@ export class Receiver implements BurstHandler {
         break;
       }
       chain.writeOffset = HEADER_SIZE;
-      room.add(chain, Math.min(chain.writable, MAX_PAYLOAD, length - room.length));
+      room.add(chain, Math.min(chain.writable, maxPayload, length - room.length));
       this.#reserved[this.#reservedCount++] = chain;
     }
     return this.#reservedCount > 0;

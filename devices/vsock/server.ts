@@ -35,7 +35,7 @@ export interface VsockOptions extends SocketOptions {
   txBufferSize?: number;
   /**
    * The largest ring to accept.
-   * @default 1024
+   * @default 32768
    */
   maxQueueSize?: number;
   /**
@@ -44,8 +44,9 @@ export interface VsockOptions extends SocketOptions {
    */
   maxConnections?: number;
   /**
-   * The memory for data that waits for the host, past which the guest's packets wait. As much again holds the guest's
-   * unfinished messages, and as much data from siblings. Past those, the connection that brings more is reset.
+   * The memory for data that waits for the host. A port that holds half of it gets no new connections, and when all
+   * of it is used, the port that holds the most loses connections. As much again holds the guest's unfinished messages,
+   * and as much data from siblings. Past those, the connection that brings more is reset.
    * @default 512 MiB
    */
   maxBufferedBytes?: number;
@@ -94,7 +95,7 @@ export function serveVsock(options: VsockOptions): VsockServer {
   const guest = new Guest({
     cid: checkRange("guest CID", options.guestCid ?? 3, 3, L.MAX_ADDRESS),
     bufferSize: checkRange("buffer size", options.txBufferSize ?? L.DEFAULT_BUFFER_SIZE, 1, L.MAX_BUFFER_SIZE),
-    queueSize: checkRange("queue size", options.maxQueueSize ?? L.DEFAULT_QUEUE_SIZE, 1, L.MAX_QUEUE_SIZE),
+    queueSize: checkRange("queue size", options.maxQueueSize ?? L.MAX_QUEUE_SIZE, 1, L.MAX_QUEUE_SIZE),
     maxConnections: checkRange("connection limit", options.maxConnections ?? L.DEFAULT_MAX_CONNECTIONS, 1, 2 ** 24),
     maxBufferedBytes: checkRange("memory limit", options.maxBufferedBytes ?? L.DEFAULT_MAX_BUFFERED_BYTES, 1, 2 ** 48),
     findSibling: (cid) => findMember(groups, cid),

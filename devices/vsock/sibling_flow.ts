@@ -4,13 +4,14 @@ import { Flow, type FlowAddress } from "./flow.ts";
 import type { Guest } from "./guest.ts";
 import { MAX_BUFFER_SIZE, type Quota } from "./limits.ts";
 import * as P from "./packet.ts";
+import { ReceiveWindow } from "./receive_window.ts";
 import { DELIVERY_BYTES } from "./receiver.ts";
 
 /**
  * One end of a connection between two guests, with what waits for that end's guest.
  *
  * The two drivers keep the connection's state and grant each other credit, as if nothing were between them. This only
- * cuts data to the receiver's buffers, holds it while there are none, and resets one guest when the other goes away.
+ * cuts data to the receiver's buffers, holds it while there are none or too many messages are unread, and resets one guest when the other goes away.
  */
 export class SiblingFlow extends Flow {
   readonly #guest: Guest;
@@ -19,27 +20,28 @@ export class SiblingFlow extends Flow {
   readonly #backlog: Backlog;
   #other!: SiblingFlow;
   #attached = true;
-  /** What this end's guest last said of its buffer. */
-  #bufAlloc = 0;
-  #fwdCnt = 0;
-  /** The count of bytes that it has been given, and that count when the other guest was last due more credit for them. */
-  #delivered = 0;
+  readonly #window: ReceiveWindow;
+  /** The count of bytes that this end's guest had been given when the other guest was last due more credit for them. */
   #deliveredAtUpdate = 0;
 
   /** REQUEST or RESPONSE, until it has been sent. */
   #greeting = 0;
   #answered = false;
+  /** The SHUTDOWN flags that this end's guest has sent. */
+  #guestShutdown = 0;
   /** A boundary that came on its own, after its message had been delivered. */
   #emptyEndDue = 0;
   #creditUpdateDue = false;
   #creditRequestDue = false;
   #shutdownDue = 0;
+  #sentShutdown = 0;
   #resetDue = false;
 
   private constructor(guest: Guest, address: FlowAddress, quota: Quota) {
     super(address);
     this.#guest = guest;
     this.#backlog = new Backlog(guest.bytesFromSiblings);
+    this.#window = new ReceiveWindow(address.type);
     (this.#quota = quota).charge(0.5);
     guest.flows.add(this);
   }
@@ -62,18 +64,19 @@ export class SiblingFlow extends Flow {
     return true;
   }
 
-  noteCredit({ bufAlloc, fwdCnt }: P.Header): void {
-    this.#bufAlloc = bufAlloc;
-    this.#fwdCnt = fwdCnt;
+  noteCredit(header: P.Header): void {
+    this.#window.update(header);
+    if (this.#backlog.length > 0) this.#guest.receiver.schedule(this);
   }
 
   /** The buffer size that the other guest is told, which never gives it credit for more than the backlog may hold. */
-  #window(): number {
-    return Math.min(this.#bufAlloc, (this.#delivered - this.#fwdCnt >>> 0) + MAX_BUFFER_SIZE);
+  #bufAlloc(): number {
+    return Math.min(this.#window.bufAlloc, this.#window.unread + MAX_BUFFER_SIZE);
   }
 
   receiveControl({ op, flags }: P.Header): void {
     const other = this.#other;
+    if (op === P.OP_SHUTDOWN) this.#guestShutdown |= flags;
     if (!other.#listens()) return;
     if (op === P.OP_SHUTDOWN) other.#shutdownDue |= flags & P.SHUTDOWN_BOTH;
     else if (op === P.OP_CREDIT_UPDATE) other.#creditUpdateDue = true;
@@ -102,7 +105,7 @@ export class SiblingFlow extends Flow {
       // There is no data to carry the boundary or the credit.
       if (boundary && this.#backlog.length === 0) this.#emptyEndDue = boundary;
       this.#creditUpdateDue = true;
-    } else if (!this.#greeting && !this.#emptyEndDue && this.#backlog.length === 0 && receiver.reserve(data.length)) {
+    } else if (this.#canPassAtOnce() && receiver.reserve(data.length, this.#window.maxPayload)) {
       const count = data.copyTo(receiver.room);
       this.#commit(count, data.length === 0 ? boundary : 0);
       if (data.length === 0) return;
@@ -113,15 +116,20 @@ export class SiblingFlow extends Flow {
     receiver.schedule(this);
   }
 
+  #canPassAtOnce(): boolean {
+    return !this.#greeting && !this.#emptyEndDue && this.#backlog.length === 0 && !this.#window.blocked;
+  }
+
   deliver(): boolean {
     if (this.#greeting && !this.#send(this.#greeting)) return false;
     this.#greeting = 0;
     if (this.#emptyEndDue && !this.#send(P.OP_RW, this.#emptyEndDue)) return false;
+    if (this.#emptyEndDue) this.#window.record(0, this.#emptyEndDue);
     this.#emptyEndDue = 0;
-    if (this.#backlog.length > 0) {
+    if (this.#backlog.length > 0 && !this.#window.blocked) {
       const { receiver } = this.#guest;
       const front = this.#backlog.front();
-      if (!receiver.reserve(Math.min(front.length, DELIVERY_BYTES))) return false;
+      if (!receiver.reserve(Math.min(front.length, DELIVERY_BYTES), this.#window.maxPayload)) return false;
       const count = receiver.room.write(front);
       this.#commit(count, count === front.length ? this.#backlog.frontBoundary : 0);
       this.#backlog.consume(count);
@@ -130,6 +138,8 @@ export class SiblingFlow extends Flow {
     if (this.#creditRequestDue && !this.#send(P.OP_CREDIT_REQUEST)) return false;
     this.#creditRequestDue = false;
     if (this.#creditUpdateDue && !this.#send(P.OP_CREDIT_UPDATE)) return false;
+    if (this.#guestShutdown & P.SHUTDOWN_RECEIVE) this.#backlog.clear();
+    if (this.#backlog.length > 0) return this.#waitForReader();
     if (this.#shutdownDue && !this.#send(P.OP_SHUTDOWN, this.#shutdownDue)) return false;
     this.#shutdownDue = 0;
     if (!this.#resetDue) return true;
@@ -138,21 +148,34 @@ export class SiblingFlow extends Flow {
     return true;
   }
 
+  /** The end of the connection must follow the messages that wait. That nobody reads any more is said at once. */
+  #waitForReader(): boolean {
+    const flags = (this.#resetDue ? P.SHUTDOWN_BOTH : this.#shutdownDue) & P.SHUTDOWN_RECEIVE;
+    if (flags & ~this.#sentShutdown && !this.#send(P.OP_SHUTDOWN, flags)) return false;
+    this.#sentShutdown |= flags;
+    this.#window.requestCreditLater(() => {
+      this.#creditRequestDue = true;
+      this.#guest.receiver.schedule(this);
+    });
+    return true;
+  }
+
   #send(op: number, flags = 0): boolean {
-    if (!this.#guest.receiver.sendControl(this, op, flags, this.#other.#window(), this.#other.#fwdCnt)) return false;
+    if (!this.#guest.receiver.sendControl(this, op, flags, this.#other.#bufAlloc(), this.#other.#window.fwdCnt)) {
+      return false;
+    }
     if (op !== P.OP_RW) this.#creditUpdateDue = false;
     return true;
   }
 
   #commit(count: number, boundary: number): void {
     const other = this.#other;
-    this.#guest.receiver.commit(this, boundary, other.#window(), other.#fwdCnt);
-    this.#delivered = this.#delivered + count | 0;
-    // A guest whose buffer is larger than the window does not know that the sender runs out, and sends no update.
-    if (this.#bufAlloc <= MAX_BUFFER_SIZE || this.#delivered - this.#deliveredAtUpdate >>> 0 < MAX_BUFFER_SIZE / 4) {
-      return;
-    }
-    this.#deliveredAtUpdate = this.#delivered;
+    this.#guest.receiver.commit(this, boundary, other.#bufAlloc(), other.#window.fwdCnt);
+    this.#window.record(count, boundary);
+    const { bufAlloc, sent } = this.#window;
+    // A guest whose buffer is larger than the sender is told does not know that the sender runs out, and sends no update.
+    if (bufAlloc <= MAX_BUFFER_SIZE || sent - this.#deliveredAtUpdate >>> 0 < MAX_BUFFER_SIZE / 4) return;
+    this.#deliveredAtUpdate = sent;
     if (!other.#listens()) return;
     other.#creditUpdateDue = true;
     other.#guest.receiver.schedule(other);
@@ -182,6 +205,7 @@ export class SiblingFlow extends Flow {
     if (!this.#attached) return;
     this.#attached = false;
     this.#backlog.clear();
+    this.#window.close();
     this.#guest.flows.remove(this);
     this.#guest.receiver.cancel(this);
     this.#quota.charge(-0.5);

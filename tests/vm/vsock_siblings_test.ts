@@ -1,6 +1,7 @@
 /** Linux's tools/testing/vsock/vsock_test between two guests that one back-end process serves. */
 import assert from "node:assert/strict";
 import { type Child, type Guest, startBackEnd, TempDir, testOn } from "./harness/mod.ts";
+import { checkLateSibling } from "./vsock/late_reader.ts";
 import { buildVsockTest } from "./vsock/linux_suite.ts";
 import { bootVsockGuest, freshPort } from "./vsock/machine.ts";
 
@@ -32,6 +33,8 @@ await testOn("sid", "Linux's vsock_test passes between siblings", async (t) => {
   );
   await using server = await bootSibling(dir, backEnd, SERVER_CID);
   await using client = await bootSibling(dir, backEnd, CLIENT_CID);
+
+  await t.step("3,000 messages reach a reader that sleeps for 4 s", () => checkLateSibling(server, SERVER_CID, client));
 
   // --list ends with status 1.
   const cases = [...(await server.tryRun("vsock_test --list")).output.matchAll(/^(\d+)\t(.+)$/gm)];

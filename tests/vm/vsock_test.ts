@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { type Guest, STACKS, startBackEnd, TempDir, testOn, until, writeAll } from "./harness/mod.ts";
 import { acceptFromGuest, connectToGuest, type Hybrid, readToEnd, requestPort } from "./vsock/hybrid.ts";
+import { checkLateReader, checkShortWrites } from "./vsock/late_reader.ts";
 import { bootVsockGuest, freshPort, HOST_CID, VIRTIO_ID_VSOCK, type VsockGuestOptions } from "./vsock/machine.ts";
 import { checkMessageBoundaries } from "./vsock/seqpacket.ts";
 import { checkRoundTrip, sha256, sha256InGuest } from "./vsock/transfer.ts";
@@ -39,6 +40,17 @@ for (const stack of STACKS) {
     );
   }
 }
+
+await testOn(
+  "sid",
+  "vsock under QEMU's generic device",
+  (t) =>
+    withHybrid({ stack: "sid", generic: true }, async (hybrid) => {
+      await t.step("64 MiB cross each way", () => checkRoundTrip(hybrid));
+      await t.step("3,000 messages reach a reader that sleeps for 4 s", () => checkLateReader(hybrid));
+      await t.step("a stream of short writes reaches a reader that starts after them", () => checkShortWrites(hybrid));
+    }),
+);
 
 await testOn("stable", "vsock carries on while memory is hot-plugged", () =>
   withHybrid({

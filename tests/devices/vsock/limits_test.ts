@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import * as L from "../../../devices/vsock/limits.ts";
 import * as P from "../../../devices/vsock/packet.ts";
 import { fdCount, turns, until } from "../../support/mod.ts";
-import { assertBytes, GUEST_PORT, HOST_PORT, pattern, text, vsockTest } from "./support/mod.ts";
+import { assertBytes, GUEST_PORT, HOST_PORT, pattern, vsockTest } from "./support/mod.ts";
 
 vsockTest("options out of range are refused, and nothing is created", (rig) => {
   for (
@@ -21,18 +21,6 @@ vsockTest("options out of range are refused, and nothing is created", (rig) => {
   ) assert.throws(() => rig.serve(options), RangeError, JSON.stringify(options));
   assert.deepEqual([...Deno.readDirSync(rig.dir.path)], []);
 });
-
-for (const queueSize of [undefined, 64]) {
-  vsockTest(`a ring above the queue size (${queueSize ?? "the default"}) is refused`, async (rig) => {
-    const machine = rig.serve({ maxQueueSize: queueSize });
-    const size = queueSize ?? L.DEFAULT_QUEUE_SIZE;
-    const greedy = await machine.guest({ queueSize: 2 * size, memorySize: 2 ** 30 });
-    for (const _ of greedy.wire.driver.queues) await rig.expectError(new RegExp(`${2 * size}`));
-    await assert.rejects(machine.vsock.connect(GUEST_PORT), /not running/);
-    await greedy[Symbol.asyncDispose]();
-    await machine.fromGuest(await machine.guest({ queueSize: size }));
-  });
-}
 
 vsockTest("a guest's connection past the limit is refused until one ends, and the host's still work", async (rig) => {
   const machine = rig.serve({ maxConnections: 2 });
@@ -80,21 +68,6 @@ vsockTest("transmission waits while too many refusals do, and none is lost", asy
   assert.equal(raw.wire.unsent, 50);
   raw.wire.receiving = true;
   assert.deepEqual((await raw.drain()).map(({ dstPort }) => dstPort), Array.from({ length: count }, (_, i) => i));
-});
-
-vsockTest("transmission waits while too much is buffered for the host, and nothing is lost", async (rig) => {
-  const machine = rig.serve({ maxBufferedBytes: 1000 });
-  const listener = machine.vsock.listen(HOST_PORT);
-  const raw = await machine.raw();
-  raw.send(P.OP_REQUEST);
-  raw.write(pattern(2000));
-  await raw.sent();
-  raw.write("more");
-  await turns();
-  assert.equal(raw.wire.unsent, 1);
-  const reader = (await listener.accept()).readable.getReader();
-  assertBytes((await reader.read()).value, pattern(2000));
-  assert.equal(text((await reader.read()).value), "more");
 });
 
 vsockTest("buffered data gives its memory back however its connection ends", async (rig) => {

@@ -8,16 +8,21 @@ export interface VsockGuestOptions extends GuestOptions {
   /** The back end's vhost-user socket. */
   socketPath: string;
   packed?: boolean;
+  /** Whether to use QEMU's generic device, which hands all features and queues on, in place of its vsock device. */
+  generic?: boolean;
 }
 
-export function bootVsockGuest({ socketPath, packed = false, ...options }: VsockGuestOptions): Promise<Guest> {
+export function bootVsockGuest({ socketPath, packed = false, generic, ...options }: VsockGuestOptions): Promise<Guest> {
+  const device = generic
+    ? `vhost-user-test-device-pci,virtio-id=${VIRTIO_ID_VSOCK},num_vqs=3,config_size=8`
+    : `vhost-user-vsock-pci,packed=${packed ? "on" : "off"}`;
   return Guest.boot({
     ...options,
     modules: ["vmw_vsock_virtio_transport", ...options.modules ?? []],
     programs: ["socat"],
     qemuArgs: [
       ...["-chardev", `socket,id=vsock,path=${socketPath}`],
-      ...["-device", `vhost-user-vsock-pci,chardev=vsock,packed=${packed ? "on" : "off"}`],
+      ...["-device", `${device},chardev=vsock`],
       ...options.qemuArgs ?? [],
     ],
   });

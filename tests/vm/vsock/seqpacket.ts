@@ -64,7 +64,7 @@ export async function listenOnHost(args: readonly string[]): Promise<Child> {
   }
 }
 
-function seqpacket(address: string): string {
+export function seqpacket(address: string): string {
   return `${address},type=${SOCK_SEQPACKET}`;
 }
 

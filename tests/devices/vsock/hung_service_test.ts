@@ -1,0 +1,123 @@
+/** A service on the host that stops reading costs only its own connections. */
+import assert from "node:assert/strict";
+import * as P from "../../../devices/vsock/packet.ts";
+import { until } from "../../support/mod.ts";
+import { assertBytes, concat, HOST_PORT, pattern, readAll, readExactly, vsockTest } from "./support/mod.ts";
+
+const UPLOAD_BYTES = 60_000;
+const LIMITS = { txBufferSize: 2 ** 16, maxBufferedBytes: 2 ** 20 };
+const REFUSAL = /^Cannot connect to port 1234 of CID 2: it has not read \d+ bytes of earlier connections$/;
+let lastPort = 2000;
+
+/** Uploads and closes until the port refuses. Returns how many uploads it accepted. */
+async function uploadUntilRefused(guest, size) {
+  for (let count = 0; count < 100; count++) {
+    const socket = await guest.connect(HOST_PORT).catch(() => {});
+    if (!socket) return count;
+    await socket.write(pattern(size, count));
+    socket.shutdown();
+    socket.reset();
+  }
+  assert.fail("100 uploads were accepted");
+}
+
+/** More than a socket takes, so that some of it waits in the back end. */
+async function assertOtherPortWorks(machine, guest) {
+  const { socket, host } = await machine.fromGuest(guest, P.TYPE_STREAM, ++lastPort);
+  const data = pattern(2 ** 20);
+  assertBytes((await Promise.all([readExactly(host, data.length), socket.write(data)]))[0], data);
+  socket.reset();
+}
+
+async function assertUploadsArrive(listener, count, size = UPLOAD_BYTES) {
+  for (let i = 0; i < count; i++) {
+    const reader = (await listener.accept()).readable.getReader();
+    assertBytes((await reader.read()).value, pattern(size, i));
+  }
+}
+
+for (
+  const [what, limits, size, least, most] of [
+    ["memory", LIMITS, UPLOAD_BYTES, 3, 9],
+    ["connections", { maxConnections: 8 }, 10, 4, 4],
+  ]
+) {
+  vsockTest(`a port that holds half of the ${what} is refused, loses nothing, and spares the next VM`, async (rig) => {
+    const machine = rig.serve(limits);
+    const listener = machine.vsock.listen(HOST_PORT);
+    const first = await machine.guest();
+    const count = await uploadUntilRefused(first, size);
+    assert.ok(count >= least && count <= most, `${count} uploads were accepted`);
+    await rig.expectError(REFUSAL);
+    await assertOtherPortWorks(machine, first);
+    await first[Symbol.asyncDispose]();
+
+    const next = await machine.guest();
+    await assertOtherPortWorks(machine, next);
+    await machine.fromHost(next);
+    await assertUploadsArrive(listener, count, size);
+    assert.ok(await uploadUntilRefused(next, size) >= least);
+    await rig.expectError(REFUSAL);
+  });
+}
+
+vsockTest("uploads to a Unix socket that is not read are refused in the end, and all arrive later", async (rig) => {
+  const machine = rig.serve({ maxBufferedBytes: 2 ** 20 });
+  const listener = machine.listen();
+  const raw = await machine.raw();
+  const uploads = [];
+  while (rig.errors.length === 0) {
+    raw.send(P.OP_REQUEST);
+    if ((await raw.summary())[0] === "RST") break;
+    uploads.push(concat(await raw.clog()));
+    raw.send(P.OP_RST);
+  }
+  await rig.expectError(REFUSAL);
+  machine.listen(P.TYPE_STREAM, 1);
+  raw.send(P.OP_REQUEST, { dstPort: 1 });
+  assert.deepEqual(await raw.summary(), ["RESPONSE"]);
+  assert.ok(uploads.length > 0);
+  for (const upload of uploads) assertBytes(await readAll(await listener.accept()), upload);
+});
+
+for (const opener of ["guest", "host"]) {
+  vsockTest(`connections that the ${opener} opened and that fill the memory are reset, and no others`, async (rig) => {
+    const machine = rig.serve(LIMITS);
+    const guest = await machine.guest();
+    const slow = machine.vsock.listen(1);
+    await (await guest.connect(1)).write(pattern(UPLOAD_BYTES));
+
+    machine.vsock.listen(HOST_PORT);
+    const sockets = [];
+    guest.listen(7, (socket) => sockets.push(socket));
+    for (let i = 0; i < 30; i++) {
+      if (opener === "guest") sockets.push(await guest.connect(HOST_PORT));
+      else await machine.vsock.connect(7);
+    }
+    let resets = 0;
+    for (const socket of sockets) {
+      socket.closed.then(() => resets++);
+      await socket.write(pattern(UPLOAD_BYTES));
+    }
+    await assertOtherPortWorks(machine, guest);
+    await assertUploadsArrive(slow, 1);
+    const name = opener === "guest" ? "port 1234 of CID 2" : "the clients of the guest's port 7";
+    // No more than 17 uploads fit, and the buffers have some room to spare.
+    assert.ok(resets > 30 - 17 && resets < 25, `${resets} resets`);
+    assert.equal(rig.errors.length, resets);
+    for (const error of rig.errors.splice(0)) {
+      assert.match(error, RegExp(`is reset: 60000 unread bytes for ${name} are discarded to free memory$`));
+    }
+  });
+}
+
+vsockTest("a dead VM's connections to a hung port make room for the next VM's", async (rig) => {
+  const machine = rig.serve({ maxConnections: 4 });
+  machine.vsock.listen(HOST_PORT);
+  const first = await machine.guest();
+  for (let i = 0; i < 4; i++) await (await first.connect(HOST_PORT)).write(pattern(10));
+  await until(() => first.wire.unsent === 0);
+  await first[Symbol.asyncDispose]();
+  await assertOtherPortWorks(machine, await machine.guest());
+  await rig.expectError(/10 unread bytes for port 1234 of CID 2 are discarded to free connections$/);
+});

@@ -6,6 +6,7 @@ import { O_RDONLY, open } from "../../../ffi/file.ts";
 import { Executable } from "../../cli/executable.ts";
 import { InputGuest, inScene, type Scene } from "../../devices/input/support.ts";
 import { ascii, u16, u32 } from "../../support/mod.ts";
+import { moveDriver, saveDevice } from "../../support/moving_driver.ts";
 import { type Capabilities, nodeIn, Uinput, waitingEvents } from "./uinput.ts";
 
 const startInput = (args) => new Executable(args, { name: "input" });
@@ -101,6 +102,19 @@ inputTest("no key stays stuck after SYN_DROPPED", async (scene) => {
   assert.equal(await guest.report(), "1:30:0 1:31:1");
   device.emit("1:31:0");
   assert.equal(await guest.report(), "1:31:0");
+});
+
+inputTest("no key stays stuck after a move to another host's device, whose LEDs follow the guest", async (scene) => {
+  const { device, guest } = await passed(scene, KEYBOARD);
+  device.emit("1:30:1");
+  assert.equal(await guest.report(), "1:30:1");
+  await guest.status("17:1:1");
+  const other = scene.use(new Uinput(KEYBOARD));
+  const socketPath = scene.dir.join("destination");
+  scene.use(serveEvdev({ ...scene.options, socketPath, evdevPath: other.path }));
+  other.emit("1:31:1");
+  await moveDriver(guest.driver, await saveDevice(guest.driver), socketPath);
+  assert.deepEqual([await guest.report(), waitingEvents(other.fd)], ["1:30:0 1:31:1", ["17:1:1"]]);
 });
 
 inputTest("no touch stays stuck after SYN_DROPPED", async (scene) => {

@@ -34,6 +34,7 @@ const SOURCES = {
     "Credit on a connection": "devices/vsock/limits.ts DEFAULT_BUFFER_SIZE",
     "The most credit, also between siblings": "devices/vsock/limits.ts MAX_BUFFER_SIZE",
     "A guest's data that waits for the host": "devices/vsock/limits.ts DEFAULT_MAX_BUFFERED_BYTES",
+    "Siblings' messages that wait for its readers": "devices/vsock/limits.ts DEFAULT_MAX_BUFFERED_BYTES",
     "Its unfinished messages, and siblings' data for it": "devices/vsock/limits.ts DEFAULT_MAX_BUFFERED_BYTES",
     "Resets that wait for a receive buffer": "devices/vsock/limits.ts MAX_PENDING_RESETS",
     "Entries of a ring": "devices/vsock/limits.ts MAX_QUEUE_SIZE",

@@ -1,12 +1,14 @@
 /**
- * A guest's data that waits for the host, by where it goes, so that a service that hangs costs only its own connections.
+ * Data that waits for its reader, by where it goes, so that a service that hangs costs only its own connections.
  *
- * Data stays after the guest has closed its connection, and even after the guest is gone. So a destination that holds
- * half of the guest's memory or connections gets no new connections, which loses nothing. If a limit is reached all the
+ * Data stays after its sender has closed the connection, and even after that guest is gone. So a destination that holds
+ * half of the memory or connections gets no new connections, which loses nothing. If a limit is reached all the
  * same, the destination that holds the most loses connections and their data.
  */
-import type { FlowAddress } from "./flow.ts";
 import type { Account } from "./limits.ts";
+
+/** Which end of its connections a destination is. */
+type Role = "service" | "clients";
 
 /** A connection with data for a destination. */
 export interface Sender {
@@ -15,14 +17,14 @@ export interface Sender {
   evict(reason: Error): void;
 }
 
-/** A port that the guest connects to, or the host's clients of one port of the guest. */
+/** The service that listens on a port, or all the clients of one. */
 export class Destination implements Account {
   bytes = 0;
-  /** The connections that have had to wait for it, and those of them that the guest has left. */
+  /** The connections that have had to wait for it, and those of them that the sending guest has left. */
   readonly senders = new Set<Sender>();
   readonly orphans = new Set<Sender>();
 
-  constructor(readonly name: string, readonly dialed: boolean, readonly total: Account) {}
+  constructor(readonly name: string, readonly role: Role, readonly total: Account) {}
 
   charge(amount: number): void {
     this.bytes += amount;
@@ -50,10 +52,10 @@ export class Destinations implements Account {
     this.#bytes += amount;
   }
 
-  /** `dialed` says that the guest opened the connection. */
-  join(sender: Sender, address: FlowAddress, dialed: boolean): Destination {
-    const name = dialed ? nameOf(address) : `the clients of the guest's port ${address.guestPort}`;
-    const destination = this.#byName.getOrInsertComputed(name, () => new Destination(name, dialed, this));
+  /** `cid` and `port` are those of the end that listens. */
+  join(sender: Sender, role: Role, cid: number, port: number): Destination {
+    const name = nameOf(role, cid, port);
+    const destination = this.#byName.getOrInsertComputed(name, () => new Destination(name, role, this));
     destination.senders.add(sender);
     return destination;
   }
@@ -64,9 +66,9 @@ export class Destinations implements Account {
     if (destination.senders.size === 0) this.#byName.delete(destination.name);
   }
 
-  /** Why the guest may not connect to `address` now, if it may not. */
-  refusal(address: FlowAddress): Error | undefined {
-    const destination = this.#byName.size > 0 ? this.#byName.get(nameOf(address)) : undefined;
+  /** Why a service gets no new connection now, if it does not. */
+  refusal(cid: number, port: number): Error | undefined {
+    const destination = this.#byName.size > 0 ? this.#byName.get(nameOf("service", cid, port)) : undefined;
     if (!destination) return undefined;
     const { name, bytes, orphans, senders } = destination;
     if (2 * bytes < this.#limits.maxBufferedBytes && 2 * orphans.size < this.#limits.maxConnections) return undefined;
@@ -86,16 +88,16 @@ export class Destinations implements Account {
 
   /** Frees one of the connections that the guest may open, if half of them only wait for the host. */
   reclaimConnection(): void {
-    const dialed = this.#byName.values().filter(({ dialed }) => dialed).toArray();
-    if (2 * dialed.reduce((sum, { orphans }) => sum + orphans.size, 0) < this.#limits.maxConnections) return;
-    const destination = largest(dialed, ({ orphans }) => orphans.size)!;
+    const services = this.#byName.values().filter(({ role }) => role === "service").toArray();
+    if (2 * services.reduce((sum, { orphans }) => sum + orphans.size, 0) < this.#limits.maxConnections) return;
+    const destination = largest(services, ({ orphans }) => orphans.size)!;
     const [oldest] = destination.orphans;
     evict(oldest, destination, "connections");
   }
 }
 
-function nameOf({ peerCid, peerPort }: FlowAddress): string {
-  return `port ${peerPort} of CID ${peerCid}`;
+function nameOf(role: Role, cid: number, port: number): string {
+  return `${role === "clients" ? "the clients of " : ""}port ${port} of CID ${cid}`;
 }
 
 function evict(sender: Sender, { name }: Destination, resource: string): void {

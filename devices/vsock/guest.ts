@@ -35,10 +35,13 @@ export class Guest {
   /** Connections that the guest opened, and that the host did. */
   readonly opened: Quota;
   readonly accepted: Quota;
+  /** The guest's data that waits for the host. */
   readonly destinations: Destinations;
   /** Parts of messages for the host. They wait for the guest, so no destination is charged for them. */
   readonly bytesUnfinished: Quota;
+  /** Siblings' data that waits for a receive buffer, and their messages that wait for a reader in the guest. */
   readonly bytesFromSiblings: Quota;
+  readonly slowReaders: Destinations;
   /** Called when the guest can be connected to, if it could not before. */
   onReady: (() => void) | undefined;
   readonly #options: GuestOptions;
@@ -65,6 +68,7 @@ export class Guest {
     // One connection's credit always fits, even in a backlog with several times the room that it needs.
     const evictionBytes = Math.max(options.maxBufferedBytes, 8 * options.bufferSize);
     this.destinations = new Destinations({ ...options, evictionBytes });
+    this.slowReaders = new Destinations({ ...options, evictionBytes });
     this.bytesUnfinished = new Quota(evictionBytes);
     this.bytesFromSiblings = new Quota(options.maxBufferedBytes);
   }
@@ -134,12 +138,14 @@ export class Guest {
 
   /** Starts on a guest's request. Returns `false` if it must be refused. */
   open(address: FlowAddress, request: P.Header): boolean {
-    const refusal = this.destinations.refusal(address) ?? this.#makeRoomForConnection();
+    const { peerCid, peerPort } = address;
+    const sibling = this.#options.findSibling(peerCid);
+    const refusal = (sibling?.slowReaders ?? this.destinations).refusal(peerCid, peerPort)
+      ?? this.#makeRoomForConnection();
     if (refusal) {
       this.report(refusal);
       return false;
     }
-    const sibling = this.#options.findSibling(address.peerCid);
     if (sibling) return sibling.#booted && SiblingFlow.open(this, sibling, address, request);
     const dialer = this.#options.findDialer(address);
     if (!dialer) return false;

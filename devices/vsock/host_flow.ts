@@ -264,8 +264,8 @@ export class HostFlow extends Flow implements Sender {
 
   #settleOpen(): void {
     const hasOutput = this.#hasOutput();
-    const { destinations, bytesUnfinished, opened } = this.#guest;
-    if (hasOutput) this.#destination ??= destinations.join(this, this, this.#quota === opened);
+    const { destinations, bytesUnfinished } = this.#guest;
+    if (hasOutput) this.#destination ??= this.#joinDestination();
     const unfinished = !hasOutput && this.#backlog.length > 0;
     this.#backlog.chargeTo(unfinished ? bytesUnfinished : this.#destination ?? destinations);
     if (unfinished && bytesUnfinished.exhausted) {
@@ -296,6 +296,13 @@ export class HostFlow extends Flow implements Sender {
       this.#greeting || this.#creditDue || this.#creditRequestDue || this.#hostShutdown !== this.#sentShutdown
       || this.#canDeliverData()
     ) this.#guest.receiver.schedule(this);
+  }
+
+  #joinDestination(): Destination {
+    const { destinations, opened, cid } = this.#guest;
+    return this.#quota === opened
+      ? destinations.join(this, "service", this.peerCid, this.peerPort)
+      : destinations.join(this, "clients", cid, this.guestPort);
   }
 
   #applyShutdown(hasOutput: boolean): void {

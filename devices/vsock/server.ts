@@ -45,8 +45,9 @@ export interface VsockOptions extends SocketOptions {
   maxConnections?: number;
   /**
    * The memory for data that waits for the host. A port that holds half of it gets no new connections, and when all
-   * of it is used, the port that holds the most loses connections. As much again holds the guest's unfinished messages,
-   * and as much data from siblings. Past those, the connection that brings more is reset.
+   * of it is used, the port that holds the most loses connections. Siblings' messages that wait for a reader
+   * in the guest are bounded in the same way. As much again holds the guest's unfinished messages, and as much siblings'
+   * data that waits for a receive buffer. Past those, the connection that brings more is reset.
    * @default 512 MiB
    */
   maxBufferedBytes?: number;

@@ -1,5 +1,6 @@
 import { type ChainBatch, GuestError } from "../../mod.ts";
 import { Backlog } from "./backlog.ts";
+import type { Destination, Sender } from "./destinations.ts";
 import { Flow, type FlowAddress } from "./flow.ts";
 import type { Guest } from "./guest.ts";
 import { MAX_BUFFER_SIZE, type Quota } from "./limits.ts";
@@ -13,12 +14,15 @@ import { DELIVERY_BYTES } from "./receiver.ts";
  * The two drivers keep the connection's state and grant each other credit, as if nothing were between them. This only
  * cuts data to the receiver's buffers, holds it while there are none or too many messages are unread, and resets one guest when the other goes away.
  */
-export class SiblingFlow extends Flow {
+export class SiblingFlow extends Flow implements Sender {
   readonly #guest: Guest;
   /** That of the guest that opened the connection. Each end counts as half. */
   readonly #quota: Quota;
   readonly #backlog: Backlog;
+  /** Set from the first time that messages have to wait for the reader. */
+  #destination: Destination | undefined;
   #other!: SiblingFlow;
+  #openedHere = false;
   #attached = true;
   readonly #window: ReceiveWindow;
   /** The count of bytes that this end's guest had been given when the other guest was last due more credit for them. */
@@ -57,7 +61,7 @@ export class SiblingFlow extends Flow {
     const far = new SiblingFlow(to, { guestPort: peerPort, peerCid: from.cid, peerPort: guestPort, type }, from.opened);
     near.#other = far;
     far.#other = near;
-    near.#answered = true;
+    near.#openedHere = near.#answered = true;
     near.noteCredit(request);
     far.#greeting = P.OP_REQUEST;
     to.receiver.schedule(far);
@@ -114,6 +118,7 @@ export class SiblingFlow extends Flow {
     if (bytesFromSiblings.exhausted) return this.abort(new Error("the guest has too much unread data from siblings"));
     this.#backlog.append(data, boundary);
     receiver.schedule(this);
+    if (this.#destination) this.#guest.slowReaders.reclaimMemory();
   }
 
   #canPassAtOnce(): boolean {
@@ -150,6 +155,8 @@ export class SiblingFlow extends Flow {
 
   /** The end of the connection must follow the messages that wait. That nobody reads any more is said at once. */
   #waitForReader(): boolean {
+    this.#chargeReader();
+    if (this.#backlog.length === 0) return true;
     const flags = (this.#resetDue ? P.SHUTDOWN_BOTH : this.#shutdownDue) & P.SHUTDOWN_RECEIVE;
     if (flags & ~this.#sentShutdown && !this.#send(P.OP_SHUTDOWN, flags)) return false;
     this.#sentShutdown |= flags;
@@ -158,6 +165,17 @@ export class SiblingFlow extends Flow {
       this.#guest.receiver.schedule(this);
     });
     return true;
+  }
+
+  /** This may evict the connection. */
+  #chargeReader(): void {
+    const { slowReaders, cid } = this.#guest;
+    this.#destination ??= this.#openedHere
+      ? slowReaders.join(this, "clients", this.peerCid, this.peerPort)
+      : slowReaders.join(this, "service", cid, this.guestPort);
+    if (this.#resetDue) this.#destination.orphans.add(this);
+    this.#backlog.chargeTo(this.#destination);
+    slowReaders.reclaimMemory();
   }
 
   #send(op: number, flags = 0): boolean {
@@ -188,6 +206,18 @@ export class SiblingFlow extends Flow {
     this.#reset();
   }
 
+  get waitingBytes(): number {
+    return this.#backlog.length;
+  }
+
+  evict(reason: Error): void {
+    this.#guest.reportReset(this, reason);
+    this.#backlog.clear();
+    this.#other.#reset();
+    this.#resetDue = true;
+    this.#guest.receiver.schedule(this);
+  }
+
   detach(): void {
     this.#leave();
     this.#other.#reset();
@@ -206,6 +236,7 @@ export class SiblingFlow extends Flow {
     this.#attached = false;
     this.#backlog.clear();
     this.#window.close();
+    if (this.#destination) this.#guest.slowReaders.leave(this, this.#destination);
     this.#guest.flows.remove(this);
     this.#guest.receiver.cancel(this);
     this.#quota.charge(-0.5);

@@ -1,5 +1,6 @@
-/** A service on the host that stops reading costs only its own connections. */
+/** A service that stops reading costs only its own connections. */
 import assert from "node:assert/strict";
+import { VsockGroup } from "../../../devices/vsock/mod.ts";
 import * as P from "../../../devices/vsock/packet.ts";
 import { until } from "../../support/mod.ts";
 import { assertBytes, concat, HOST_PORT, pattern, readAll, readExactly, vsockTest } from "./support/mod.ts";
@@ -101,7 +102,7 @@ for (const opener of ["guest", "host"]) {
     }
     await assertOtherPortWorks(machine, guest);
     await assertUploadsArrive(slow, 1);
-    const name = opener === "guest" ? "port 1234 of CID 2" : "the clients of the guest's port 7";
+    const name = opener === "guest" ? "port 1234 of CID 2" : "the clients of port 7 of CID 3";
     // No more than 17 uploads fit, and the buffers have some room to spare.
     assert.ok(resets > 30 - 17 && resets < 25, `${resets} resets`);
     assert.equal(rig.errors.length, resets);
@@ -121,3 +122,28 @@ vsockTest("a dead VM's connections to a hung port make room for the next VM's", 
   await assertOtherPortWorks(machine, await machine.guest());
   await rig.expectError(/10 unread bytes for port 1234 of CID 2 are discarded to free connections$/);
 });
+
+vsockTest(
+  "a sibling's port that reads no messages is refused and then reset, and its other ports work",
+  async (rig) => {
+    const groups = [new VsockGroup()];
+    const [sender, reader] = await Promise.all(
+      [3, 4].map((guestCid) => rig.serve({ ...LIMITS, groups, guestCid }).guest()),
+    );
+    const options = { cid: 4, type: P.TYPE_SEQPACKET };
+    const accepted = [];
+    for (const port of [7, 8]) reader.listen(port, (socket) => accepted.push(socket), P.TYPE_SEQPACKET);
+    const messages = Array.from({ length: 300 }, (_, i) => pattern(500, i));
+    const sockets = [await sender.connect(8, options)];
+    for (let i = 0; i < 20; i++) sockets.push(await sender.connect(7, options));
+    for (const socket of sockets) for (const message of messages) await socket.write(message);
+    await until(() => sender.wire.unsent === 0 && rig.errors.length > 0);
+
+    await assert.rejects(sender.connect(7, options), Deno.errors.ConnectionRefused);
+    await sender.connect(8, options);
+    for (const message of messages) assertBytes(await accepted[0].read(), message);
+    const errors = rig.errors.splice(0);
+    assert.ok(errors.some((error) => error.startsWith("Cannot connect to port 7 of CID 4")));
+    for (const error of errors) assert.match(error, /port 7 of CID 4/);
+  },
+);

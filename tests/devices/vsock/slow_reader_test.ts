@@ -113,6 +113,8 @@ for (const [peerName, open] of Object.entries(PEERS)) {
         for (const message of messages) await peer.write(message);
         peer.close();
       })();
+      // If the test fails first, the rig closes the peer under it.
+      sending.catch(() => {});
       await until(() => reader.received > 0);
       await reader.quiet();
       reader.assertNoOverflow();

@@ -94,7 +94,7 @@ export class HandedVring extends RingSettings {
   }
 
   override release(): void {
-    if (!this.#begun && this.#started && this.size !== undefined && this.addresses) {
+    if (!this.#begun && this.#started && this.size && this.addresses) {
       this.base = this.beginRun(this.session.memory.userSpace);
       this.#begun = true;
     }

@@ -6,6 +6,7 @@ import { ProtocolError, toError } from "../errors.ts";
 import { checkMemoryLimits, MAX_REGIONS } from "../memory/guest_memory.ts";
 import { mapShared, Region } from "../memory/region.ts";
 import { VIRTIO_F_ACCESS_PLATFORM, VIRTIO_F_RING_PACKED } from "../protocol/features.ts";
+import { VHOST_USER_NEED_REPLY } from "../protocol/header.ts";
 import {
   inflightArea,
   memoryTable,
@@ -46,8 +47,12 @@ type Handlers = {
 export const HANDLERS: Handlers = {
   GET_FEATURES: (session) => session.offer.features,
   SET_FEATURES: (session, features) => session.setFeatures(features),
-  GET_PROTOCOL_FEATURES: (session) => session.offer.protocolFeatures,
+  GET_PROTOCOL_FEATURES(session) {
+    session.beginNegotiation();
+    return session.offer.protocolFeatures;
+  },
   SET_PROTOCOL_FEATURES(session, features) {
+    session.beginNegotiation();
     session.protocolFeatures = features & session.offer.protocolFeatures;
   },
   GET_QUEUE_NUM: (session) => BigInt(session.vrings.length),
@@ -106,10 +111,12 @@ export const HANDLERS: Handlers = {
     for (const vring of session.vrings) vring.iotlbChanged(invalidates);
   },
 
-  SET_VRING_NUM(session, { index, num }) {
+  SET_VRING_NUM(session, { index, num }, message) {
     const vring = session.vring(index);
     // A front end that cannot be told of the refusal must not get a ring of the old size.
     vring.setSize(num);
+    // libkrun sets up the rings that the driver does not use too, with size 0.
+    if (num === 0 && !(message.flags & VHOST_USER_NEED_REPLY)) return;
     const fault = vring.sizeFault();
     if (fault) throw new Refusal(`queue ${index} cannot run, as ${fault}`);
   },
@@ -199,7 +206,10 @@ const CHANGE_ALL_RINGS = new Set<RequestName>(
 /** The rings that no engine may be working on during a request. */
 export function ringsChangedBy(session: Session, name: RequestName, payload: unknown): readonly RingSettings[] {
   if (CHANGE_ALL_RINGS.has(name)) return session.vrings;
-  return name.includes("_VRING_") ? [session.vring((payload as { index: number }).index)] : [];
+  if (name.endsWith("_INFLIGHT_FD")) return session.vrings;
+  if (!name.includes("_VRING_")) return [];
+  const vring = session.vring((payload as { index: number }).index);
+  return vring.running && (name === "SET_VRING_NUM" || name === "SET_VRING_BASE") ? session.vrings : [vring];
 }
 
 function optionalFd(message: Incoming, hasFd: boolean): Fd | undefined {

@@ -83,7 +83,7 @@ export abstract class RingSettings implements Disposable {
   dropOldDriver(): void {
     this.#ending = "abandoned";
     this.kept = [];
-    if (this.running) this.abandon();
+    this.abandon();
   }
 
   setAddresses(addresses: VringAddress): void {

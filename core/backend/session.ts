@@ -72,6 +72,7 @@ export class Session implements ChannelOwner, AsyncDisposable {
   stateTransfer: StateTransfer | undefined;
   /** QEMU 7.2 adds and removes each region once for every pair of a NIC's queues. */
   repeatsRegions = false;
+  #negotiating = false;
   /** SET_OWNER has come. */
   #owned = false;
   readonly #closing = new AbortController();
@@ -109,6 +110,8 @@ export class Session implements ChannelOwner, AsyncDisposable {
       this.#tell("onClose");
       throw error;
     }
+    // When QEMU reconnects a vsock or GPU device, it goes on with what it negotiated with the last back end.
+    this.protocolFeatures = this.offer.protocolFeatures & VHOST_USER_PROTOCOL_F_REPLY_ACK;
     this.stopTimeoutMs = device.stopTimeoutMs ?? DEFAULT_STOP_TIMEOUT_MS;
     this.keepsFiles = handlers.some(isEngine);
     this.vrings = handlers.map((handler, index) =>
@@ -148,6 +151,12 @@ export class Session implements ChannelOwner, AsyncDisposable {
     } finally {
       if (!this.closed) { for (const vring of vrings) vring.release(); }
     }
+  }
+
+  /** The front end is a new one, and so gets no acks until it has negotiated them. */
+  beginNegotiation(): void {
+    if (!this.#negotiating) this.protocolFeatures = 0n;
+    this.#negotiating = true;
   }
 
   setFeatures(acked: bigint): void {
@@ -207,6 +216,7 @@ export class Session implements ChannelOwner, AsyncDisposable {
    * claiming the connection again.
    */
   setOwner(): void {
+    this.beginNegotiation();
     if (this.#owned && this.suspended) this.#forgetDevice();
     this.#owned = true;
   }

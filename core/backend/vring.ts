@@ -29,7 +29,7 @@ import { RingSettings } from "./ring_settings.ts";
 import { type QueueOwner, ServedQueue } from "./served_queue.ts";
 import type { Session } from "./session.ts";
 
-/** QEMU has a ring disabled for a moment at each start and stop. Discarding then would lose packets at every pause. */
+/** A monitor that resumes a guest may kick its rings before it enables them. Discarding at once would lose packets at every pause. */
 const DISCARD_GRACE_MS = 500;
 
 /** A ring from its start to its stop. Its format is fixed for that time. */
@@ -49,10 +49,8 @@ export class Vring extends RingSettings implements QueueOwner {
   override readonly queue: ServedQueue;
   readonly #discards: boolean;
   readonly #isAsync: boolean;
-  /** Runs from a kick to a ring that has just been disabled until it is time to discard. */
+  /** Runs from a kick to a disabled ring until it is time to discard. */
   #graceTimer: ReturnType<typeof setTimeout> | undefined;
-  /** When the ring last started or was disabled. */
-  #disabledAt = 0;
   /** A disabled ring is being emptied, after a kick. */
   #discarding = false;
   /** A disabled ring may be gone, with its pages in other use. Only a kick shows that it is still there. */
@@ -112,7 +110,6 @@ export class Vring extends RingSettings implements QueueOwner {
   }
 
   override setEnabled(enabled: boolean): void {
-    if (!enabled && this.enabled) this.#disabledAt = performance.now();
     if (enabled) this.#leftAlone = false;
     if (enabled) this.#drainDeadline = undefined;
     super.setEnabled(enabled);
@@ -136,10 +133,7 @@ export class Vring extends RingSettings implements QueueOwner {
 
   #kicked(): void {
     if (this.queue.enabled || !this.#run) return this.queue.wake();
-    if (!this.#discards || this.#graceTimer !== undefined) return;
-    const graceMs = this.#disabledAt + DISCARD_GRACE_MS - performance.now();
-    if (graceMs > 0) this.#graceTimer = setTimeout(() => this.#discard(), graceMs);
-    else this.#discard();
+    if (this.#discards) this.#graceTimer ??= setTimeout(() => this.#discard(), DISCARD_GRACE_MS);
   }
 
   #discard(): void {
@@ -170,7 +164,7 @@ export class Vring extends RingSettings implements QueueOwner {
   }
 
   #startIfComplete(): void {
-    if (!this.#kicks || this.size === undefined || !this.addresses) return;
+    if (!this.#kicks || !this.size || !this.addresses) return;
     const { features, memory, iotlb, log, inflight, device } = this.session;
     const { packed, inOrder, size } = this;
     const iommu = (features & VIRTIO_F_ACCESS_PLATFORM) !== 0n;
@@ -179,7 +173,6 @@ export class Vring extends RingSettings implements QueueOwner {
     const hiddenEventIdx = device.startsEnabled === true && !(features & VIRTIO_F_VERSION_1);
     const base = this.beginRun(iommu ? iotlb : memory.userSpace);
     this.#broken = false;
-    this.#disabledAt = performance.now();
     try {
       const fault = this.sizeFault();
       if (fault) throw new GuestError(fault);

@@ -2,11 +2,11 @@
 import assert from "node:assert/strict";
 import { eventfd, signal } from "../../../ffi/eventfd.ts";
 import { SharedMemory, VIRTIO_F_IN_ORDER } from "../../../mod.ts";
-import { echo, passive } from "../../support/back_end.ts";
+import { BackEnd, echo, passive } from "../../support/back_end.ts";
 import { cat, fdCount, mappingCount, pattern, test, turns, u32, u64, until } from "../../support/mod.ts";
 import * as R from "../../support/raw_client.ts";
 import { DATA, LAYOUTS, RAM_END, RawRing, readable, writable } from "../../support/raw_ring.ts";
-import { Rig } from "../../support/rig.ts";
+import { featuresFor, Rig } from "../../support/rig.ts";
 
 const DISCARD_GRACE_MS = 500;
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -161,3 +161,18 @@ for (const layout of LAYOUTS) {
     assert.deepEqual(rig.ring.usedIds, [0, 1]);
   });
 }
+
+test("a ring that is set up anew stops the engines of the others", async () => {
+  const stops = [];
+  const engine = { features: featuresFor("split"), start: ({ index }) => ({ stop: () => (stops.push(index), 5) }) };
+  await using rig = await Rig.start({ device: { queues: [engine, engine] } });
+  stops.length = 0;
+  await rig.frontend.send(R.SET_VRING_NUM, u32(0, 8));
+  assert.deepEqual([stops, rig.backEnd.connection.queues.map(({ enabled }) => enabled)], [[0, 1], [false, false]]);
+});
+
+test("a front end that reconnects without negotiating again gets the acks that it asks for", async () => {
+  await using backEnd = new BackEnd();
+  using client = new R.RawClient(backEnd.path);
+  assert.ok(await client.acked(R.SET_VRING_ENABLE, u32(0, 0)));
+});

@@ -57,7 +57,7 @@ for (const layout of LAYOUTS) {
       assert.equal(rig.finish(rig.take(readable(DATA, 1))), 0);
     });
 
-    if (size > 2048) continue;
+    if (size === 0 || size > 2048) continue;
     test(`with no way to refuse size ${size}, only that queue stays stopped (${layout})`, async () => {
       await using rig = await Rig.connect({ layout, frontend: NO_ACKS, device: { ...device, queues: [echo, echo] } });
       await rig.startQueue({ size });
@@ -146,4 +146,10 @@ test("a queue takes no more while its requests have 2^22 pieces of memory", asyn
   assert.deepEqual([held.at(-2)?.readable, held.at(-1)], [1024, undefined]);
   rig.finish(held[0]);
   assert.equal(rig.queue.take().readable, 1024);
+});
+
+test("size 0 marks a ring that the driver does not use, if the front end asks for no ack", async () => {
+  await using rig = await Rig.connect({ frontend: NO_ACKS });
+  await rig.startQueue({ size: 0 });
+  assert.deepEqual([rig.queue.enabled, rig.faults, rig.backEnd.errors], [false, [], []]);
 });

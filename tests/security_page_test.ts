@@ -59,7 +59,8 @@ const SOURCES = {
     "A large segment, after its Ethernet header": "devices/net/frame.ts MAX_BODY",
     "Receive buffers for one frame": "devices/net/receiver.ts MAX_MERGED_BUFFERS",
     "Pairs of queues": "devices/net/guest_port.ts DEFAULT_QUEUE_PAIRS",
-    "Entries of a ring": "devices/net/guest_port.ts MAX_QUEUE_SIZE",
+    "Addresses of each kind in a receive filter": "devices/net/control_settings.ts MAX_FILTER_ADDRESSES",
+    "Flows whose pair of queues is remembered": "devices/net/flow_table.ts MAX_FLOWS",
     "A capture that waits for a pipe's reader": "devices/net/pcap.ts BUFFER_BYTES",
   },
   can: {

@@ -1,8 +1,9 @@
 import type { Chain, Queue } from "../../mod.ts";
 import { BURST_SIZE, type Frames } from "./burst.ts";
 import type { Drops, PortCounters } from "./counters.ts";
-import { flowHash } from "./flow_hash.ts";
+import { FlowTable } from "./flow_table.ts";
 import { type Format, MAX_HEAD, NET_HEADER, NUM_BUFFERS, type PortFrame } from "./frame.ts";
+import type { ReceiveFilter } from "./receive_filter.ts";
 import { Finisher } from "./software_offload.ts";
 
 /** Linux needs 43 for the largest frame. Without a bound, a ring of tiny buffers would make every frame slow. */
@@ -19,8 +20,11 @@ type Outcome = keyof Drops | undefined;
 export class Receiver {
   readonly format: Format;
   mergeable = false;
-  /** Those that are enabled. */
+  /** Those that are enabled and that the driver uses, in order. */
   queues: Queue[] = [];
+  /** Absent while the guest takes every frame. */
+  filter: ReceiveFilter | undefined;
+  readonly flows = new FlowTable();
   readonly #counters: PortCounters;
   /** The buffers that the frame in hand has taken. */
   readonly #taken: Chain[] = [];
@@ -58,6 +62,7 @@ export class Receiver {
   #giveDirect(queue: Queue, frames: Frames, first: number, stripTag: boolean): number {
     if ((frames.at(first) as PortFrame).direct === undefined) return 0;
     const { headerSize, offloads, mtu } = this.format;
+    const { filter } = this;
     const buffers = queue.peek(Math.min(frames.length - first, BURST_SIZE), true);
     const { count, offsets, lengths } = buffers;
     let given = 0;
@@ -69,6 +74,7 @@ export class Receiver {
       const headLength = frame.headLength(headerSize, stripTag);
       const total = headLength + bodyLength;
       if (direct === undefined || total > lengths[given] || frame.offloads & ~offloads || frame.packetSize > mtu) break;
+      if (filter !== undefined && !filter.accepts(frame, stripTag)) break;
       frame.writeHead(buffers.view(given), offsets[given], headerSize, headLength);
       direct.copy(frame.directIndex, frame.bodyStart, buffers, given, headLength, bodyLength);
       bytes += lengths[given] = total;
@@ -81,7 +87,8 @@ export class Receiver {
 
   #giveOne(queues: readonly Queue[], frame: PortFrame, stripTag: boolean): Outcome {
     if (queues.length === 0) return "down";
-    const queue = queues[queues.length > 1 ? flowHash(frame) % queues.length : 0];
+    if (this.filter?.accepts(frame, stripTag) === false) return "filtered";
+    const queue = queues.length > 1 ? this.flows.choose(queues, frame) : queues[0];
     try {
       if (frame.offloads & ~this.format.offloads) return this.#finish(queue, frame, stripTag);
       return this.#write(queue, frame, stripTag);

@@ -11,8 +11,8 @@ export interface TransmitOwner {
   readonly inFormat: Format;
   readonly counters: PortCounters;
   readonly linkUp: boolean;
-  /** Does not throw. */
-  deliver(frames: Burst): void;
+  /** The guest has sent `frames` on this pair of queues. Does not throw. */
+  deliver(frames: Burst, pair: number): void;
 }
 
 /** A guest's transmit queues, as a source of bursts. No buffer is held past its burst. */
@@ -53,7 +53,7 @@ export class Transmitter implements BurstHandler {
         counters.drops[fault]++;
       }
     }
-    this.#deliver(length, bytes);
+    this.#deliver(queue, length, bytes);
     queue.consume(count);
     return true;
   }
@@ -77,20 +77,20 @@ export class Transmitter implements BurstHandler {
         counters.drops[fault]++;
       }
     }
-    this.#deliver(length, bytes);
+    this.#deliver(queue, length, bytes);
     for (let i = 0; i < count; i++) queue.complete(this.#chains[i]);
     queue.flush();
     return count === BURST_SIZE;
   }
 
   /** `bytes` includes the virtio headers. */
-  #deliver(length: number, bytes: number): void {
+  #deliver(queue: Queue, length: number, bytes: number): void {
     const { inFormat, counters, linkUp } = this.#owner;
     if (length === 0) return;
     if (!linkUp) return void (counters.drops.down += length);
     counters.framesIn += length;
     counters.bytesIn += bytes - length * inFormat.headerSize;
     this.#burst.length = length;
-    this.#owner.deliver(this.#burst);
+    this.#owner.deliver(this.#burst, queue.index >> 1);
   }
 }

@@ -171,7 +171,8 @@ Deno.test("a network device has one pair of queues, and nothing that would need 
   using guest = await MmioGuest.connect(dir.join("s"), { deviceId: 1, disableFeatures: 1n });
   const [csum, mtu, mergeable, multiqueue] = [0n, 3n, 15n, 22n];
   const offered = await guest.offeredFeatures();
-  assert.deepEqual([csum, mtu, mergeable, multiqueue].map((bit) => offered >> bit & 1n), [0n, 0n, 1n, 0n]);
+  assert.deepEqual([csum, mtu, mergeable, multiqueue].map((bit) => offered >> bit & 1n), [0n, 1n, 1n, 0n]);
+  assert.equal(offered & (0x7fn << 17n | 1n << 2n), 0n);
   const sizes = [];
   for (const index of [0, 1, 2]) sizes.push(await guest.write(0x30, index).then(() => guest.read(0x34)));
   assert.deepEqual(sizes, [256, 256, 0]);

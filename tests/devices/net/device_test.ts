@@ -1,10 +1,19 @@
 /** What a port offers and answers, and its burst interface. */
 import assert from "node:assert/strict";
+import { featuresToOffer } from "../../../devices/net/features.ts";
 import { createFrame, NetSwitch, serveNet } from "../../../devices/net/mod.ts";
-import { Frontend, VHOST_F_LOG_ALL, VIRTIO_F_IN_ORDER, VIRTIO_F_RING_PACKED } from "../../../mod.ts";
+import {
+  Frontend,
+  VHOST_F_LOG_ALL,
+  VHOST_USER_F_PROTOCOL_FEATURES,
+  VHOST_USER_PROTOCOL_F_CONFIG,
+  VIRTIO_F_IN_ORDER,
+  VIRTIO_F_RING_PACKED,
+} from "../../../mod.ts";
 import { cat, fromHex, pattern, tempDir, test, turns, u64, until } from "../../support/mod.ts";
 import { LAYOUTS } from "../../support/raw_ring.ts";
 import {
+  CONTROLS,
   dropsOf,
   ethernet,
   F,
@@ -20,18 +29,18 @@ import {
 } from "./support/mod.ts";
 
 const NET_BITS = 2n ** 24n - 1n;
-const DEFAULT_OFFER = SENDS_OFFLOADS | TAKES_OFFLOADS | F.MRG_RXBUF | F.MTU | F.MQ;
+const DEFAULT_OFFER = SENDS_OFFLOADS | TAKES_OFFLOADS | F.MRG_RXBUF | F.MTU | F.STATUS | CONTROLS | F.MQ;
 
-test("each connection is offered the same features, those for a migration among them, and a count of pairs", async () => {
+test("each connection is offered the same features, those for a migration among them, and a count of queues", async () => {
   await using lan = new Lan();
   const { path } = lan.port({ queuePairs: 3 });
   for (let i = 0; i < 2; i++) {
     using frontend = await Frontend.connect(path);
     const transport = VHOST_F_LOG_ALL | VIRTIO_F_IN_ORDER | VIRTIO_F_RING_PACKED;
     assert.equal(frontend.offeredFeatures & (NET_BITS | transport), DEFAULT_OFFER | transport);
-    // MQ, LOG_SHMFD, RARP and MTU, and not CONFIG.
-    assert.equal(frontend.offeredProtocolFeatures & 0x217n, 0x17n);
-    assert.equal(frontend.queueCount, 3);
+    // MQ, LOG_SHMFD, RARP, MTU, CONFIG and DEVICE_STATE.
+    assert.equal(frontend.offeredProtocolFeatures & 0x80217n, 0x80217n);
+    assert.equal(frontend.queueCount, 7);
     await frontend.setFeatures(F.CSUM);
   }
 });
@@ -45,6 +54,17 @@ test("a feature that is switched off takes with it those that depend on it, and 
       [{ disableFeatures: F.HOST_TSO4 | F.HOST_TSO6 }, SENDS_OFFLOADS & ~F.CSUM],
       [{ disableFeatures: F.GUEST_TSO4 | F.GUEST_TSO6 }, TAKES_OFFLOADS & ~F.GUEST_CSUM],
       [{ queuePairs: 1 }, F.MQ],
+      [{ disableFeatures: F.CTRL_VQ }, CONTROLS | F.MQ],
+      [{ disableFeatures: F.CTRL_RX }, F.CTRL_RX | F.CTRL_RX_EXTRA],
+      [{ disableFeatures: F.STATUS }, F.STATUS | F.GUEST_ANNOUNCE],
+      [
+        { mac: "52:54:00:00:00:01", disableProtocolFeatures: VHOST_USER_PROTOCOL_F_CONFIG },
+        F.STATUS | F.GUEST_ANNOUNCE,
+      ],
+      [
+        { disableFeatures: VHOST_USER_F_PROTOCOL_FEATURES | VHOST_F_LOG_ALL },
+        F.STATUS | F.GUEST_ANNOUNCE | F.MQ | F.MTU,
+      ],
       ...["HOST_TSO4", "HOST_TSO6", "HOST_ECN", "GUEST_TSO4", "GUEST_TSO6", "GUEST_ECN", "MRG_RXBUF"]
         .map((name) => [{ disableFeatures: F[name] }, F[name]]),
     ]
@@ -52,6 +72,33 @@ test("a feature that is switched off takes with it those that depend on it, and 
     using frontend = await Frontend.connect(lan.port(options).path);
     assert.equal(frontend.offeredFeatures & NET_BITS, DEFAULT_OFFER & ~gone);
   }
+});
+
+test("whatever is switched off, a driver may accept all that is offered", async () => {
+  // virtio 1.4, 5.1.3.1 Feature bit requirements.
+  const needsOneOf = {
+    GUEST_TSO4: F.GUEST_CSUM,
+    GUEST_TSO6: F.GUEST_CSUM,
+    GUEST_ECN: F.GUEST_TSO4 | F.GUEST_TSO6,
+    HOST_TSO4: F.CSUM,
+    HOST_TSO6: F.CSUM,
+    HOST_ECN: F.HOST_TSO4 | F.HOST_TSO6,
+    ...Object.fromEntries(
+      ["CTRL_RX", "CTRL_VLAN", "GUEST_ANNOUNCE", "MQ", "CTRL_MAC_ADDR", "CTRL_GUEST_OFFLOADS"]
+        .map((name) => [name, F.CTRL_VQ]),
+    ),
+    CTRL_RX_EXTRA: F.CTRL_RX,
+  };
+  const bits = Object.values(F);
+  for (const disableFeatures of bits.flatMap((a) => bits.flatMap((b) => bits.map((c) => a | b | c)))) {
+    for (const [pairs, hasMac] of [[1, false], [2, true]]) {
+      const offer = featuresToOffer({ disableFeatures }, pairs, hasMac);
+      assert.equal(offer & disableFeatures, 0n);
+      for (const [name, needed] of Object.entries(needsOneOf)) assert.ok(!(offer & F[name]) || offer & needed, name);
+    }
+  }
+  await using lan = new Lan();
+  assert.throws(() => lan.port({ enableFeatures: F.MQ, disableFeatures: F.CTRL_VQ }), /bit 22: one that it needs/);
 });
 
 test("an offload that is switched off is not used even if the front end accepts it", async () => {
@@ -114,7 +161,7 @@ test("the configuration space has the address, the link, the pairs and the MTU, 
   let notices = 0;
   const port = { mac: "52:54:00:AB:cd:ef", queuePairs: 2, mtu: 9000 };
   const a = await lan.guest({ port, features: F.MAC | F.STATUS, frontend: { onConfigChange: () => void notices++ } });
-  assert.equal(a.frontend.offeredFeatures & NET_BITS, DEFAULT_OFFER | F.MAC | F.STATUS);
+  assert.equal(a.frontend.offeredFeatures & NET_BITS, DEFAULT_OFFER | F.MAC);
   assert.deepEqual(await a.frontend.readConfig(0, 12), fromHex("525400abcdef 0100 0200 2823"));
   a.port.setLink(false);
   await until(() => notices === 1);

@@ -1,12 +1,13 @@
 import assert from "node:assert/strict";
 import { NetSwitch } from "../../../devices/net/mod.ts";
 import * as N from "../../devices/net/support/mod.ts";
+import { u32, u64 } from "../../support/bytes.ts";
 import { NOTHING } from "../../support/raw_client.ts";
 import type { Serve } from "../support/scene.ts";
 
 const HEADER = 12;
 
-/** Two guests on a switch. The first may send offloads, and the second may have several pairs of queues. */
+/** Two guests on a switch. The first may send offloads and has a control queue, and the second may have several pairs of queues. */
 export const net: Serve = (scene) => {
   const { random } = scene;
   const network = scene.use(new NetSwitch({ retries: random.pick([0, 4]), onFrame: (frame) => void frame.bytes() }));
@@ -16,7 +17,8 @@ export const net: Serve = (scene) => {
     const socket = scene.socket(name);
     network.addGuest({ ...socket, vlan, mtu: random.pick([1500, 9000, 65535]) });
     const sends = i === 0 || random.oneIn(2) ? N.SENDS_OFFLOADS : 0n;
-    return { path: socket.socketPath, queues: i === 1 && random.oneIn(2) ? 4 : 2, features: sends | takes() | N.F.MQ };
+    const [queues, features] = i === 0 ? [3, N.CONTROLS] : [random.pick([2, 4]), N.F.MQ];
+    return { path: socket.socketPath, queues, features: sends | takes() | features };
   });
 
   function frame(from: number): Uint8Array {
@@ -37,12 +39,25 @@ export const net: Serve = (scene) => {
     return N.join(N.netHeader(header), bytes);
   }
 
+  function command(): Uint8Array {
+    const table = (count: number) => N.join(u32(count), random.bytes(6 * count));
+    const data = random.pick([
+      () => u64(random.pick([0, 1, 2, 5, 4096])),
+      () => N.join(table(random.below(3)), table(random.pick([0, 2, 1025]))),
+      () => random.bytes(random.below(10)),
+    ])();
+    return N.join(random.pick(Object.values(N.CTRL)), data);
+  }
+
   return {
     ports,
     answering: [1, 3],
     step(guests) {
       const from = random.below(2);
       const queue = random.below(ports[from].queues);
+      if (from === 0 && queue === 2) {
+        return void guests[0].add(queue, random.spoil(command(), 8), random.pick([1, 1, 0, 9]));
+      }
       if (queue % 2) return void guests[from].add(queue, random.spoil(frame(from), random.pick([HEADER, 100])));
       const room = random.oneIn(50) ? 66000 : random.pick([1600, 1600, 4096, random.below(100)]);
       for (let left = 1 + random.below(4); left > 0; left--) guests[from].add(queue, NOTHING, room);

@@ -7,7 +7,7 @@ export const mac = (n) => 0x525400000000 + n;
 
 export const be16 = (...values) => Uint8Array.from(values.flatMap((value) => [value >> 8, value]));
 const be32 = (value) => be16(value >>> 16, value & 0xffff);
-const be48 = (value) => Uint8Array.fromHex(value.toString(16).padStart(12, "0"));
+export const be48 = (value) => Uint8Array.fromHex(value.toString(16).padStart(12, "0"));
 
 /** `cat`, at a speed that suits 64 KiB. */
 export function join(...parts) {

@@ -11,6 +11,7 @@ export const F = Object.fromEntries(
   Object.entries({
     CSUM: 0,
     GUEST_CSUM: 1,
+    CTRL_GUEST_OFFLOADS: 2,
     MTU: 3,
     MAC: 5,
     GUEST_TSO4: 7,
@@ -21,11 +22,36 @@ export const F = Object.fromEntries(
     HOST_ECN: 13,
     MRG_RXBUF: 15,
     STATUS: 16,
+    CTRL_VQ: 17,
+    CTRL_RX: 18,
+    CTRL_VLAN: 19,
+    CTRL_RX_EXTRA: 20,
+    GUEST_ANNOUNCE: 21,
     MQ: 22,
+    CTRL_MAC_ADDR: 23,
   }).map(([name, bit]) => [name, 1n << BigInt(bit)]),
 );
 export const SENDS_OFFLOADS = F.CSUM | F.HOST_TSO4 | F.HOST_TSO6 | F.HOST_ECN;
 export const TAKES_OFFLOADS = F.GUEST_CSUM | F.GUEST_TSO4 | F.GUEST_TSO6 | F.GUEST_ECN;
+/** The control queue and all that needs it, but for MQ. */
+export const CONTROLS = F.CTRL_VQ | F.CTRL_GUEST_OFFLOADS | F.CTRL_RX | F.CTRL_VLAN | F.CTRL_RX_EXTRA | F.GUEST_ANNOUNCE
+  | F.CTRL_MAC_ADDR;
+/** The class and the number of each control command. */
+export const CTRL = {
+  PROMISC: [0, 0],
+  ALLMULTI: [0, 1],
+  ALLUNI: [0, 2],
+  NOMULTI: [0, 3],
+  NOUNI: [0, 4],
+  NOBCAST: [0, 5],
+  MAC_TABLE_SET: [1, 0],
+  MAC_ADDR_SET: [1, 1],
+  VLAN_ADD: [2, 0],
+  VLAN_DEL: [2, 1],
+  ANNOUNCE_ACK: [3, 0],
+  VQ_PAIRS_SET: [4, 0],
+  GUEST_OFFLOADS_SET: [5, 0],
+};
 export const SEND_RARP = 19;
 export const NET_SET_MTU = 20;
 
@@ -45,7 +71,10 @@ export class Guest {
   #chains;
   #seen;
 
-  /** `legacy` leaves VERSION_1 out. `buffers` receive buffers of `room` bytes are posted on each pair. */
+  /**
+   * `legacy` leaves VERSION_1 out. `buffers` receive buffers of `room` bytes are posted on each pair. With `control`, a
+   * control queue follows the pairs.
+   */
   static async attach(path, options = {}) {
     const guest = new Guest({ layout: "split", features: 0n, size: 128, pairs: 1, ...options });
     const { size, pairs, buffers = size, room } = guest.#options;
@@ -55,26 +84,43 @@ export class Guest {
   }
 
   constructor(options) {
-    const { layout, size, pairs, legacy, features } = this.#options = options;
+    const { layout, legacy, features } = this.#options = options;
     this.ram.add(HEAP, HEAP_SIZE);
-    this.rings = Array.from({ length: 2 * pairs }, (_, index) => new RawRing(this.ram, layout, size, index));
-    this.#chains = this.rings.map(() => []);
-    this.#seen = this.rings.map(() => 0);
+    this.forgetRings();
     this.features = features | (legacy ? 0n : featuresFor(layout));
     this.headerSize = legacy && !(features & F.MRG_RXBUF) ? 10 : 12;
   }
 
-  /** The rings are said to be new, whatever they have been through. */
-  async connect(path) {
-    this.frontend?.[Symbol.dispose]();
-    this.frontend = await Frontend.connect(path, this.#options.frontend);
-    await this.start();
+  /** Makes new rings, as a driver does after a reset. */
+  forgetRings() {
+    const { layout, size, pairs, control } = this.#options;
+    this.rings = Array.from(
+      { length: 2 * pairs + (control ? 1 : 0) },
+      (_, index) => new RawRing(this.ram, layout, size, index),
+    );
+    this.#chains = this.rings.map(() => []);
+    this.#seen = this.rings.map(() => 0);
   }
 
-  async start() {
+  /** Without `bases` the rings are said to be new, whatever they have been through. `state` is loaded first. */
+  async connect(path, { bases, state } = {}) {
+    this.frontend?.[Symbol.dispose]();
+    this.frontend = await Frontend.connect(path, this.#options.frontend);
+    if (state) await this.frontend.loadState(state);
+    // As a driver that is new does.
+    else if (this.#options.control && !this.started.length) await this.frontend.readConfig(0, 12);
+    await this.start(bases);
+  }
+
+  /** Stops every queue, and returns their positions. */
+  stop() {
+    return Array.fromAsync(this.rings.keys(), (index) => this.frontend.stopQueue(index));
+  }
+
+  async start(bases = []) {
     await this.frontend.setFeatures(this.features);
     await this.frontend.setMemory(this.ram.regions);
-    for (const index of this.rings.keys()) await this.startQueue(index);
+    for (const index of this.rings.keys()) await this.startQueue(index, bases[index]);
   }
 
   async startQueue(index, base) {
@@ -114,6 +160,23 @@ export class Guest {
       ? ring.add(ring.table(this.#place(new Uint8Array(16 * chain.length)), chain))
       : ring.add(...chain);
     this.#chains[2 * pair + 1].push({ id, chain });
+  }
+
+  /** Sends a control command with each part in a descriptor of its own, as Linux does. Returns the device's answer. */
+  async command(...parts) {
+    const index = this.rings.length - 1;
+    const ring = this.rings[index];
+    const count = ring.used.length;
+    const answer = this.#place([POISON]);
+    ring.add(...parts.map((part) => readable(this.#place(part), part.length)), writable(answer, 1));
+    this.started[index].kick();
+    assert.equal((await ring.untilUsed(count + 1))[count].length, 1);
+    return this.ram.read(answer, 1)[0];
+  }
+
+  /** Sends a control command that must succeed. */
+  async set(...parts) {
+    assert.equal(await this.command(...parts), 0);
   }
 
   kick() {

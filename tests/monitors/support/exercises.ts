@@ -6,7 +6,7 @@ import { serveInput } from "../../../devices/input/mod.ts";
 import { createFrame, serveNet } from "../../../devices/net/mod.ts";
 import { serveVsock } from "../../../devices/vsock/mod.ts";
 import { startCommand } from "../../support/command.ts";
-import { ascii, assertBytes, cat, fromHex, pattern, type TempDir, u16, u32, u64 } from "../../support/mod.ts";
+import { ascii, assertBytes, cat, fromHex, pattern, type TempDir, u16, u32, u64, until } from "../../support/mod.ts";
 import type { Guest } from "./guest.ts";
 import { bits } from "./wire.ts";
 
@@ -16,7 +16,7 @@ const BURST = 12;
 export interface Exercise {
   /** Starts an instance of the back end. From then on, that one is the host's side of the traffic. */
   serve(options: { socketPath: string; onError(error: Error): void }): AsyncDisposable | Promise<AsyncDisposable>;
-  /** What the driver does between a reset and its first traffic. */
+  /** What the driver does between a reset and its first traffic. What the old driver sent is forgotten. */
   probe(): Promise<void>;
   /** Makes requests available, without a kick. Returns a function that waits for their outcome and checks it. */
   send(): () => Promise<void>;
@@ -41,9 +41,17 @@ async function expectArrivals(guest: Guest, arrivals: unknown[], expected: unkno
   assert.deepEqual(arrivals.splice(0, expected.length), expected);
 }
 
+async function startExample(script: string, socketPath: string, ...args: string[]): Promise<AsyncDisposable> {
+  const permissions = ["--allow-ffi", "--allow-read", "--allow-write"];
+  const child = await startCommand(permissions, script, [socketPath, ...args], socketPath);
+  // A socket is listed as soon as it is bound. This flag shows that it listens.
+  await until(() => new RegExp(` 00010000 .* ${socketPath}\n`).test(Deno.readTextFileSync("/proc/net/unix")));
+  return child;
+}
+
 export function rng(guest: Guest): Exercise {
   return {
-    serve: ({ socketPath }) => startCommand(["--allow-ffi"], "examples/rng.ts", [socketPath], socketPath),
+    serve: ({ socketPath }) => startExample("examples/rng.ts", socketPath),
     async probe() {
       await guest.negotiate();
       await guest.findQueues(1);
@@ -52,7 +60,7 @@ export function rng(guest: Guest): Exercise {
     send() {
       const requests = burst().map(() => guest.queues[0].add([], [8192]));
       return async () => {
-        // Each half is a page, and the odds that 4,096 random bytes have under 250 values are below 1 in 10^30.
+        // Each half is a page. Random bytes of that length lack 7 of the 256 values less than once in 10^30 times.
         for (const reply of await guest.replies(requests)) {
           for (const half of [reply.subarray(0, 4096), reply.subarray(4096)]) assert.ok(new Set(half).size >= 250);
         }
@@ -73,10 +81,7 @@ export function block(guest: Guest, dir: TempDir): Exercise {
   Deno.writeFileSync(path, original);
   const header = (type: number, position: number) => u64(type, position / 512);
   return {
-    serve({ socketPath }) {
-      const permissions = ["--allow-ffi", "--allow-read", "--allow-write"];
-      return startCommand(permissions, "examples/block.ts", [socketPath, path], socketPath);
-    },
+    serve: ({ socketPath }) => startExample("examples/block.ts", socketPath, path),
     async probe() {
       await guest.negotiate();
       assert.equal(await guest.readConfig(0, 4), original.length / 512);
@@ -128,6 +133,7 @@ export function net(guest: Guest, _dir: TempDir, options: { mac?: string; queueP
         onFrames: (frames) => void fromGuest.push(...Array.from(frames, (each) => each.bytes())),
       }),
     async probe() {
+      fromGuest.length = 0;
       const offered = guest.monitor.features;
       assert.ok(offered & CTRL_VQ || !(offered & NEED_CTRL_VQ), "Linux refuses features that need CTRL_VQ without it");
       await guest.negotiate();
@@ -216,6 +222,7 @@ export function vsock(guest: Guest): Exercise {
       events = event.listen(8, 4);
       await connect();
       if (old) await guest.runUntil("the connection of the old driver to end", () => !old.open);
+      fromGuest.length = 0;
     },
     send() {
       const pieces = burst().map((n) => pattern(1000, n));
@@ -259,6 +266,7 @@ export function can(guest: Guest): Exercise {
   return {
     serve: (socket) => serveCan({ ...socket, bus }),
     async probe() {
+      onBus.length = 0;
       await guest.negotiate();
       assert.ok(guest.has(bits(0)), "Linux drops every classic frame without VIRTIO_CAN_F_CAN_CLASSIC");
       const [, rx, control] = await guest.findQueues(3);
@@ -296,6 +304,7 @@ export function input(guest: Guest): Exercise {
   return {
     serve: (socket) => server = serveInput({ ...socket, description, onStatus: (event) => void statuses.push(event) }),
     async probe() {
+      statuses.length = 0;
       await guest.negotiate();
       const [events] = await guest.findQueues(2);
       await guest.monitor.writeConfig(0, Uint8Array.of(VIRTIO_INPUT_CFG_ID_NAME));

@@ -73,27 +73,28 @@ export class Replay implements AsyncDisposable {
     await this.exchange();
   }
 
-  /** Data from the host must wait for the end of a pause, and then arrive. */
+  /** Nothing may be written during a pause. Data from the host must wait for its end, and then arrive. */
   async pause(pause: () => Promise<void>, resume: () => Promise<void>): Promise<void> {
     await this.inFlight(async () => {
       await pause();
-      if (!this.#exercise.receive) return await resume();
       await this.#caughtUp();
       const before = this.guest.memory.inUse.slice();
-      const check = this.#exercise.receive();
+      const check = this.#exercise.receive?.();
       await this.#linger();
       assertBytes(this.guest.memory.inUse, before);
       await resume();
-      await check();
+      await check?.();
     });
   }
 
   /**
-   * Resets the device twice. The first time the guest uses the old rings and buffers for something else. The second time
-   * the new rings are where the old ones were, as after a reboot.
+   * Resets the device twice. The first time, requests are in flight, and the guest then uses the old rings and buffers for
+   * something else. The second time, the new rings are where the old ones were, as after a reboot.
    */
   async reset(reset: () => Promise<void>): Promise<void> {
     const { memory } = this.guest;
+    this.#exercise.send();
+    this.guest.kick();
     await reset();
     await this.#caughtUp();
     this.#canaryEnd = memory.top;

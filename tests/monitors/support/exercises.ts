@@ -1,11 +1,11 @@
 /** For each back end: how to start it, what Linux's driver does with it, and traffic whose every byte is checked. */
 import assert from "node:assert/strict";
+import { fileURLToPath } from "node:url";
 import { CanBus, serveCan } from "../../../devices/can/mod.ts";
 import { serveGpu } from "../../../devices/gpu/mod.ts";
 import { serveInput } from "../../../devices/input/mod.ts";
 import { createFrame, serveNet } from "../../../devices/net/mod.ts";
 import { serveVsock } from "../../../devices/vsock/mod.ts";
-import { startCommand } from "../../support/command.ts";
 import { ascii, assertBytes, cat, fromHex, pattern, type TempDir, u16, u32, u64, until } from "../../support/mod.ts";
 import type { Guest } from "./guest.ts";
 import { bits } from "./wire.ts";
@@ -13,9 +13,14 @@ import { bits } from "./wire.ts";
 /** How many requests go out at once. Two such bursts fit the smallest ring, of 64 entries, in chains of two. */
 const BURST = 12;
 
+interface Socket {
+  socketPath: string;
+  onError(error: Error): void;
+}
+
 export interface Exercise {
   /** Starts an instance of the back end. From then on, that one is the host's side of the traffic. */
-  serve(options: { socketPath: string; onError(error: Error): void }): AsyncDisposable | Promise<AsyncDisposable>;
+  serve(socket: Socket): AsyncDisposable | Promise<AsyncDisposable>;
   /** What the driver does between a reset and its first traffic. What the old driver sent is forgotten. */
   probe(): Promise<void>;
   /** Makes requests available, without a kick. Returns a function that waits for their outcome and checks it. */
@@ -41,17 +46,26 @@ async function expectArrivals(guest: Guest, arrivals: unknown[], expected: unkno
   assert.deepEqual(arrivals.splice(0, expected.length), expected);
 }
 
-async function startExample(script: string, socketPath: string, ...args: string[]): Promise<AsyncDisposable> {
-  const permissions = ["--allow-ffi", "--allow-read", "--allow-write"];
-  const child = await startCommand(permissions, script, [socketPath, ...args], socketPath);
+/** Runs an example in a process of its own. What it prints goes to `onError`. */
+async function startExample(name: string, { socketPath, onError }: Socket, ...args: string[]) {
+  const script = fileURLToPath(new URL(`../../../examples/${name}`, import.meta.url));
+  await using stack = new AsyncDisposableStack();
+  const child = new Deno.Command(Deno.execPath(), {
+    args: ["run", "--quiet", "--allow-ffi", "--allow-read", "--allow-write", script, socketPath, ...args],
+    stdin: "null",
+    stderr: "piped",
+  }).spawn();
+  const log = new WritableStream({ write: (bytes) => onError(new Error(new TextDecoder().decode(bytes))) });
+  stack.adopt(child.stderr.pipeTo(log), (ended) => ended);
+  stack.use(child);
   // A socket is listed as soon as it is bound. This flag shows that it listens.
-  await until(() => new RegExp(` 00010000 .* ${socketPath}\n`).test(Deno.readTextFileSync("/proc/net/unix")));
-  return child;
+  await until(() => new RegExp(` 00010000 .* ${socketPath}\n`).test(Deno.readTextFileSync("/proc/net/unix")), 30_000);
+  return stack.move();
 }
 
 export function rng(guest: Guest): Exercise {
   return {
-    serve: ({ socketPath }) => startExample("examples/rng.ts", socketPath),
+    serve: (socket) => startExample("rng.ts", socket),
     async probe() {
       await guest.negotiate();
       await guest.findQueues(1);
@@ -81,7 +95,7 @@ export function block(guest: Guest, dir: TempDir): Exercise {
   Deno.writeFileSync(path, original);
   const header = (type: number, position: number) => u64(type, position / 512);
   return {
-    serve: ({ socketPath }) => startExample("examples/block.ts", socketPath, path),
+    serve: (socket) => startExample("block.ts", socket, path),
     async probe() {
       await guest.negotiate();
       assert.equal(await guest.readConfig(0, 4), original.length / 512);

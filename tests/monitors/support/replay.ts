@@ -13,7 +13,7 @@ export class Replay implements AsyncDisposable {
   readonly #owned = new AsyncDisposableStack();
   readonly #dir = this.#owned.use(tempDir());
   readonly #exercise: Exercise;
-  /** What the back ends in this process have reported. Nothing here gives them cause. */
+  /** What the back ends have reported. Nothing here gives them cause. */
   readonly errors: string[] = [];
   #backEnd: AsyncDisposable;
   #backEndCount = 0;

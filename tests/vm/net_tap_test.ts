@@ -5,7 +5,7 @@ import { assertCut, assertPassedThrough } from "./net/station.ts";
 import { Uplink, whyNoTap } from "./net/uplink.ts";
 
 testUnless(await whyNoTap(), "a guest reaches TAP uplinks [stable]", async (t) => {
-  await using host = await Uplink.start({ fast: "", plain: "disable=offloads" });
+  await using host = await Uplink.start({ fast: "", plain: "disable=offloads,mac=52:54:00:00:00:02,spoof-check=on" });
   await using isolating = await Uplink.start({ left: "", right: "" }, { flags: ["--vm2vm", "off"] });
   await using access = await Uplink.start({ red: "vlan=10", blue: "vlan=20" }, { tapKeys: "vlan=10" });
   const { network } = host;
@@ -61,15 +61,24 @@ testUnless(await whyNoTap(), "a guest reaches TAP uplinks [stable]", async (t) =
     await access.network.stop();
   });
 
+  await t.step("a guest that takes another's configured address gets none of its traffic, and is logged", async () => {
+    await fast.run(`/usr/bin/ip link set eth0 address ${plain.mac}`);
+    await fast.cannotPing(host.ipv4);
+    await host.pings(plain.ipv4);
+    await fast.run(`/usr/bin/ip link set eth0 address ${fast.mac}`);
+    assert.equal(network.complaints().length, 1);
+    assert.match(network.complaints()[0], /fast: Dropped a frame whose source was another port's mac=/);
+  });
+
   await t.step("guests carry on when the interface is deleted", async () => {
     await host.run("ip link delete tap0");
-    await network.process.until("its complaint", () => network.complaints().length > 0);
+    await network.process.until("its complaint", () => network.complaints().length > 1);
     await fast.cannotPing(host.ipv4);
     await fast.pings(plain.ipv4);
     const ports = await network.counters();
     assert.deepEqual([ports.tap0.up, ports.fast.up, ports.plain.up], [false, true, true]);
     assert.equal((await network.process.stop()).code, 0);
-    assert.equal(network.complaints().length, 1);
-    assert.match(network.complaints()[0], /Cannot use the TAP interface tap0: it has been deleted/);
+    assert.equal(network.complaints().length, 2);
+    assert.match(network.complaints()[1], /Cannot use the TAP interface tap0: it has been deleted/);
   });
 });

@@ -43,9 +43,7 @@ export function readPorts(args: Args): { guests: GuestSettings[]; taps: TapSetti
   args.exclude("fd", ["client"]);
   const defaults = interpret((key) => args.get(key), "--");
   const withOwn = (values: ReadonlyMap<Key, string | undefined>) => {
-    // A key without a value must not pass for one that was left out.
-    const get = (key: Key) => values.has(key) ? values.get(key) ?? "" : undefined;
-    const own = Object.entries(interpret(get, "")).filter(([, value]) => value !== undefined);
+    const own = Object.entries(interpret((key) => values.get(key), "")).filter(([, value]) => value !== undefined);
     return { ...defaults, ...Object.fromEntries(own) };
   };
   const guests = [
@@ -55,7 +53,7 @@ export function readPorts(args: Args): { guests: GuestSettings[]; taps: TapSetti
       within(`--port ${text}`, () => {
         const values = collectPairs(splitPairs(text), GUEST_KEYS);
         const socketPath = values.get("socket");
-        if (!socketPath) throw new UsageError("socket is required");
+        if (socketPath === undefined) throw new UsageError("socket is required");
         const settings = withOwn(values);
         if (settings.spoofCheck && !settings.mac) throw new UsageError("spoof-check needs mac, the address to allow");
         return { ...settings, address: { socketPath } };

@@ -77,7 +77,7 @@ export class PortFrame implements Frame {
   bodyLength = 0;
   /** The least MTU that carries it, once it is cut into segments. */
   packetSize = 0;
-  /** How much of the body is tags that `packetSize` leaves out. */
+  /** How much of the body is tags that `packetSize` leaves out. It is kept up only for a frame with offloads. */
   innerTagBytes = 0;
   /** What a receiver must be able to do to take it as it is. */
   offloads = 0;
@@ -136,30 +136,30 @@ export class PortFrame implements Frame {
     this.word2 = view.getInt32(ethernet + 8);
     let etherType = view.getUint16(ethernet + 12);
     this.tag = NO_TAG;
-    if (etherType === ETHERTYPE_VLAN) {
-      if (total < (bodyStart += TAG_SIZE)) return "short";
-      this.tag = view.getUint16(ethernet + 14);
-      etherType = view.getUint16(ethernet + 16);
+    let innerTagBytes = 0;
+    // No tag has a lower type, so one comparison settles it for IPv4.
+    if (etherType >= ETHERTYPE_VLAN) {
+      if (etherType === ETHERTYPE_VLAN) {
+        if (total < (bodyStart += TAG_SIZE)) return "short";
+        this.tag = view.getUint16(ethernet + 14);
+        etherType = view.getUint16(ethernet + 16);
+      } else if (etherType === ETHERTYPE_SERVICE_VLAN && total >= bodyStart + TAG_SIZE) {
+        if (isTagType(view.getUint16(ethernet + 16))) innerTagBytes = TAG_SIZE;
+      }
+      if (isTagType(etherType)) innerTagBytes += TAG_SIZE;
     }
     if (total - bodyStart > MAX_BODY) return "oversized";
     this.etherType = etherType;
     this.bodyStart = bodyStart;
-    this.packetSize = this.bodyLength = total - bodyStart | 0;
+    this.bodyLength = total - bodyStart | 0;
+    // A frame's first two tags do not count towards the MTU, even where they are part of its body.
+    this.packetSize = this.bodyLength - innerTagBytes | 0;
     this.offloads = 0;
     // A driver without offloads need not fill the header in.
     if (format.offloads !== 0 && !this.#parseOffloads(view, start, bodyStart - headerSize, format.offloads)) {
       return "offload";
     }
-    this.innerTagBytes = 0;
-    if (isTagType(etherType)) this.#discountTags(view, ethernet);
     return this.packetSize > format.mtu ? "oversized" : undefined;
-  }
-
-  /** A frame's first two tags do not count towards the MTU, even where they are part of its body. */
-  #discountTags(view: DataView, ethernet: number): void {
-    const twoInBody = this.tag === NO_TAG && this.etherType === ETHERTYPE_SERVICE_VLAN && this.bodyLength >= TAG_SIZE
-      && isTagType(view.getUint16(ethernet + 16));
-    this.packetSize -= this.innerTagBytes = twoInBody ? 2 * TAG_SIZE : TAG_SIZE;
   }
 
   #parseOffloads(view: DataView, start: number, ethernetSize: number, allowed: number): boolean {
@@ -173,6 +173,7 @@ export class PortFrame implements Frame {
     if (this.checksumStart > 0xffff - ETHERNET_HEADER - TAG_SIZE) return false;
     this.offloads = OFFLOAD_CSUM;
     this.cutId = 0;
+    this.innerTagBytes = this.bodyLength - this.packetSize;
     if (gsoType === 0) return true;
 
     const protocol = gsoType & ~VIRTIO_NET_HDR_GSO_ECN;
@@ -181,7 +182,8 @@ export class PortFrame implements Frame {
       | (gsoType === protocol ? 0 : OFFLOAD_ECN);
     this.headersLength = Math.max(0, view.getUint16(start + HDR_LEN, true) - ethernetSize);
     this.segmentSize = view.getUint16(start + GSO_SIZE, true);
-    this.packetSize = Math.min(this.bodyLength, this.checksumStart + TCP_HEADER + this.segmentSize);
+    this.packetSize = Math.min(this.bodyLength, this.checksumStart + TCP_HEADER + this.segmentSize)
+      - this.innerTagBytes;
     return !(this.offloads & ~allowed) && this.segmentSize > 0 && this.headersLength <= this.bodyLength
       && this.checksumStart + TCP_HEADER <= this.bodyLength;
   }

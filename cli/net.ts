@@ -18,6 +18,9 @@ import { readPorts } from "./net_settings.ts";
 import { type Program, runProgram } from "./program.ts";
 
 const DAY_SECONDS = 86_400;
+const XDP_ADVICE =
+  "If this guest attaches an XDP program, TCP will stall, because its monitor does not pass on a change of"
+  + " offloads. For such a guest, use --disable guest-csum or the port's disable=guest-csum";
 
 export const net: Program = backendProgram({
   name: "vhost-user-net",
@@ -73,11 +76,13 @@ export const net: Program = backendProgram({
           settings.mac ?? suggestMac(index)
         }`,
       serve(socket) {
+        const log = logOf(addressName(address));
         const port = network.addGuest({
           ...socket,
           ...settings,
           poll: args.has("poll"),
-          onFirstDrop: dropLogger(logOf(addressName(address)), "guest", settings),
+          onFirstDrop: dropLogger(log, "guest", settings),
+          onFixedOffloads: () => log.write("info", XDP_ADVICE),
         });
         ports.set(addressName(address), port);
         return port;

@@ -1,6 +1,11 @@
 /** vhost-user-net at work. */
 import assert from "node:assert/strict";
-import { VIRTIO_F_ACCESS_PLATFORM, VIRTIO_F_RING_PACKED } from "../../mod.ts";
+import {
+  VHOST_USER_PROTOCOL_F_RARP,
+  VHOST_USER_PROTOCOL_F_REPLY_ACK,
+  VIRTIO_F_ACCESS_PLATFORM,
+  VIRTIO_F_RING_PACKED,
+} from "../../mod.ts";
 import { attach, serve, spawn } from "../devices/net/support/executable.ts";
 import { ethernet, F, join, mac, train } from "../devices/net/support/mod.ts";
 import { cat, fromHex, u32, until } from "../support/mod.ts";
@@ -177,6 +182,14 @@ sceneTest("the drops of a healthy network are logged as information", async (sce
   await a.send(ethernet());
   await child.logged(/INFO +b: .*--rx-retry-num.*"full"/);
   assert.doesNotMatch(child.stderr, /WARN|ERROR/);
+});
+
+sceneTest("the log says what XDP needs behind a monitor that keeps the control queue", async (scene) => {
+  const child = await serve(scene, TWO);
+  const frontend = { protocolFeatures: VHOST_USER_PROTOCOL_F_RARP | VHOST_USER_PROTOCOL_F_REPLY_ACK };
+  await attach(scene, "a", { frontend });
+  await attach(scene, "b", { frontend, features: F.GUEST_CSUM });
+  assert.match(await child.logged(/XDP/), /INFO +b: .*--disable guest-csum/);
 });
 
 sceneTest("a full disk ends the capture with one message, and not the traffic", async (scene) => {

@@ -41,6 +41,8 @@ export interface Service {
 
 export interface Backend extends Omit<Program, "run"> {
   readonly capabilities: object;
+  /** What QEMU does if this back end calls it again after a restart. With `--client` it is logged at the start. */
+  readonly reconnectHazard?: string;
   /** Checks the flags, with no effect on anything. */
   plan(args: Args): Plan | Promise<Plan>;
 }
@@ -120,7 +122,10 @@ async function run(backend: Backend, args: Args): Promise<void> {
   });
   if (args.has("pidfile")) running.use(writePidfile(args.get("pidfile")!));
   finishStart?.();
-  for (const { service, log } of started) log.write("info", greeting(service, args.has("client")));
+  for (const { service, log } of started) {
+    if (args.has("client") && backend.reconnectHazard) log.write("warn", reconnectWarning(backend.reconnectHazard));
+    log.write("info", greeting(service, args.has("client")));
+  }
   await Promise.race([stop.promise, Promise.all(started.map(({ server }) => server.finished))]);
 }
 
@@ -129,6 +134,11 @@ function logLevel(args: Args): LogLevel {
   // Of a filter such as `warn,vhost_device_vsock=debug`, the most talkative level counts.
   const named = getenv("RUST_LOG")?.toLowerCase().split(/[,=]/) ?? [];
   return LOG_LEVELS.findLast((level) => named.includes(level)) ?? "info";
+}
+
+/** A process cannot tell that a QEMU has had a back end before until it has connected, and by then the harm is done. */
+function reconnectWarning(hazard: string): string {
+  return `With --client, do not restart this back end while its VM runs: ${hazard}. See docs/restarts.md`;
 }
 
 function greeting({ address: { socketPath }, qemuDevice }: Service, client: boolean): string {

@@ -26,6 +26,7 @@ export const can: Program = backendProgram({
   },
   example: "  vhost-user-can --socket-path /tmp/can.sock --socket-count 2 --virtual-bus --dump",
   capabilities: { type: "can" },
+  reconnectHazard: "QEMU 11.1 aborts when it reconnects",
   plan(args) {
     args.exclude("virtual-bus", ["can-devices"]);
     const names = args.get("can-devices")?.split(/\s+/).filter(Boolean);

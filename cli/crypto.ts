@@ -16,6 +16,7 @@ export const crypto: Program = backendProgram({
   },
   example: "  vhost-user-crypto --socket-path /tmp/crypto.sock",
   capabilities: { type: "crypto" },
+  reconnectHazard: "QEMU 7.2 crashes at the next pause or reboot",
   plan(args) {
     if (args.has("postcopy")) throw new UsageError("--postcopy is not supported: keys do not migrate");
     const maxSessions = args.integer("max-sessions", 1, MOST_SESSIONS);

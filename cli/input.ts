@@ -37,6 +37,7 @@ export const input: Program = backendProgram({
     "  The lines are: type TEXT, key ctrl+alt+f2, move X Y, click left, scroll N, sleep MS",
   ].join("\n"),
   capabilities: { type: "input", features: ["evdev-path", "no-grab"] },
+  reconnectHazard: "QEMU 11.1 aborts when it reconnects",
   plan(args) {
     args.exclude("virtual", ["evdev-path", "event-list", "no-grab"]);
     args.exclude("evdev-path", ["event-list", "delay"]);

@@ -1,4 +1,5 @@
 // An entropy device. Attach a guest with: -chardev socket,id=rng,path=SOCKET -device vhost-user-rng-pci,chardev=rng
+// Do not add `client: true` and restart it under a running VM: QEMU 11.1 aborts. See docs/restarts.md.
 import { type Chain, serve } from "../mod.ts";
 
 if (Deno.args.length !== 1) {

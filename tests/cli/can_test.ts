@@ -68,7 +68,7 @@ test("--fd serves an inherited socket", async () => {
 for (
   const [args, status, message] of [
     [["-s", "S"], 2, /One of --can-devices and --virtual-bus is required/],
-    [["-s", "S", "-d", " "], 2, /One of --can-devices and --virtual-bus is required/],
+    [["-s", "S", "-d", " "], 2, /-d needs a value/],
     [["--virtual-bus"], 2, /One of --socket-path and --fd is required/],
     [["-s", "S", "-d", "a/", "--virtual-bus"], 2, /--virtual-bus cannot be used with --can-devices/],
     [["-s", "S", "-d", "a/ b/", "-c", "3"], 2, /--socket-count is 3, but --can-devices names 2/],

@@ -20,7 +20,7 @@ const DEFAULT_MAX_QUEUE_SIZE = 256;
 const GUEST_FEATURES = ~F.TRANSPORT_FEATURES | F.VIRTIO_F_VERSION_1 | F.VIRTIO_F_INDIRECT_DESC | F.VIRTIO_F_EVENT_IDX
   | F.VIRTIO_F_RING_PACKED | F.VIRTIO_F_IN_ORDER;
 
-/** A network back end counts its queues in pairs, and leaves the control queue and often the MTU to the monitor. */
+/** Many network back ends count their queues in pairs, and leave the control queue and the MTU to the monitor. */
 const VIRTIO_ID_NET = 1;
 const VIRTIO_NET_F_MTU = 1n << 3n;
 const VIRTIO_NET_F_CTRL_VQ = 1n << 17n;

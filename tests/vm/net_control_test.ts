@@ -142,6 +142,7 @@ async function useControlQueue(t, kernelOf) {
     const connect = (nic) => single.run(`socat -u /dev/null TCP4:${nic.ipv4}:9,connect-timeout=2 2>&1 || true`);
     assert.match(await connect(plain), /refused/);
     assert.match(await connect(netdev), /timed out/);
+    assert.deepEqual(network.process.stderr.match(/\w+(?=: .*XDP.*disable=guest-csum)/g), ["netdev"]);
   });
 
   await t.step("the settings outlast a pause", async () => {

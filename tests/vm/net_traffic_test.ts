@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import * as F from "../../devices/net/features.ts";
 import { VIRTIO_F_RING_PACKED } from "../../mod.ts";
-import { testOn, until } from "./harness/mod.ts";
+import { testOn } from "./harness/mod.ts";
 import { bootWith, Nic, together } from "./net/machine.ts";
 import { assertCut, assertPassedThrough, MAX_FRAME, MIB } from "./net/station.ts";
 import { Switch } from "./net/switch.ts";
@@ -109,14 +109,13 @@ await testOn("sid", "a stable guest and a sid guest exchange traffic", async (t)
     assert.deepEqual(sent.map((bytes) => bytes > MIB), [true, true], `${sent}`);
   });
 
-  await t.step("flows are spread over both receive queues", async () => {
-    const before = await queueBytes(splitQueues, "rx");
-    assert.equal(before.length, 2);
-    // A flow's queue depends on its source port, which is random.
-    await until("a whole flow on each queue", async () => {
-      await packedQueues.sends(splitQueues, 1);
-      return (await queueBytes(splitQueues, "rx")).every((bytes, queue) => bytes - before[queue] > MIB);
-    });
+  await t.step("replies come on the receive queue of the CPU that sent", async () => {
+    for (const cpu of [0, 1]) {
+      const before = await queueBytes(splitQueues, "rx");
+      await splitQueues.run(`taskset ${1 << cpu} ping -A -c 10 -W 30 -s 1400 ${packedQueues.ipv4}`);
+      const answered = (await queueBytes(splitQueues, "rx")).map((bytes, queue) => bytes - before[queue] >= 14000);
+      assert.deepEqual(answered, [cpu === 0, cpu === 1]);
+    }
   });
 
   await t.step("memory may come and go, which QEMU 7.2 reports once for each pair of queues", async () => {

@@ -7,6 +7,8 @@
  *
  * @module
  */
+export type { FeatureOptions } from "./core/backend/offer.ts";
+export { serve, type ServeOptions, type Server, type SocketOptions } from "./core/backend/serve.ts";
 export type {
   BurstHandler,
   Connection,
@@ -15,10 +17,8 @@ export type {
   Message,
   Queue,
   RequestHandler,
-} from "./core/backend/device.ts";
-export type { FeatureOptions } from "./core/backend/offer.ts";
-export type { HandedRing, RingContext, RingEngine, RunningRing } from "./core/backend/ring_engine.ts";
-export { serve, type ServeOptions, type Server, type SocketOptions } from "./core/backend/serve.ts";
+} from "./core/device/device.ts";
+export type { HandedRing, RingContext, RingEngine, RunningRing } from "./core/device/ring_engine.ts";
 export type { Span } from "./core/memory/address_space.ts";
 export type { PinnedMemory, ScatteredBuffer } from "./core/memory/scattered_buffer.ts";
 export type { Chain } from "./core/queue/chain.ts";
@@ -40,9 +40,32 @@ export type { QueueSetup, StartedQueue } from "./core/frontend/frontend_queue.ts
 export { MmioDevice, type MmioOptions } from "./core/frontend/mmio.ts";
 export { type MemoryRegion, SharedMemory } from "./core/frontend/shared_memory.ts";
 
-export { GuestError, ProtocolError, RefusedError } from "./core/errors.ts";
-export { SystemError } from "./ffi/errno.ts";
-export { Fd } from "./ffi/fd.ts";
+export {
+  array,
+  be16,
+  be32,
+  bytes,
+  type Field,
+  type Fields,
+  type InputOf,
+  le16,
+  le32,
+  le64,
+  sle32,
+  type Struct,
+  struct,
+  u8,
+  type ValueOf,
+} from "./core/struct.ts";
+
+export { checkRange } from "./core/arguments.ts";
+export { GuestError, inContext, ProtocolError, RefusedError } from "./core/errors.ts";
+export { errorReporter, guarded } from "./core/reporting.ts";
+export { SystemError } from "./ffi/libc/errno.ts";
+export { Fd } from "./ffi/libc/fd.ts";
+export { getSocketOption, setSocketOption } from "./ffi/libc/socket.ts";
+export { type ReceivedMessage, receiveMessage, sendMessage } from "./ffi/libc/socket_message.ts";
+export type { OpenFile } from "./ffi/libc/threaded_file.ts";
 
 export {
   VHOST_F_LOG_ALL,

@@ -1,5 +1,5 @@
 /** Compares the back ends with their peers from Debian's packages. docs/performance.md describes the method. */
-import { runProgram } from "../cli/program.ts";
+import { runProgram } from "../cli/frame/program.ts";
 import { drawChart } from "./chart.ts";
 import type { Settings } from "./compare.ts";
 import { benchCopies } from "./copies.ts";

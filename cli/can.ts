@@ -1,10 +1,10 @@
 /** vhost-user-can, which takes the flags of vhost-device-can. */
 import { formatFrame } from "../devices/can/frame.ts";
 import { CanBus, type CanFrame, serveCan } from "../devices/can/mod.ts";
-import { UsageError } from "./args.ts";
-import { backendProgram, numberedAddresses } from "./backend.ts";
-import { printLine, STDOUT } from "./log.ts";
-import { type Program, runProgram } from "./program.ts";
+import { UsageError } from "./frame/args.ts";
+import { backendProgram, numberedAddresses } from "./frame/backend.ts";
+import { printLine, STDOUT } from "./frame/log.ts";
+import { type Program, runProgram } from "./frame/program.ts";
 
 const MAX_SOCKETS = 1024;
 /** What a dump calls the virtual bus. canplayer replays it on an interface of that name. */

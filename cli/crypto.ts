@@ -1,9 +1,9 @@
 /** vhost-user-crypto, for QEMU's cryptodev-vhost-user. */
 import { serveCrypto } from "../devices/crypto/mod.ts";
 import { DEFAULT_MAX_SESSIONS, MOST_SESSIONS } from "../devices/crypto/server.ts";
-import { UsageError } from "./args.ts";
-import { backendProgram, requireAddress } from "./backend.ts";
-import { type Program, runProgram } from "./program.ts";
+import { UsageError } from "./frame/args.ts";
+import { backendProgram, requireAddress } from "./frame/backend.ts";
+import { type Program, runProgram } from "./frame/program.ts";
 
 export const crypto: Program = backendProgram({
   name: "vhost-user-crypto",

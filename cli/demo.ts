@@ -1,7 +1,7 @@
 /** Starts the real vsock back end, attaches the built-in front end in place of a VM, and moves checked data both ways. */
 import { Buffer } from "node:buffer";
 import { type GuestSocket, VsockGuest } from "../devices/vsock/driver/mod.ts";
-import { fail } from "./program.ts";
+import { fail } from "./frame/program.ts";
 
 const MIB = 2 ** 20;
 const TRANSFER_BYTES = 512 * MIB;

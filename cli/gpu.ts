@@ -1,14 +1,14 @@
 /** vhost-user-gpu, which takes the flags of QEMU's program of that name and of vhost-device-gpu. */
 import { type GpuServer, serveGpu } from "../devices/gpu/mod.ts";
 import { DEFAULT_MEMORY_MIB } from "../devices/gpu/server.ts";
-import { statPath } from "../ffi/file.ts";
-import { loadVirgl } from "../ffi/virgl.ts";
-import { backendProgram, requireAddress } from "./backend.ts";
-import { gpuSettings, withCapsetFlag } from "./gpu_settings.ts";
-import type { Log } from "./log.ts";
-import { logNativeMessages } from "./native_messages.ts";
-import { type Program, runProgram } from "./program.ts";
-import { Screenshots } from "./screenshots.ts";
+import { statPath } from "../ffi/libc/file.ts";
+import { loadVirgl } from "../ffi/libraries/virgl.ts";
+import { backendProgram, requireAddress } from "./frame/backend.ts";
+import type { Log } from "./frame/log.ts";
+import { type Program, runProgram } from "./frame/program.ts";
+import { logNativeMessages } from "./gpu/native_messages.ts";
+import { Screenshots } from "./gpu/screenshots.ts";
+import { gpuSettings, withCapsetFlag } from "./gpu/settings.ts";
 
 export const gpu: Program = backendProgram({
   name: "vhost-user-gpu",

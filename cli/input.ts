@@ -2,12 +2,12 @@
 import { EV_LED } from "../devices/input/events.ts";
 import { serveEvdev, serveKeyboard, serveMouse, serveTablet } from "../devices/input/mod.ts";
 import { DEFAULT_DELAY_MS } from "../devices/input/virtual.ts";
-import { type Args, parseChoice, UsageError } from "./args.ts";
-import { backendProgram, numberedAddresses, type Plan, requireAddress, type Service } from "./backend.ts";
-import { runScript } from "./input_script.ts";
-import { refuseRepeats } from "./key_values.ts";
-import type { Log } from "./log.ts";
-import { type Program, runProgram } from "./program.ts";
+import { type Args, parseChoice, UsageError } from "./frame/args.ts";
+import { backendProgram, numberedAddresses, type Plan, requireAddress, type Service } from "./frame/backend.ts";
+import { refuseRepeats } from "./frame/key_values.ts";
+import type { Log } from "./frame/log.ts";
+import { type Program, runProgram } from "./frame/program.ts";
+import { runScript } from "./input/script.ts";
 
 const VIRTUAL_DEVICES = { keyboard: serveKeyboard, mouse: serveMouse, tablet: serveTablet };
 const LED_NAMES = ["Num lock", "Caps lock", "Scroll lock"];

@@ -1,12 +1,12 @@
 /** The `vhostkit` command: the tools, and each back end as a subcommand. */
-import { unknown, UsageError } from "./args.ts";
 import { can } from "./can.ts";
 import { crypto } from "./crypto.ts";
+import { unknown, UsageError } from "./frame/args.ts";
+import { fail, printVersion, type Program, runProgram } from "./frame/program.ts";
 import { gpu } from "./gpu.ts";
 import { input } from "./input.ts";
 import { net } from "./net.ts";
 import { probe } from "./probe.ts";
-import { fail, printVersion, type Program, runProgram } from "./program.ts";
 import { vsock } from "./vsock.ts";
 
 const NAME = "vhostkit";

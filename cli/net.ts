@@ -1,7 +1,6 @@
 /** vhost-user-net, a learning switch with a port for each socket. */
 import { DEFAULT_QUEUE_PAIRS } from "../devices/net/guest_port.ts";
 import { NetSwitch, type Port } from "../devices/net/mod.ts";
-import { PcapWriter } from "../devices/net/pcap.ts";
 import { DEFAULT_MTU } from "../devices/net/port.ts";
 import {
   DEFAULT_AGEING_MS,
@@ -10,12 +9,13 @@ import {
   DEFAULT_TAP_PAUSE_MS,
   MAX_TAP_PAUSE_MS,
 } from "../devices/net/switch.ts";
-import { parseSwitch, UsageError } from "./args.ts";
-import { addressName, backendProgram, type Service } from "./backend.ts";
-import { type Log, printLine, STDOUT } from "./log.ts";
-import { dropLogger } from "./net_drops.ts";
-import { readPorts } from "./net_settings.ts";
-import { type Program, runProgram } from "./program.ts";
+import { parseSwitch, UsageError } from "./frame/args.ts";
+import { addressName, backendProgram, type Service } from "./frame/backend.ts";
+import { type Log, printLine, STDOUT } from "./frame/log.ts";
+import { type Program, runProgram } from "./frame/program.ts";
+import { dropLogger } from "./net/drops.ts";
+import { PcapWriter } from "./net/pcap.ts";
+import { readPorts } from "./net/settings.ts";
 
 const DAY_SECONDS = 86_400;
 const XDP_ADVICE =

@@ -2,10 +2,10 @@
 import { hex } from "../core/errors.ts";
 import { type BitNames, FEATURE_NAMES, nameBits, PROTOCOL_FEATURE_NAMES } from "../core/protocol/features.ts";
 import { Frontend, RefusedError, VHOST_USER_PROTOCOL_F_CONFIG, VHOST_USER_PROTOCOL_F_MQ } from "../mod.ts";
-import { parseChoice, UsageError } from "./args.ts";
-import { decodeConfig, DEVICE_KINDS, type DeviceKind } from "./device_catalog.ts";
-import { printLine } from "./log.ts";
-import type { Program } from "./program.ts";
+import { parseChoice, UsageError } from "./frame/args.ts";
+import { printLine } from "./frame/log.ts";
+import type { Program } from "./frame/program.ts";
+import { decodeConfig, DEVICE_KINDS, type DeviceKind } from "./probe/device_catalog.ts";
 
 const DEFAULT_TIMEOUT_MS = 5000;
 /** The most that QEMU's messages hold. */

@@ -1,9 +1,9 @@
 /** vhost-user-vsock, which takes the flags of vhost-device-vsock. */
 import { DEFAULT_BUFFER_SIZE, MAX_QUEUE_SIZE } from "../devices/vsock/limits.ts";
 import { serveVsock, VsockGroup } from "../devices/vsock/mod.ts";
-import { backendProgram, type Service } from "./backend.ts";
-import { type Program, runProgram } from "./program.ts";
-import { readGuests } from "./vsock_settings.ts";
+import { backendProgram, type Service } from "./frame/backend.ts";
+import { type Program, runProgram } from "./frame/program.ts";
+import { readGuests } from "./vsock/settings.ts";
 
 export const vsock: Program = backendProgram({
   name: "vhost-user-vsock",

@@ -1,4 +1,4 @@
-import type { Fd } from "../ffi/fd.ts";
+import type { Fd } from "../ffi/libc/fd.ts";
 import { concat } from "./protocol/codec.ts";
 import { Readiness, type Watch, watch } from "./reactor.ts";
 

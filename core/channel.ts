@@ -1,8 +1,8 @@
 /** Whole messages, with their fds, over a Unix stream socket. */
-import { EPOLLHUP, pollNow } from "../ffi/epoll.ts";
-import { Errno, hasErrno } from "../ffi/errno.ts";
-import type { Fd } from "../ffi/fd.ts";
-import { MAX_FDS, MSG_CTRUNC, receiveMessage, sendMessage } from "../ffi/socket_message.ts";
+import { EPOLLHUP, pollNow } from "../ffi/kernel/epoll.ts";
+import { SystemError } from "../ffi/libc/errno.ts";
+import type { Fd } from "../ffi/libc/fd.ts";
+import { MAX_FDS, MSG_CTRUNC, receiveMessage, sendMessage } from "../ffi/libc/socket_message.ts";
 import { AsyncFd } from "./async_fd.ts";
 import { ProtocolError } from "./errors.ts";
 import { concat } from "./protocol/codec.ts";
@@ -108,7 +108,7 @@ export class Channel implements Disposable {
       }
     } catch (error) {
       // This is how a peer's exit looks when it had not read all of our replies.
-      if (!hasErrno(error, Errno.ECONNRESET)) throw error;
+      if (!SystemError.is(error, "ECONNRESET")) throw error;
     }
     return bytes.subarray(0, filled);
   }
@@ -125,7 +125,7 @@ export class Channel implements Disposable {
         else sent += count;
       }
     } catch (error) {
-      if (!hasErrno(error, Errno.EPIPE, Errno.ECONNRESET)) throw error;
+      if (!SystemError.is(error, "EPIPE", "ECONNRESET")) throw error;
     }
   }
 

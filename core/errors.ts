@@ -25,19 +25,26 @@ export function hex(value: number | bigint): string {
   return `0x${value.toString(16)}`;
 }
 
-/** Says what was being done when `cause` was thrown, and keeps the class of a peer's fault. */
+/**
+ * An error that says what was being done when `cause` was thrown. A `GuestError` or `ProtocolError` stays one.
+ *
+ * @param action The start of the message, such as `"Cannot create a session"`.
+ */
 export function inContext(action: string, cause: unknown): Error {
   const error = toError(cause);
   const Class = error instanceof GuestError ? GuestError : error instanceof ProtocolError ? ProtocolError : Error;
   return new Class(`${action}: ${error.message}`, { cause });
 }
 
-/** Runs a user's callback so that neither a throw nor a rejection escapes. */
-export function guard(callback: () => unknown, onError: (error: Error) => void): void {
-  try {
-    const result = callback();
-    if (result instanceof Promise) result.catch((error) => onError(toError(error)));
-  } catch (error) {
-    onError(toError(error));
-  }
+const thrownByProgram = new WeakSet<Error>();
+
+/** Notes that a handler or callback of the program threw this, as opposed to the library. */
+export function markAsThrownByProgram(thrown: unknown): Error {
+  const error = toError(thrown);
+  thrownByProgram.add(error);
+  return error;
+}
+
+export function isThrownByProgram(error: Error): boolean {
+  return thrownByProgram.has(error);
 }

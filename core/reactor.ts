@@ -1,18 +1,24 @@
 /**
  * The event loop under every socket, queue and host fd of an isolate: one epoll set.
  *
- * It works in slices and yields to Deno between them. When it runs out of work it sleeps in three steps, each deeper and
- * slower to wake from: it spins, it naps in a blocking wait, and it parks on another thread, where it uses no CPU.
+ * It works in slices and yields to Deno between them. When it runs out of work it waits in three ways, each cheaper than
+ * the one before and slower to wake from:
+ *
+ * 1. It spins, polling the rings and the fds.
+ * 2. It blocks this thread in `epoll_wait`, which holds up Deno's own timers and I/O.
+ * 3. It sleeps: another thread waits for the epoll set, and this one belongs to Deno.
  */
-import { Epoll, EPOLLERR, EPOLLET, EPOLLHUP, EPOLLIN, EPOLLOUT } from "../ffi/epoll.ts";
-import { drain, eventfd, signal } from "../ffi/eventfd.ts";
+import { Epoll, EPOLLERR, EPOLLET, EPOLLHUP, EPOLLIN, EPOLLOUT } from "../ffi/kernel/epoll.ts";
+import { drain, eventfd, signal } from "../ffi/kernel/eventfd.ts";
 import { toError } from "./errors.ts";
 
 /** The longest that promises, timers and signals wait for a busy reactor. */
 const SLICE_MS = 1;
 const SPIN_MS = 0.1;
-const NAP_MS = 1;
-const BLIND_TURNS = 15;
+const BLOCKING_WAIT_MS = 1;
+/** While only the rings bring work, epoll is asked once in this many turns. */
+const TURNS_WITHOUT_EPOLL = 15;
+/** The most tries that a {@link Backoff} skips. */
 const MAX_SKIPS = 255;
 /** Stands for EPOLLET, which is too large for a small integer of V8's. */
 const EDGE = 1 << 20;
@@ -44,7 +50,7 @@ export class Task {
 /** A source of work that can be checked with no system call, such as a ring. Neither method may throw. */
 export interface Poller {
   /** It is never armed, and the reactor does not sleep for as long as it wants to be polled. */
-  readonly tireless: boolean;
+  readonly busyPoll: boolean;
   /** Schedules any work that has turned up. Returns whether it wants to be polled again. */
   poll(): boolean;
   /** Polling ends: from now on the source must wake the reactor through an fd. */
@@ -52,7 +58,7 @@ export interface Poller {
 }
 
 /**
- * Decides whether a way of waiting is worth trying. Spinning and napping both hold the thread, so they fail whenever the
+ * Decides whether a way of waiting is worth trying. Spinning and blocking both hold the thread, so they fail whenever the
  * next event depends on that thread or core, and whenever traffic is sparse. A failure costs many times what a success
  * saves, so each failure doubles the tries that are skipped after one, and each success takes off only one.
  */
@@ -76,10 +82,10 @@ class Reactor {
   /** A load generator turns this off, to sleep on its eventfds as a guest does. */
   maySpin = true;
   /**
-   * Each nap that runs out is followed by one twice as long, up to this. Deno's own timers and I/O wait for a nap's end, so
-   * they come at most twice as late. Only a program that does little else should raise it.
+   * Each blocking wait that times out is followed by one twice as long, up to this. Deno's own timers and I/O then come
+   * at most twice as late. Only a program that does little else should raise it.
    */
-  longestNapMs = NAP_MS;
+  maxBlockingWaitMs = BLOCKING_WAIT_MS;
   readonly #epoll = new Epoll();
   readonly #wakeFd = eventfd();
   /** By token. Tokens are not reused soon, so an event cannot reach a watch made after it was collected. */
@@ -89,18 +95,18 @@ class Reactor {
   #taskCount = 0;
   readonly #pollers: (Poller | undefined)[] = [];
   #pollerCount = 0;
-  /** The last sweep kept a poller that never sleeps. */
-  #tireless = false;
+  /** One of the pollers is busy polling, so the reactor does not wait at all. */
+  #busyPolling = false;
   readonly #spins = new Backoff();
-  readonly #naps = new Backoff();
-  /** When the last nap ran out, until work turns up again. */
-  #napEnd = 0;
-  #napMs = NAP_MS;
+  readonly #blockingWaits = new Backoff();
+  /** When the last blocking wait timed out, or 0 if work has turned up since. */
+  #timedOutAt = 0;
+  #waitMs = BLOCKING_WAIT_MS;
   #pendingPromises = 0;
-  /** A slice is running or about to. */
-  #awake = false;
-  #idle = false;
-  #parked = false;
+  /** "idle" means that the next slice begins with a blocking wait. While "asleep", no slice is scheduled. */
+  #state: "working" | "idle" | "asleep" = "asleep";
+  /** Another thread is waiting for the epoll set. It may still be doing so after something else has woken the reactor. */
+  #threadWaiting = false;
 
   constructor() {
     this.#epoll.add(this.#wakeFd.raw, EPOLLIN, 0);
@@ -128,14 +134,14 @@ class Reactor {
       else this.#epoll.modify(fd, events, token);
       wanted = interest;
     };
-    if (!this.#awake) this.#park();
+    if (this.#state === "asleep") this.#sleep();
     return {
       want,
       [Symbol.dispose]: () => {
         want(0);
         this.#listeners.delete(token);
-        // A parked wait keeps the process alive.
-        if (this.#listeners.size === 0 && this.#parked) signal(this.#wakeFd.raw);
+        // The waiting thread keeps the process alive.
+        if (this.#listeners.size === 0 && this.#threadWaiting) signal(this.#wakeFd.raw);
       },
     };
   }
@@ -153,30 +159,34 @@ class Reactor {
     this.#wake();
   }
 
-  /** Counts promises that wait on Deno's own event loop, which a nap would hold up. */
+  /** Counts promises that wait on Deno's own event loop, which a blocking wait would hold up. */
   addPendingPromises(change: number): void {
     this.#pendingPromises += change;
   }
 
   #wake(): void {
-    this.#idle = false;
-    this.#judgeNap();
-    if (this.#awake) return;
-    this.#awake = true;
-    setImmediate(this.#slice);
+    if (this.#foundWork()) setImmediate(this.#slice);
+  }
+
+  /** Returns whether the reactor was asleep, and so needs a slice to be started. */
+  #foundWork(): boolean {
+    const wasAsleep = this.#state === "asleep";
+    this.#state = "working";
+    this.#judgeTimeout();
+    return wasAsleep;
   }
 
   readonly #slice = (): void => {
-    const napping = this.#idle;
-    if (napping && !this.#nap()) {
-      const again = this.#napEnd !== 0 && (this.#napMs *= 2) <= this.longestNapMs;
-      return again ? void setImmediate(this.#slice) : this.#park();
+    const waits = this.#state === "idle";
+    if (waits && !this.#blockingWait()) {
+      const again = this.#timedOutAt !== 0 && (this.#waitMs *= 2) <= this.maxBlockingWaitMs;
+      return again ? void setImmediate(this.#slice) : this.#sleep();
     }
-    this.#napMs = NAP_MS;
-    const outOfWork = this.#work(napping);
+    this.#waitMs = BLOCKING_WAIT_MS;
+    const outOfWork = this.#work(waits);
     this.#sweepPollers(true);
-    this.#idle = outOfWork && this.#taskCount === 0 && this.#pollerCount === 0;
-    // Yielding before every nap lets the promises that this slice resolved run first.
+    this.#state = outOfWork && this.#taskCount === 0 && this.#pollerCount === 0 ? "idle" : "working";
+    // Yielding before every blocking wait lets the promises that this slice resolved run first.
     setImmediate(this.#slice);
   };
 
@@ -188,21 +198,21 @@ class Reactor {
   #work(dispatched: boolean): boolean {
     const sliceEnd = performance.now() + SLICE_MS;
     let spinEnd = 0;
-    for (let blindTurns = 0;; dispatched = false) {
+    for (let turnsWithoutEpoll = 0;; dispatched = false) {
       // While the rings bring work and the fds bring none, asking epoll every time would cost more than the work.
-      const ready = dispatched ? 1 : blindTurns-- > 0 ? 0 : this.#dispatch(0);
+      const ready = dispatched ? 1 : turnsWithoutEpoll-- > 0 ? 0 : this.#dispatch(0);
       const ran = this.#runTasks();
-      if (ran === 0 && !this.#tireless) blindTurns = 0;
-      else if (ready === 0 && blindTurns < 0) blindTurns = BLIND_TURNS;
+      if (ran === 0 && !this.#busyPolling) turnsWithoutEpoll = 0;
+      else if (ready === 0 && turnsWithoutEpoll < 0) turnsWithoutEpoll = TURNS_WITHOUT_EPOLL;
       const now = performance.now();
-      if (ready + ran > 0 || this.#tireless) {
+      if (ready + ran > 0 || this.#busyPolling) {
         if (spinEnd !== 0) this.#spins.record(true);
         spinEnd = 0;
         if (now > sliceEnd) return false;
-        if (this.#taskCount > 0 || this.#tireless) continue;
+        if (this.#taskCount > 0 || this.#busyPolling) continue;
       }
       if (spinEnd === 0) {
-        // There is no need to ask epoll once more, since the nap does.
+        // There is no need to ask epoll once more, since the blocking wait does.
         if (!this.maySpin || !this.#spins.worthTrying()) return true;
         spinEnd = now + SPIN_MS;
       } else if (now > spinEnd) {
@@ -223,20 +233,21 @@ class Reactor {
     return ready;
   }
 
+  /** Polls each poller, or arms it at the end of a slice, and keeps those that want to be polled again. */
   #sweepPollers(arming: boolean): void {
     const pollers = this.#pollers;
     let kept = 0;
-    this.#tireless = false;
+    this.#busyPolling = false;
     for (let i = 0; i < this.#pollerCount; i++) {
       const poller = pollers[i]!;
       pollers[i] = undefined;
-      if (arming && !poller.tireless) poller.arm();
-      else if (poller.poll()) this.#tireless = (pollers[kept++] = poller).tireless || this.#tireless;
+      if (arming && !poller.busyPoll) poller.arm();
+      else if (poller.poll()) this.#busyPolling = (pollers[kept++] = poller).busyPoll || this.#busyPolling;
     }
     this.#pollerCount = kept;
   }
 
-  /** Returns how many there were. */
+  /** Runs the tasks that are due, and returns their count. */
   #runTasks(): number {
     this.#sweepPollers(false);
     // What these tasks schedule waits for the next turn, so that no source can keep the turn to itself.
@@ -252,34 +263,31 @@ class Reactor {
   }
 
   /** Returns whether any fd was ready. */
-  #nap(): boolean {
-    this.#napEnd = 0;
+  #blockingWait(): boolean {
+    this.#timedOutAt = 0;
     if (this.#listeners.size === 0) return false;
-    if (this.#pendingPromises > 0 || !this.#naps.worthTrying()) return this.#dispatch(0) > 0;
-    const woken = this.#dispatch(this.#napMs) > 0;
-    if (woken) this.#naps.record(true);
-    else this.#napEnd = performance.now();
+    if (this.#pendingPromises > 0 || !this.#blockingWaits.worthTrying()) return this.#dispatch(0) > 0;
+    const woken = this.#dispatch(this.#waitMs) > 0;
+    if (woken) this.#blockingWaits.record(true);
+    else this.#timedOutAt = performance.now();
     return woken;
   }
 
-  /** A nap that ran out did harm only if work turns up right after it, and so was probably waiting for this thread. */
-  #judgeNap(): void {
-    if (this.#napEnd === 0) return;
-    if (performance.now() - this.#napEnd < NAP_MS) this.#naps.record(false);
-    this.#napEnd = 0;
+  /** A blocking wait that timed out did harm only if work turns up right after it. That work was probably waiting for this thread. */
+  #judgeTimeout(): void {
+    if (this.#timedOutAt === 0) return;
+    if (performance.now() - this.#timedOutAt < BLOCKING_WAIT_MS) this.#blockingWaits.record(false);
+    this.#timedOutAt = 0;
   }
 
-  #park(): void {
-    this.#awake = false;
-    if (this.#parked) return void (this.#listeners.size === 0 && signal(this.#wakeFd.raw));
+  #sleep(): void {
+    this.#state = "asleep";
+    if (this.#threadWaiting) return void (this.#listeners.size === 0 && signal(this.#wakeFd.raw));
     if (this.#listeners.size === 0) return;
-    this.#parked = true;
+    this.#threadWaiting = true;
     this.#epoll.ready().then(() => {
-      this.#parked = this.#idle = false;
-      this.#judgeNap();
-      if (this.#awake) return;
-      this.#awake = true;
-      this.#slice();
+      this.#threadWaiting = false;
+      if (this.#foundWork()) this.#slice();
     });
   }
 }

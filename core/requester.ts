@@ -1,9 +1,9 @@
 import type { Channel, Incoming } from "./channel.ts";
 import { ProtocolError, RefusedError, toError } from "./errors.ts";
+import { Mutex } from "./mutex.ts";
 import { VHOST_USER_NEED_REPLY, VHOST_USER_REPLY } from "./protocol/header.ts";
 import { u64 } from "./protocol/payloads.ts";
 import { nameOf, type PayloadOf, type ReplyOf, type RequestType } from "./protocol/requests.ts";
-import { Turns } from "./turns.ts";
 
 /** The asking end of a channel. Requests go out in the order of the calls, each after the one before is answered. */
 export class Requester implements Disposable {
@@ -11,7 +11,7 @@ export class Requester implements Disposable {
   acks = false;
   readonly #channel: Channel;
   readonly #timeoutMs: number | undefined;
-  readonly #turns = new Turns();
+  readonly #mutex = new Mutex();
   /** Reading ahead is how an idle requester learns that its peer has gone. */
   #next: Promise<Incoming | Error>;
   #expecting = false;
@@ -45,13 +45,13 @@ export class Requester implements Disposable {
 
   /** Sends a request that has a reply of its own. The caller disposes of the reply. */
   ask(request: number, payload: Uint8Array, fds?: readonly number[]): Promise<Incoming> {
-    return this.#inTurn(request, () => this.#roundTrip(request, 0, payload, fds));
+    return this.#inOrder(request, () => this.#roundTrip(request, 0, payload, fds));
   }
 
   /** Sends a request that has no reply of its own, and checks its ack if there is one. */
   tell(request: number, payload: Uint8Array, fds?: readonly number[], alwaysAck = false): Promise<void> {
-    if (!this.acks && !alwaysAck) return this.#inTurn(request, () => this.#channel.send(request, 0, payload, fds));
-    return this.#inTurn(request, async () => {
+    if (!this.acks && !alwaysAck) return this.#inOrder(request, () => this.#channel.send(request, 0, payload, fds));
+    return this.#inOrder(request, async () => {
       using ack = await this.#roundTrip(request, VHOST_USER_NEED_REPLY, payload, fds);
       if (u64.decode(ack.payload) !== 0n) throw this.refused(request);
     });
@@ -64,14 +64,14 @@ export class Requester implements Disposable {
     fds: readonly number[],
     confirm: (reply: Uint8Array) => Uint8Array,
   ): Promise<void> {
-    return this.#inTurn(request, async () => {
+    return this.#inOrder(request, async () => {
       using reply = await this.#roundTrip(request, 0, payload, fds);
       await this.#channel.send(request, 0, confirm(reply.payload));
     });
   }
 
   /** Waits for something that the peer owes for `request`, and hangs up if that takes too long. */
-  async guardTime<T>(request: number, owed: Promise<T>): Promise<T> {
+  async withTimeout<T>(request: number, owed: Promise<T>): Promise<T> {
     if (this.#timeoutMs === undefined) return await owed;
     const late = Promise.withResolvers<never>();
     const timer = setTimeout(() => {
@@ -82,12 +82,12 @@ export class Requester implements Disposable {
     return await Promise.race([late.promise, owed]).finally(() => clearTimeout(timer));
   }
 
-  #inTurn<T>(request: number, exchange: () => Promise<T>): Promise<T> {
-    return this.#turns.take(async () => {
+  #inOrder<T>(request: number, exchange: () => Promise<T>): Promise<T> {
+    return this.#mutex.run(async () => {
       const action = `Cannot finish ${nameOf(this.#channel.table, request)}`;
       if (this.#channel.closed) throw new ProtocolError(`${action}: the connection is closed`);
       try {
-        return await this.guardTime(request, exchange());
+        return await this.withTimeout(request, exchange());
       } catch (cause) {
         if (cause instanceof RefusedError || cause instanceof Deno.errors.TimedOut) throw cause;
         this[Symbol.dispose]();

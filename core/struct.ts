@@ -40,7 +40,7 @@ export interface Struct<F extends Fields> extends
  * @example
  * ```ts
  * import assert from "node:assert/strict";
- * import { le16, le32, struct } from "./struct.ts";
+ * import { le16, le32, struct } from "@vhostkit/vhostkit";
  *
  * const Request = struct({ type: le16, gpio: le16, value: le32 });
  * assert.deepEqual(Request.encode({ type: 4, gpio: 3 }), Uint8Array.of(4, 0, 3, 0, 0, 0, 0, 0));
@@ -109,12 +109,12 @@ function zero(view: DataView, offset: number, size: number): void {
 
 function misfit(value: unknown, room: string): RangeError {
   return new RangeError(
-    `Cannot encode a value: ${Deno.inspect(value).replace(/(?<=\d)n$/, "")} does not fit in ${room}`,
+    `Cannot encode a value: ${Deno.inspect(value)} does not fit in ${room}`,
   );
 }
 
 function unsigned(value: number, bits: number): number {
-  if (value >>> 0 === value && (bits === 32 || value >>> bits === 0)) return value;
+  if (typeof value === "number" && value >>> 0 === value && (bits === 32 || value >>> bits === 0)) return value;
   throw misfit(value, `${bits} bits`);
 }
 
@@ -144,7 +144,7 @@ export const sle32: Field<number> = {
   size: 4,
   read: (view, offset) => view.getInt32(offset, true),
   write(view, offset, value) {
-    if ((value | 0) !== value) throw misfit(value, "32 bits with a sign");
+    if (typeof value !== "number" || (value | 0) !== value) throw misfit(value, "32 bits with a sign");
     view.setInt32(offset, value, true);
   },
 };

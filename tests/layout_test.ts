@@ -52,10 +52,42 @@ test("a device imports only itself, the root mod.ts and ffi", () => {
     if (isDirectory) {
       expectImports(
         `devices/${name}/`,
-        new RegExp(`^(devices/${name}/|devices/common\\.ts$|mod\\.ts$|ffi/|node:|npm:)`),
+        new RegExp(`^(devices/${name}/|mod\\.ts$|ffi/|node:|npm:)`),
       );
     }
   }
+});
+
+test("what several devices take from ffi is public", () => {
+  const takers = new Map<string, Set<string>>();
+  for (const { file, code } of SOURCES.filter(({ file }) => file.startsWith("devices/"))) {
+    const named = [...code.matchAll(/^import (?:type )?\{([^}]*)\} from "[./]*ffi\//gm)].flatMap(([, list]) =>
+      list.split(",")
+    );
+    const members = [...code.matchAll(/^import \* as (\w+) from "[./]*ffi\//gm)]
+      .flatMap(([, space]) => code.match(new RegExp(`(?<=\\b${space}\\.)\\w+`, "g")) ?? []);
+    // A constant is a number from Linux's headers, which any program can write down.
+    const names = [...named, ...members].map((name) => name.replace("type ", "").trim()).filter((name) =>
+      /[a-z]/.test(name)
+    );
+    for (const name of names) takers.getOrInsert(name, new Set()).add(file.split("/")[1]);
+  }
+  assert.ok(takers.has("openTapFd"));
+  assert.deepEqual([...takers].filter(([, devices]) => devices.size > 1), []);
+});
+
+test("no import leads in a circle, not even of types", () => {
+  const importsOf = new Map(SOURCES.map(({ file, imports }) => [file, imports]));
+  const circles: string[] = [];
+  const done = new Set<string>();
+  function visit(file: string, path: string[]): void {
+    if (path.includes(file)) return void circles.push([...path.slice(path.indexOf(file)), file].join(" → "));
+    if (done.has(file)) return;
+    for (const next of importsOf.get(file) ?? []) visit(next, [...path, file]);
+    done.add(file);
+  }
+  for (const file of importsOf.keys()) visit(file, []);
+  assert.deepEqual(circles, []);
 });
 
 test("cli imports nothing of the tests, benchmarks or examples", () => {
@@ -64,7 +96,7 @@ test("cli imports nothing of the tests, benchmarks or examples", () => {
 
 test("only ffi names Deno's native interface", () => {
   const users = SOURCES.filter(({ code }) => /Deno\.(dlopen|Unsafe)/.test(code)).map(({ file }) => file);
-  assert.ok(users.includes("ffi/libc.ts"));
+  assert.ok(users.includes("ffi/libc/libc.ts"));
   assert.deepEqual(users.filter((file) => !file.startsWith("ffi/")), []);
 });
 

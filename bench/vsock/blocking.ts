@@ -1,6 +1,6 @@
 /** Sockets as an ordinary host program uses them. */
-import type { Fd } from "../../ffi/fd.ts";
-import { libc } from "../../ffi/libc.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
+import { libc } from "../../ffi/libc/libc.ts";
 
 const F_SETFL = 4;
 

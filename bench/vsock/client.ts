@@ -1,6 +1,6 @@
 /** The two ways to reach the host program: as a guest through a back end, or straight through a Unix socket. */
 import type { VsockGuest } from "../../devices/vsock/driver/mod.ts";
-import { connectUnix } from "../../ffi/socket.ts";
+import { connectUnix } from "../../ffi/libc/socket.ts";
 import { blocking, readSome, writeFully } from "./blocking.ts";
 import { BLOCK_BYTES } from "./pattern.ts";
 

@@ -1,8 +1,8 @@
 /** The program on the host: a sink, a source and an echo, at each `--uds-path` that is given as an argument. */
 import { reactor } from "../../core/reactor.ts";
-import { Errno, hasErrno } from "../../ffi/errno.ts";
-import type { Fd } from "../../ffi/fd.ts";
-import { Listener } from "../../ffi/listener.ts";
+import { SystemError } from "../../ffi/libc/errno.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
+import { Listener } from "../../ffi/libc/listener.ts";
 import { Readiness, watch } from "../../mod.ts";
 import { blocking, readFully, readSome, writeFully } from "./blocking.ts";
 import * as P from "./pattern.ts";
@@ -45,7 +45,7 @@ function echo(fd: Fd): void {
     const count = fd.read(buffer);
     if (count === 0) close();
     else if (count && fd.write(buffer, count) !== count) throw new Error("An echo did not fit in its socket");
-  }, (error) => hasErrno(error, Errno.ECONNRESET, Errno.EPIPE) ? close() : reportError(error));
+  }, (error) => SystemError.is(error, "ECONNRESET", "EPIPE") ? close() : reportError(error));
   watcher.want(Readiness.READABLE);
 }
 

@@ -1,5 +1,5 @@
 /** `deno task bundle`. */
-import { runProgram } from "../program.ts";
+import { runProgram } from "../frame/program.ts";
 import { DENO_FLAGS, DIST, EXECUTABLES, output, smokeTest } from "./executables.ts";
 
 /** The file has no extension, and must not take on the configuration of whatever folder it is run in. */

@@ -1,6 +1,6 @@
 /** `deno task compile`. */
-import { parseChoice } from "../args.ts";
-import { runProgram } from "../program.ts";
+import { parseChoice } from "../frame/args.ts";
+import { runProgram } from "../frame/program.ts";
 import { DENO_FLAGS, DIST, EXECUTABLES, output, smokeTest } from "./executables.ts";
 
 const ARCHITECTURES = { "x86-64": "x86_64", "arm64": "aarch64" };

@@ -1,8 +1,8 @@
 /** `deno task install`. */
 import { existsSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
-import { UsageError } from "../args.ts";
-import { runProgram } from "../program.ts";
+import { UsageError } from "../frame/args.ts";
+import { runProgram } from "../frame/program.ts";
 import { bundle } from "./bundle.ts";
 import { DEVICES, EXECUTABLES, ROOT } from "./executables.ts";
 

@@ -1,4 +1,4 @@
-import type { Fd } from "../../ffi/fd.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
 import { Channel } from "../channel.ts";
 import { RefusedError } from "../errors.ts";
 import type { IotlbMiss } from "../memory/address_space.ts";
@@ -6,7 +6,7 @@ import { VHOST_IOTLB_MISS } from "../protocol/payloads.ts";
 import { BACKEND_REQUESTS } from "../protocol/requests.ts";
 import { Requester } from "../requester.ts";
 
-/** Each queue waits for one at most. More pile up only under a front end that sends updates and never answers. */
+/** Each queue waits for one at most. More than this pile up only under a front end that sends updates and never answers. */
 const MAX_PENDING_MISSES = 1024;
 
 /** What the channel needs to know of its session. */

@@ -1,6 +1,6 @@
-import { Fd } from "../../ffi/fd.ts";
-import { statFd } from "../../ffi/file.ts";
-import { Mapping, memfd, resizeFile } from "../../ffi/mapping.ts";
+import { Fd } from "../../ffi/libc/fd.ts";
+import { statFd } from "../../ffi/libc/file.ts";
+import { Mapping, memfd, resizeFile } from "../../ffi/libc/mapping.ts";
 import { GuestError, ProtocolError } from "../errors.ts";
 import { mapShared } from "../memory/region.ts";
 import { type InflightDescription, MAX_QUEUES } from "../protocol/payloads.ts";
@@ -19,6 +19,10 @@ const LARGEST_RECORD = recordSize(MAX_RING_SIZE, true);
 export class InflightRegion implements Disposable {
   #region: { readonly description: InflightDescription; readonly file: Fd; readonly mapping: Mapping } | undefined;
   #annex: Mapping | undefined;
+
+  get inUse(): boolean {
+    return this.#region !== undefined;
+  }
 
   /** Makes an empty region and uses it. The caller owns the fd. */
   create({ queueCount, queueSize }: InflightDescription, packed: boolean): [InflightDescription, Fd] {

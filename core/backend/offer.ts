@@ -1,5 +1,8 @@
 /** Which features a socket offers. */
-import { userfaultfd } from "../../ffi/userfaultfd.ts";
+import { userfaultfd } from "../../ffi/kernel/userfaultfd.ts";
+import { checkType } from "../arguments.ts";
+import type { Device } from "../device/device.ts";
+import { isEngine } from "../device/ring_engine.ts";
 import {
   type BitNames,
   FEATURE_NAMES,
@@ -26,8 +29,6 @@ import {
   VIRTIO_F_RING_PACKED,
   VIRTIO_F_VERSION_1,
 } from "../protocol/features.ts";
-import type { Device } from "./device.ts";
-import { isEngine } from "./ring_engine.ts";
 
 /** Changes to what a socket offers. Choices that cannot go together make `serve` throw a `TypeError`. */
 export interface FeatureOptions {
@@ -72,6 +73,10 @@ const DEFAULT_PROTOCOL_FEATURES = VHOST_USER_PROTOCOL_F_MQ | VHOST_USER_PROTOCOL
 export function checkFeatureOptions(options: FeatureOptions): void {
   const { enableFeatures = 0n, disableFeatures = 0n, enableProtocolFeatures = 0n, disableProtocolFeatures = 0n } =
     options;
+  const masks = { enableFeatures, disableFeatures, enableProtocolFeatures, disableProtocolFeatures };
+  for (const [name, mask] of Object.entries(masks)) {
+    checkType("serve", name, mask, typeof mask === "bigint", "a bigint, such as 1n << 3n");
+  }
   refuse(enableFeatures & disableFeatures, FEATURE_NAMES, "it is both enabled and disabled");
   refuse(enableProtocolFeatures & disableProtocolFeatures, PROTOCOL_FEATURE_NAMES, "it is both enabled and disabled");
   const unsupported = enableProtocolFeatures & ~(DEFAULT_PROTOCOL_FEATURES | VHOST_USER_PROTOCOL_F_PAGEFAULT);

@@ -1,5 +1,5 @@
-import type { Fd } from "../../ffi/fd.ts";
-import { reportMissingPages, userfaultfd } from "../../ffi/userfaultfd.ts";
+import { reportMissingPages, userfaultfd } from "../../ffi/kernel/userfaultfd.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
 import type { Incoming } from "../channel.ts";
 import { ProtocolError } from "../errors.ts";
 import { checkMemoryLimits } from "../memory/guest_memory.ts";

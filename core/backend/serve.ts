@@ -1,13 +1,15 @@
-import type { Fd } from "../../ffi/fd.ts";
-import { Listener } from "../../ffi/listener.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
+import { ignoreInspectorSignal } from "../../ffi/libc/inspector_signal.ts";
+import { Listener } from "../../ffi/libc/listener.ts";
+import { checkType } from "../arguments.ts";
 import { Channel } from "../channel.ts";
-import { guard, inContext, toError } from "../errors.ts";
+import type { Connection, Device } from "../device/device.ts";
+import { inContext, toError } from "../errors.ts";
 import { REQUESTS } from "../protocol/requests.ts";
-import type { Connection, Device } from "./device.ts";
-import { dispatch } from "./dispatch.ts";
+import { errorReporter, guard } from "../reporting.ts";
 import { checkFeatureOptions, type FeatureOptions } from "./offer.ts";
 import { Session } from "./session.ts";
-import { dial, inherit, listenOn, type Transport } from "./transport.ts";
+import { dial, inherit, listenOn, type SocketSource } from "./socket_source.ts";
 
 /** How often a request that waits for the device checks that its front end is still there. */
 const PRESENCE_CHECK_MS = 250;
@@ -28,6 +30,12 @@ export interface SocketOptions extends FeatureOptions {
    * @default false
    */
   poll?: boolean;
+  /**
+   * On SIGUSR1, Deno opens its debugger to every local user. So while a server runs, the process ignores that signal, and
+   * the program's own listeners do not get it either. Set this to leave the signal alone.
+   * @default false
+   */
+  allowDebugger?: boolean;
   /** Shuts the server down. */
   signal?: AbortSignal;
   /** The socket listens. */
@@ -36,7 +44,10 @@ export interface SocketOptions extends FeatureOptions {
   onConnect?(): void;
   /** The front end has gone, and all that it shared is released. */
   onDisconnect?(): void;
-  /** Something went wrong that the server survives. Without this callback nothing is printed. */
+  /**
+   * Something went wrong that the server survives. Without this callback, what the program's own handlers and callbacks
+   * throw is printed on standard error, and the faults of guests and front ends are not.
+   */
   onError?(error: Error): void;
   /** Gets each message as a line of text, `<-` for one received and `->` for one sent. The wording may change. */
   onTrace?(line: string): void;
@@ -46,6 +57,8 @@ export interface SocketOptions extends FeatureOptions {
 export interface ServeOptions extends SocketOptions {
   /** Creates the device for a front end that has just connected. */
   device(connection: Connection): Device;
+  /** What the devices share, such as a file. It is disposed of before `finished` resolves, or if `serve` throws. */
+  resources?: Disposable;
 }
 
 /** A served socket. */
@@ -76,44 +89,48 @@ export interface Server extends AsyncDisposable {
  * ```
  */
 export function serve(options: ServeOptions): Server {
-  return new SocketServer(options);
+  using setup = new DisposableStack();
+  setup.use(options.resources);
+  const server = new SocketServer(options);
+  setup.move();
+  // It is a plain object, so that a device's library can spread it into a server with more members.
+  const shutdown = () => server.shutdown();
+  return { finished: server.finished, shutdown, [Symbol.asyncDispose]: shutdown };
 }
 
-class SocketServer implements Server {
+class SocketServer {
   readonly finished: Promise<void>;
   readonly #options: ServeOptions;
-  readonly #transport: Transport;
+  readonly #source: SocketSource;
+  readonly #report: (error: Error) => void;
   #stopped = false;
   #hangUp: (() => void) | undefined;
   /** What the request under way holds. */
   #request: Disposable | undefined;
 
   constructor(options: ServeOptions) {
-    if (typeof options.device !== "function") throw new TypeError("Cannot serve: `device` must be a function");
-    checkFeatureOptions(this.#options = { ...options });
-    this.#transport = openTransport(options, this.#report);
+    checkOptions(this.#options = { ...options });
+    this.#report = errorReporter(options.onError);
+    this.#source = openSocketSource(options, this.#report);
     this.finished = this.#run();
   }
-
-  readonly #report = (error: Error): void => {
-    // An error handler that throws is the program's own bug, and there is nobody left to tell.
-    guard(() => this.#options.onError?.(error), reportError);
-  };
 
   #tell(name: "onListen" | "onConnect" | "onDisconnect"): void {
     guard(() => this.#options[name]?.(), (error) => this.#report(inContext(`${name} failed`, error)));
   }
 
   async #run(): Promise<void> {
-    const { signal } = this.#options;
+    const { signal, allowDebugger, resources } = this.#options;
+    using _signal = allowDebugger ? undefined : ignoreInspectorSignal();
+    using _resources = resources;
     const abort = () => void this.shutdown();
     signal?.addEventListener("abort", abort);
     // No callback runs before `serve` has returned, so each of them can use the server.
     await Promise.resolve();
     if (signal?.aborted) abort();
-    if (this.#transport.listens && !this.#stopped) this.#tell("onListen");
+    if (this.#source.listens && !this.#stopped) this.#tell("onListen");
     while (!this.#stopped) {
-      using socket = await this.#transport.next();
+      using socket = await this.#source.next();
       if (!socket || this.#stopped) break;
       this.#tell("onConnect");
       if (!this.#stopped) await this.#serve(socket).catch((error) => this.#report(toError(error)));
@@ -132,7 +149,7 @@ class SocketServer implements Server {
     await using session = new Session({
       createDevice: device,
       features: this.#options,
-      poll,
+      busyPoll: poll,
       report: this.#report,
       trace,
       hangUp,
@@ -154,7 +171,7 @@ class SocketServer implements Server {
       using request = this.#request = new DisposableStack();
       request.use(message);
       request.adopt(setInterval(() => channel.peerHasLeft() && this.#hangUp!(), PRESENCE_CHECK_MS), clearInterval);
-      const { reply, error, fatal } = await dispatch(session, message);
+      const { reply, error, fatal } = await session.handle(message);
       if (session.closed) return;
       if (error) this.#report(error);
       if (reply) await channel.reply(message.request, reply.payload, reply.fds);
@@ -164,17 +181,21 @@ class SocketServer implements Server {
 
   shutdown(): Promise<void> {
     this.#stopped = true;
-    this.#transport[Symbol.dispose]();
+    this.#source[Symbol.dispose]();
     this.#hangUp?.();
     return this.finished;
   }
-
-  [Symbol.asyncDispose](): Promise<void> {
-    return this.shutdown();
-  }
 }
 
-function openTransport({ socketPath, fd, client }: SocketOptions, report: (error: Error) => void): Transport {
+function checkOptions(options: ServeOptions): void {
+  const { device, socketPath = "", fd = 0 } = options;
+  checkType("serve", "device", device, typeof device === "function", "a function");
+  checkType("serve", "socketPath", socketPath, typeof socketPath === "string", "a string");
+  checkType("serve", "fd", fd, Number.isInteger(fd), "a whole number");
+  checkFeatureOptions(options);
+}
+
+function openSocketSource({ socketPath, fd, client }: SocketOptions, report: (error: Error) => void): SocketSource {
   if (socketPath !== undefined && fd === undefined) {
     return client ? dial(socketPath, report) : listenOn(Listener.unix(socketPath), report);
   }

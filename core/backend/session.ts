@@ -1,268 +1,185 @@
-import { guard, inContext, ProtocolError } from "../errors.ts";
-import { DirtyLog } from "../memory/dirty_log.ts";
-import { GuestMemory } from "../memory/guest_memory.ts";
-import { Iotlb } from "../memory/iotlb.ts";
-import type { Region } from "../memory/region.ts";
-import { SpanBuffer } from "../memory/scattered_buffer.ts";
+import { AF_UNIX, getSocketOption, SO_DOMAIN } from "../../ffi/libc/socket.ts";
+import type { Incoming } from "../channel.ts";
+import type { Connection, Device } from "../device/device.ts";
+import { Lifecycle } from "../device/lifecycle.ts";
+import { markAsThrownByProgram, ProtocolError, toError } from "../errors.ts";
+import type { IotlbMiss } from "../memory/address_space.ts";
 import {
-  FEATURE_NAMES,
-  nameBits,
-  VHOST_F_LOG_ALL,
   VHOST_USER_F_PROTOCOL_FEATURES,
   VHOST_USER_PROTOCOL_F_CONFIG,
-  VHOST_USER_PROTOCOL_F_REPLY_ACK,
   VIRTIO_F_ACCESS_PLATFORM,
-  VIRTIO_F_EVENT_IDX,
-  VIRTIO_F_IN_ORDER,
-  VIRTIO_F_INDIRECT_DESC,
-  VIRTIO_F_RING_PACKED,
-  VIRTIO_F_VERSION_1,
 } from "../protocol/features.ts";
-import { MAX_QUEUES } from "../protocol/payloads.ts";
-import { MAX_RING_SIZE } from "../queue/layout.ts";
-import { BackendChannel, type ChannelOwner } from "./backend_channel.ts";
-import type { Connection, Device, Queue } from "./device.ts";
-import { HandedVring } from "./handed_vring.ts";
-import { InflightRegion } from "./inflight_region.ts";
-import { type FeatureOptions, makeOffer, type Offer } from "./offer.ts";
-import { Postcopy } from "./postcopy.ts";
-import { isEngine, withinEngineLimits } from "./ring_engine.ts";
-import type { RingSettings } from "./ring_settings.ts";
-import type { StateTransfer } from "./state_transfer.ts";
-import { Vring } from "./vring.ts";
-
-const DEFAULT_STOP_TIMEOUT_MS = 30_000;
-
-/** Some QEMU devices pass on the driver's features unmasked. The driver then uses these whether offered or not. */
-const ALWAYS_HONOURED = VIRTIO_F_VERSION_1 | VIRTIO_F_INDIRECT_DESC | VIRTIO_F_EVENT_IDX | VIRTIO_F_IN_ORDER;
-/** If one of these was switched off on purpose, carrying on would misread every ring. */
-const NEVER_ASSUMED = VIRTIO_F_RING_PACKED | VIRTIO_F_ACCESS_PLATFORM;
+import { BackendChannel } from "./backend_channel.ts";
+import { type Answer, Dispatcher } from "./dispatch.ts";
+import { type Handlers, Refusal } from "./handlers.ts";
+import { MemoryRequests } from "./memory_requests.ts";
+import { Negotiation } from "./negotiation.ts";
+import { type FeatureOptions, makeOffer } from "./offer.ts";
+import { RingRequests } from "./ring_requests.ts";
+import { StateRequests } from "./state_requests.ts";
 
 export interface SessionOptions {
   readonly createDevice: (connection: Connection) => Device;
   readonly features: FeatureOptions;
-  readonly poll: boolean;
+  readonly busyPoll: boolean;
   readonly report: (error: Error) => void;
   readonly trace?: (line: string) => void;
-  /** Asks the transport to hang up. It disposes of the session later, never from inside this call. */
+  /** Asks the server to hang up. It disposes of the session later, never from inside this call. */
   readonly hangUp: () => void;
 }
 
-/** All the state of one connection. It knows nothing of the socket. */
-export class Session implements ChannelOwner, AsyncDisposable {
-  readonly report: (error: Error) => void;
-  readonly trace: ((line: string) => void) | undefined;
-  readonly poll: boolean;
-  readonly memory = new GuestMemory();
-  readonly iotlb = new Iotlb(this.memory);
-  readonly log = new DirtyLog();
-  readonly inflight = new InflightRegion();
-  readonly postcopy = new Postcopy();
-  readonly backendChannel = new BackendChannel(this);
-  readonly device: Device;
-  readonly offer: Offer;
-  readonly vrings: readonly RingSettings[] = [];
-  /** An engine maps memory for itself, so the files must stay open. */
-  readonly keepsFiles: boolean;
-  readonly maxQueueSize: number;
-  readonly stopTimeoutMs: number;
-  features = 0n;
-  protocolFeatures = 0n;
-  status = 0n;
-  stateTransfer: StateTransfer | undefined;
-  /** QEMU 7.2 adds and removes each region once for every pair of a NIC's queues. */
-  repeatsRegions = false;
-  #negotiating = false;
+/**
+ * One front end's use of a device. It connects the parts that handle memory, rings and state, and itself handles the
+ * requests that concern the device as a whole. It knows nothing of the socket.
+ */
+export class Session implements AsyncDisposable {
+  readonly #lifecycle: Lifecycle;
+  readonly #negotiation: Negotiation;
+  readonly #memory: MemoryRequests;
+  readonly #rings: RingRequests;
+  readonly #state: StateRequests;
+  readonly #channel: BackendChannel;
+  readonly #dispatcher: Dispatcher;
+  #status = 0n;
   /** SET_OWNER has come. */
   #owned = false;
-  readonly #closing = new AbortController();
-  #queues: readonly Queue[] = [];
-  #ready = false;
 
-  constructor({ createDevice, features, poll, report, trace, hangUp }: SessionOptions) {
-    this.report = report;
-    this.trace = trace;
-    this.poll = poll;
-    const [getFeatures, getQueues] = [() => this.features, () => this.#queues];
-    const device = this.device = createDevice({
-      get features() {
-        return getFeatures();
-      },
-      get queues() {
-        return getQueues();
-      },
-      bufferAt: (spans) => {
-        if (!(this.features & VIRTIO_F_ACCESS_PLATFORM)) return new SpanBuffer(spans, this.memory, this.log);
-        throw new Deno.errors.NotSupported("Cannot reach memory by its address: the guest is behind an IOMMU");
-      },
-      notifyConfigChange: () => {
-        if (this.protocolFeatures & VHOST_USER_PROTOCOL_F_CONFIG) this.backendChannel.notifyConfigChange();
-      },
+  constructor({ createDevice, features, busyPoll, report, trace, hangUp }: SessionOptions) {
+    // The device may call this while it is being created, before the rest exists.
+    const notifyConfigChange = () =>
+      this.#negotiation?.has(VHOST_USER_PROTOCOL_F_CONFIG) && this.#channel.notifyConfigChange();
+    const lifecycle = this.#lifecycle = new Lifecycle(createDevice, {
+      busyPoll,
+      report,
+      notifyConfigChange,
       close: hangUp,
     });
-    let handlers;
     try {
-      checkCount("queues", (handlers = withinEngineLimits(device.queues)).length, MAX_QUEUES);
-      checkCount("entries in a ring", this.maxQueueSize = device.maxQueueSize ?? MAX_RING_SIZE, MAX_RING_SIZE);
-      checkCount("required queues", device.requiredQueues ?? 1, handlers.length);
-      this.offer = makeOffer(device, features);
+      this.#negotiation = new Negotiation(makeOffer(lifecycle.device, features));
     } catch (error) {
-      this.#tell("onClose");
-      throw error;
+      lifecycle.close();
+      throw markAsThrownByProgram(error);
     }
-    // When QEMU reconnects a vsock or GPU device, it goes on with what it negotiated with the last back end.
-    this.protocolFeatures = this.offer.protocolFeatures & VHOST_USER_PROTOCOL_F_REPLY_ACK;
-    this.stopTimeoutMs = device.stopTimeoutMs ?? DEFAULT_STOP_TIMEOUT_MS;
-    this.keepsFiles = handlers.some(isEngine);
-    this.vrings = handlers.map((handler, index) =>
-      isEngine(handler) ? new HandedVring(this, index, handler) : new Vring(this, index, handler)
+    const negotiation = this.#negotiation;
+    const memory = this.#memory = new MemoryRequests(
+      lifecycle,
+      (negotiation.offer.features & VIRTIO_F_ACCESS_PLATFORM) !== 0n,
     );
-    this.#queues = this.vrings.map(({ queue }) => queue);
+    const rings = this.#rings = new RingRequests({
+      ...{ lifecycle, negotiation, report, iotlb: memory.iotlb },
+      translate: (miss) => this.#translate(miss),
+      onStart: () => this.#channel.resume(),
+    });
+    this.#state = new StateRequests(lifecycle.device, rings);
+    this.#channel = new BackendChannel({
+      ...{ trace, report },
+      get acks() {
+        return negotiation.acks;
+      },
+      get suspended() {
+        return rings.suspended;
+      },
+    });
+    this.#dispatcher = new Dispatcher({
+      ...{ lifecycle, negotiation },
+      handlers: { ...this.#handlers, ...memory.handlers, ...rings.handlers, ...this.#state.handlers },
+      intercept: (message) => memory.handlePostcopyAck(message),
+    });
   }
 
-  get closing(): AbortSignal {
-    return this.#closing.signal;
-  }
+  readonly #handlers: Handlers = {
+    GET_FEATURES: () => this.#negotiation.offer.features,
+    SET_FEATURES: (acked) => this.#lifecycle.whileLocked(() => this.#setFeatures(acked)),
+    GET_PROTOCOL_FEATURES: () => {
+      this.#negotiation.begin();
+      return this.#negotiation.offer.protocolFeatures;
+    },
+    SET_PROTOCOL_FEATURES: (acked) => this.#negotiation.acceptProtocolFeatures(acked),
+    SET_OWNER: () => this.#setOwner(),
+    RESET_DEVICE: () => this.#lifecycle.whileLocked(() => this.#reset()),
+    // QEMU sets the bits in its own order and sends 0 on a mere pause, so no status has any effect.
+    SET_STATUS: (status) => void (this.#status = status & 0xffn),
+    GET_STATUS: () => this.#status,
+
+    GET_CONFIG: ({ offset, flags, bytes }) => {
+      // QEMU may ask for more than there is, and needs exactly the size that it asked for.
+      bytes.fill(0).set(this.#lifecycle.device.config?.subarray(offset, offset + bytes.length) ?? []);
+      return { offset, flags, bytes };
+    },
+    // Front ends disagree on what the flags mean, so they are ignored.
+    SET_CONFIG: ({ offset, bytes }) => writeConfig(this.#lifecycle.device, offset, bytes),
+    SET_BACKEND_REQ_FD: (_, message) => {
+      message.expectFds(1);
+      if (getSocketOption(message.fds[0].raw, SO_DOMAIN) !== AF_UNIX) {
+        throw new ProtocolError("it is not a Unix socket");
+      }
+      this.#channel.replace(message.takeFd());
+    },
+  };
 
   get closed(): boolean {
-    return this.closing.aborted;
+    return this.#lifecycle.closed;
   }
 
-  get acks(): boolean {
-    return (this.protocolFeatures & VHOST_USER_PROTOCOL_F_REPLY_ACK) !== 0n;
+  /** Carries out one request in full. Never throws. */
+  handle(message: Incoming): Promise<Answer> {
+    return this.#dispatcher.dispatch(message);
   }
 
-  get suspended(): boolean {
-    return !this.vrings.some((vring) => vring.started);
+  #setFeatures(acked: bigint): void {
+    const features = this.#negotiation.usableFeatures(acked);
+    this.#lifecycle.setFeatures(features);
+    // Without this bit, the front end has no SET_VRING_ENABLE.
+    if (features & VHOST_USER_F_PROTOCOL_FEATURES) return;
+    for (const virtqueue of this.#lifecycle.virtqueues) virtqueue.enable();
   }
 
-  vring(index: number): RingSettings {
-    if (index < this.vrings.length) return this.vrings[index];
-    throw new ProtocolError(`there is no queue ${index}, as the device has ${this.vrings.length}`);
-  }
-
-  /** Makes a change while no copy engine or ring engine is at work on `vrings`. */
-  async holding<T>(vrings: readonly RingSettings[], change: () => T | Promise<T>): Promise<T | undefined> {
-    const waits = vrings.flatMap((vring) => vring.hold() ?? []);
-    if (waits.length > 0) await Promise.all(waits);
-    if (this.closed) return undefined;
-    try {
-      return await change();
-    } finally {
-      if (!this.closed) { for (const vring of vrings) vring.release(); }
-    }
-  }
-
-  /** The front end is a new one, and so gets no acks until it has negotiated them. */
-  beginNegotiation(): void {
-    if (!this.#negotiating) this.protocolFeatures = 0n;
-    this.#negotiating = true;
-  }
-
-  setFeatures(acked: bigint): void {
-    const unwanted = acked & NEVER_ASSUMED & ~this.offer.features;
-    if (unwanted) throw new ProtocolError(`${nameBits(unwanted, FEATURE_NAMES).join(" and ")} was not offered`);
-    const features = acked & (this.offer.features | ALWAYS_HONOURED);
-    const changed = features !== this.features;
-    this.features = features;
-    this.log.active = (features & VHOST_F_LOG_ALL) !== 0n;
-    if (changed) this.#tell("onFeatures", features);
-    if (!(features & VHOST_USER_F_PROTOCOL_FEATURES)) { for (const vring of this.vrings) vring.setEnabled(true); }
-  }
-
-  /** Takes over `regions`, unless it throws. */
-  installRegions(regions: readonly Region[], replacesTable: boolean): void {
-    if (replacesTable) this.memory.replace(regions);
-    else this.memory.add(regions);
-    this.memoryChanged();
-  }
-
-  memoryChanged(): void {
-    this.iotlb.clear();
-    // A device's callback for one queue may use another, so none may be left on the old memory by then.
-    for (const vring of this.vrings) vring.leaveMemory();
-    for (const vring of this.vrings) vring.memoryChanged();
-    this.#tell("onMemoryChange");
-  }
-
-  queueChanged(queue: Queue): void {
-    if (!queue.enabled) this.#updateReady();
-    this.#tell(queue.enabled ? "onQueueEnable" : "onQueueDisable", queue);
-    // Only now, since the callback may have come upon a malformed chain.
-    this.#updateReady();
-  }
-
-  #updateReady(): void {
-    const ready = this.#queues.slice(0, this.device.requiredQueues).every(({ enabled }) => enabled);
-    if (ready === this.#ready) return;
-    this.#ready = ready;
-    this.#tell(ready ? "onReady" : "onStop");
-  }
-
-  /** QEMU makes a reboot look like a pause, until a ring starts at another place than it stopped. */
-  driverRestarted(): void {
-    for (const vring of this.vrings) vring.forgetEnding();
-    this.#tell("onReset");
-  }
-
-  /** A front end that sets up running rings anew has reset the device without saying so. */
-  dropOldDriver(): void {
-    for (const vring of this.vrings) vring.dropOldDriver();
-    this.inflight.clear();
+  #reset(): void {
+    this.#status = 0n;
+    this.#lifecycle.reset();
+    this.#rings.reset();
+    this.#memory.iotlb.clear();
   }
 
   /**
-   * QEMU keeps the socket open when a device is removed, and takes nothing back. The next device on it shows only by
-   * claiming the connection again.
+   * When a device is removed, QEMU keeps the socket open and takes nothing back. The only sign of the next device on that
+   * socket is that it claims the connection again.
    */
-  setOwner(): void {
-    this.beginNegotiation();
-    if (this.#owned && this.suspended) this.#forgetDevice();
+  #setOwner(): void {
+    this.#negotiation.begin();
+    const isNewDevice = this.#owned && this.#rings.suspended;
     this.#owned = true;
-  }
-
-  #forgetDevice(): void {
-    for (const vring of this.vrings) for (const notifier of [vring.call, vring.error]) notifier.replace(undefined);
-    for (const part of [this.stateTransfer, this.postcopy, this.inflight, this.log]) part?.[Symbol.dispose]();
-    this.stateTransfer = undefined;
-    this.repeatsRegions = false;
+    if (!isNewDevice) return;
     // A device that has never had memory has had no driver either.
-    if (this.memory.regions.length === 0) return;
-    this.reset();
-    this.installRegions([], true);
+    if (this.#lifecycle.memory.regions.length > 0) this.#reset();
+    this.#rings[Symbol.dispose]();
+    this.#state[Symbol.dispose]();
+    this.#memory.forget();
   }
 
-  reset(): void {
-    for (const vring of this.vrings) vring.reset();
-    this.inflight.clear();
-    this.iotlb.clear();
-    this.features = this.status = 0n;
-    this.log.active = false;
-    this.driverRestarted();
+  async #translate(miss: IotlbMiss): Promise<"retry" | "refused" | "pending"> {
+    const { iotlb } = this.#memory;
+    const { generation } = iotlb;
+    const answer = await this.#channel.askForTranslation(miss);
+    if (answer === "unknown") return "pending";
+    // An update comes before the answer, and has ended the queue's wait. If it was dropped again, it is worth asking anew.
+    return answer === "done" && iotlb.generation !== generation ? "retry" : "refused";
   }
 
-  #tell<K extends keyof Device & `on${string}`>(name: K, ...args: Parameters<NonNullable<Device[K]>>): void {
-    const callback = this.device[name];
-    if (!callback) return;
-    guard(() => Reflect.apply(callback, this.device, args), (error) => this.report(inContext(`${name} failed`, error)));
-  }
-
-  async [Symbol.asyncDispose](): Promise<void> {
-    this.#closing.abort();
-    for (const vring of this.vrings) vring[Symbol.dispose]();
-    // Only now, since the device's callbacks for one queue may have started copies on another.
-    const waits = this.vrings.flatMap((vring) => vring.hold()?.catch(this.report) ?? []);
-    if (waits.length > 0) await Promise.all(waits);
-    for (const vring of this.vrings) vring.release();
-    for (const part of [this.backendChannel, this.stateTransfer, this.postcopy, this.inflight, this.log, this.memory]) {
-      part?.[Symbol.dispose]();
-    }
-    this.#tell("onClose");
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.#lifecycle.close(() => {
+      for (const part of [this.#channel, this.#state, this.#rings, this.#memory]) part[Symbol.dispose]();
+    });
   }
 }
 
-function checkCount(what: string, count: number, limit: number): void {
-  if (!Number.isInteger(count) || count < 1 || count > limit) {
-    throw new RangeError(`Cannot serve a device with ${count} ${what}: it must be from 1 to ${limit}`);
+async function writeConfig(device: Device, offset: number, bytes: Uint8Array): Promise<void> {
+  if (!device.onConfigWrite) throw new Refusal("the configuration space is read-only");
+  const inside = bytes.subarray(0, Math.max(0, (device.config?.length ?? 0) - offset));
+  if (inside.length === 0) throw new Refusal(`there is nothing at offset ${offset}`);
+  try {
+    await device.onConfigWrite(offset, inside);
+  } catch (cause) {
+    throw new Refusal(toError(cause).message, { cause });
   }
 }

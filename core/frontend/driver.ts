@@ -1,3 +1,4 @@
+import { checkType } from "../arguments.ts";
 import { ProtocolError } from "../errors.ts";
 import {
   VHOST_USER_PROTOCOL_F_STATUS,
@@ -20,7 +21,7 @@ export interface DriverOptions extends FrontendOptions {
    * @default VIRTIO_F_EVENT_IDX | VIRTIO_F_INDIRECT_DESC
    */
   features?: bigint;
-  /** How many queues to start. By default, as many as the back end says it has, or else one. A network device counts pairs, so give it a number. */
+  /** How many queues to start. By default, as many as the back end says it has, or else one. Some network back ends count pairs. */
   queueCount?: number;
   /**
    * How many entries each ring has.
@@ -55,6 +56,8 @@ export class Driver implements AsyncDisposable {
 
   /** Connects to a socket's path, or takes over a connected fd, and starts the device. */
   static async attach(socket: string | number, options: DriverOptions = {}): Promise<Driver> {
+    const { features = 0n } = options;
+    checkType("attach a driver", "features", features, typeof features === "bigint", "a bigint, such as 1n << 3n");
     await using stack = new AsyncDisposableStack();
     const memory = stack.use(new SharedMemory(options.memorySize ?? 256 * 2 ** 20));
     // Unless the caller has an IOMMU of its own, addresses are guest-physical ones even with ACCESS_PLATFORM.

@@ -1,3 +1,4 @@
+import { checkType } from "../arguments.ts";
 import { ProtocolError } from "../errors.ts";
 import type { Span } from "../memory/address_space.ts";
 import {
@@ -108,6 +109,9 @@ export class RingQueue implements DriverQueue {
 
   async request(readable: readonly Uint8Array[], writable: number | readonly number[] = []): Promise<Uint8Array> {
     if (this.#failure) throw this.#failure;
+    const usable = Array.isArray(readable)
+      && readable.every((part) => part instanceof Uint8Array || Array.isArray(part));
+    checkType("send a request", "readable", readable, usable, "an array of Uint8Arrays");
     const room = typeof writable !== "number" ? writable : writable > 0 ? [writable] : [];
     this.#checkChain(readable.length + room.length);
     using stack = new DisposableStack();
@@ -153,14 +157,14 @@ export class RingQueue implements DriverQueue {
   collect(): void {
     if (this.#failure) return;
     this.#collecting = true;
-    this.#ring.wantCalls(false);
+    this.#ring.enableInterrupts(false);
     let drained = false;
     try {
       for (let budget = this.size; budget > 0 && !drained && !this.#failure; budget--) {
         let id = this.#ring.takeUsed();
         if (id === undefined) {
           // A buffer that was used just before the device could see this brings no call.
-          this.#ring.wantCalls(true);
+          this.#ring.enableInterrupts(true);
           id = this.#ring.takeUsed();
         }
         if (id === undefined) drained = true;

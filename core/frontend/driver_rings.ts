@@ -19,7 +19,7 @@ export interface DriverRing {
   /** The id of the next used buffer. It is the device's word, and must be checked before {@link release}. */
   takeUsed(): number | undefined;
   release(id: number): void;
-  wantCalls(wanted: boolean): void;
+  enableInterrupts(wanted: boolean): void;
 }
 
 function viewOf(bytes: Uint8Array): DataView {
@@ -138,7 +138,7 @@ export class SplitDriverRing implements DriverRing {
     this.#nextUsed = (this.#nextUsed + 1) & 0xffff;
   }
 
-  wantCalls(wanted: boolean): void {
+  enableInterrupts(wanted: boolean): void {
     if (!this.#eventIdx) Atomics.store(this.#available, L.RING_FLAGS, wanted ? 0 : L.VIRTQ_AVAIL_F_NO_INTERRUPT);
     else if (wanted) Atomics.store(this.#available, L.RING_ENTRIES + this.#size, this.#nextUsed);
   }
@@ -206,7 +206,7 @@ export class PackedDriverRing implements DriverRing {
   needsKick(): boolean {
     const added = this.#added;
     this.#added = 0;
-    return added > 0 && L.packedWantsNotice(this.#deviceEvents, this.#nextAvailable, added, this.#size);
+    return added > 0 && L.packedNeedsNotification(this.#deviceEvents, this.#nextAvailable, added, this.#size);
   }
 
   takeUsed(): number | undefined {
@@ -225,7 +225,7 @@ export class PackedDriverRing implements DriverRing {
     this.#nextUsed = L.advance(this.#nextUsed, this.#chainLengths[id], this.#size);
   }
 
-  wantCalls(wanted: boolean): void {
+  enableInterrupts(wanted: boolean): void {
     if (wanted && this.#eventIdx) Atomics.store(this.#driverEvents, L.EVENT_POSITION, this.#nextUsed);
     const on = this.#eventIdx ? L.RING_EVENT_FLAGS_DESC : L.RING_EVENT_FLAGS_ENABLE;
     Atomics.store(this.#driverEvents, L.EVENT_FLAGS, wanted ? on : L.RING_EVENT_FLAGS_DISABLE);

@@ -1,8 +1,8 @@
-import { Fd, pipe } from "../../ffi/fd.ts";
-import { connectUnix, socketPair } from "../../ffi/socket.ts";
+import { Fd, pipe } from "../../ffi/libc/fd.ts";
+import { connectUnix, socketPair } from "../../ffi/libc/socket.ts";
 import { AsyncFd } from "../async_fd.ts";
 import { Channel } from "../channel.ts";
-import { guard, hex, ProtocolError, RefusedError } from "../errors.ts";
+import { hex, ProtocolError, RefusedError } from "../errors.ts";
 import { VHOST_ACCESS_RO, VHOST_ACCESS_RW } from "../memory/address_space.ts";
 import * as F from "../protocol/features.ts";
 import * as P from "../protocol/payloads.ts";
@@ -15,6 +15,7 @@ import {
   type RequestType,
 } from "../protocol/requests.ts";
 import { partSizes, WRAP } from "../queue/layout.ts";
+import { guard } from "../reporting.ts";
 import { Requester } from "../requester.ts";
 import { answerBackend, type BackendListeners } from "./backend_requests.ts";
 import { FrontendQueue, type QueueSetup, type StartedQueue } from "./frontend_queue.ts";
@@ -148,7 +149,7 @@ export class Frontend implements Disposable {
     return this.#protocolFeatures;
   }
 
-  /** How many queues the back end says it has, if it says. A network back end counts pairs. */
+  /** How many queues the back end says it has, if it says. Some network back ends count pairs. */
   get queueCount(): number | undefined {
     return this.#queueCount;
   }
@@ -367,7 +368,9 @@ export class Frontend implements Disposable {
     if (status & 0xffn) throw this.#requester.refused(type.code);
     // The back end may prefer a channel of its own.
     const stream = new AsyncFd(status & P.NO_FD ? ours : reply.takeFd());
-    const result = await this.#requester.guardTime(type.code, transfer(stream)).finally(() => stream[Symbol.dispose]());
+    const result = await this.#requester.withTimeout(type.code, transfer(stream)).finally(() =>
+      stream[Symbol.dispose]()
+    );
     if (await this.#call(REQUESTS.CHECK_DEVICE_STATE, undefined) === 0n) return result;
     throw new ProtocolError(`Cannot ${direction === P.STATE_SAVE ? "save" : "load"} the state: the back end failed to`);
   }

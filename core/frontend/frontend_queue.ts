@@ -1,5 +1,5 @@
-import { eventfd, signal } from "../../ffi/eventfd.ts";
-import type { Fd } from "../../ffi/fd.ts";
+import { eventfd, signal } from "../../ffi/kernel/eventfd.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
 import { watchSignals } from "../reactor.ts";
 
 /** A ring that the driver has set up. The addresses are the driver's: guest-physical, or I/O virtual behind an IOMMU. */

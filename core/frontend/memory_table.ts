@@ -1,8 +1,8 @@
 import { hex, ProtocolError } from "../errors.ts";
+import { Mutex } from "../mutex.ts";
 import * as P from "../protocol/payloads.ts";
 import { REQUESTS } from "../protocol/requests.ts";
 import type { Requester } from "../requester.ts";
-import { Turns } from "../turns.ts";
 import type { MemoryRegion } from "./shared_memory.ts";
 
 /** SET_MEM_TABLE has room for this many regions. */
@@ -21,7 +21,7 @@ export class MemoryTable {
   onMapped: ((region: MemoryRegion, backendAddress: number) => void) | undefined;
   readonly #requester: Requester;
   #regions: readonly Snapshot[] = [];
-  readonly #changes = new Turns();
+  readonly #changes = new Mutex();
 
   constructor(requester: Requester) {
     this.#requester = requester;
@@ -29,7 +29,7 @@ export class MemoryTable {
 
   set(regions: readonly MemoryRegion[]): Promise<void> {
     const wanted = regions.map(snapshot);
-    return this.#changes.take(() => this.#change(wanted));
+    return this.#changes.run(() => this.#change(wanted));
   }
 
   async #change(regions: readonly Snapshot[]): Promise<void> {

@@ -1,8 +1,9 @@
-import { guard, GuestError, hex, ProtocolError, toError } from "../errors.ts";
+import { GuestError, hex, ProtocolError, toError } from "../errors.ts";
+import { Mutex } from "../mutex.ts";
 import * as F from "../protocol/features.ts";
 import { MAX_QUEUES } from "../protocol/payloads.ts";
 import { sizeFault } from "../queue/layout.ts";
-import { Turns } from "../turns.ts";
+import { guard } from "../reporting.ts";
 import { DEVICE_NEEDS_RESET, DRIVER_OK, FEATURES_OK } from "./device_status.ts";
 import { Frontend, type FrontendOptions } from "./frontend.ts";
 import type { StartedQueue } from "./frontend_queue.ts";
@@ -75,7 +76,7 @@ export class MmioDevice implements Disposable {
   readonly #offered: bigint;
   #queues: QueueRegisters[] = [];
   /** Accesses take effect in the order that they were made. */
-  readonly #accesses = new Turns();
+  readonly #accesses = new Mutex();
   #deviceFeaturesSel = 0;
   #driverFeaturesSel = 0;
   #queueSel = 0;
@@ -119,7 +120,7 @@ export class MmioDevice implements Disposable {
 
   /** The guest reads `size` bytes at `offset`. An access that makes no sense gives 0. */
   read(offset: number, size: 1 | 2 | 4): Promise<number> {
-    return this.#inTurn(offset, size, async () => {
+    return this.#inOrder(offset, size, async () => {
       if (offset < R.CONFIG) return this.#readRegister(offset);
       // libvhost-user ignores the offset of GET_CONFIG, so read from the start, as QEMU does.
       const bytes = await this.frontend.readConfig(0, offset - R.CONFIG + size);
@@ -129,7 +130,7 @@ export class MmioDevice implements Disposable {
 
   /** The guest writes `size` bytes at `offset`. */
   async write(offset: number, size: 1 | 2 | 4, value: number): Promise<void> {
-    await this.#inTurn(offset, size, async () => {
+    await this.#inOrder(offset, size, async () => {
       if (offset < R.CONFIG) {
         await this.#writeRegister(offset, value >>> 0).catch((error) => this.#fail(toError(error)));
       } else await this.frontend.writeConfig(offset - R.CONFIG, new Uint8Array(Uint32Array.of(value).buffer, 0, size));
@@ -137,8 +138,8 @@ export class MmioDevice implements Disposable {
     });
   }
 
-  #inTurn(offset: number, size: number, access: () => Promise<number>): Promise<number> {
-    return this.#accesses.take(() => {
+  #inOrder(offset: number, size: number, access: () => Promise<number>): Promise<number> {
+    return this.#accesses.run(() => {
       const aligned = offset < R.CONFIG ? size === 4 && offset % 4 === 0 : [1, 2, 4].includes(size);
       if (aligned && offset >= 0 && offset + size <= R.BLOCK_SIZE) return access();
       throw new GuestError(`Cannot access ${size} bytes at register offset ${hex(offset)}`);

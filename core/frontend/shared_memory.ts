@@ -1,5 +1,5 @@
-import type { Fd } from "../../ffi/fd.ts";
-import { Mapping, memfd } from "../../ffi/mapping.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
+import { Mapping, memfd } from "../../ffi/libc/mapping.ts";
 
 /** A piece of guest memory, as the front end describes it to a back end. */
 export interface MemoryRegion {

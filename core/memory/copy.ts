@@ -1,5 +1,6 @@
 /** Copies to, from and within guest memory. The choices here show in the `net` rows of the benchmark. */
-import { moveBytes, moveIn, moveOut } from "../../ffi/move.ts";
+import { moveBytes, moveIn, moveOut } from "../../ffi/libc/move.ts";
+import { checkType } from "../arguments.ts";
 import type { Region } from "./region.ts";
 
 /** Up to here a loop beats a call that copies in bulk. */
@@ -8,13 +9,13 @@ const SMALL_COPY = 64;
 export function copyIn(region: Region, to: number, source: Uint8Array | DataView, from: number, length: number): void {
   if (length > SMALL_COPY) moveIn(region.mapping, to, source, from, length);
   else if (source instanceof Uint8Array) copyBytes(region.bytes, to, source, from, length);
-  else copyWords(region.view, to, source, from, length);
+  else copyWords(region.view, to, asDataView(source), from, length);
 }
 
 export function copyOut(target: Uint8Array | DataView, to: number, region: Region, from: number, length: number): void {
   if (length > SMALL_COPY) moveOut(target, to, region.mapping, from, length);
   else if (target instanceof Uint8Array) copyBytes(target, to, region.bytes, from, length);
-  else copyWords(target, to, region.view, from, length);
+  else copyWords(asDataView(target), to, region.view, from, length);
 }
 
 export function copyAcross(target: Region, to: number, source: Region, from: number, length: number): void {
@@ -38,8 +39,17 @@ function copyWords(target: DataView, to: number, source: DataView, from: number,
   target.setBigInt64(to + last, source.getBigInt64(from + last, true), true);
 }
 
+/** The types ask for a `DataView` here, but any other kind of view and a bare `ArrayBuffer` work too. */
+function asDataView(bytes: ArrayBufferView | ArrayBuffer): DataView {
+  if (bytes instanceof DataView) return bytes;
+  return ArrayBuffer.isView(bytes)
+    ? new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength)
+    : new DataView(bytes);
+}
+
+/** Throws unless `bytes` is an array of bytes that has a part from `start` up to `end`. */
 export function checkPart(bytes: Uint8Array | DataView, start: number, end: number): void {
-  if (!(start >>> 0 === start && end <= bytes.byteLength)) {
-    throw new RangeError(`Cannot use bytes ${start} to ${end} of an array of ${bytes.byteLength}`);
-  }
+  if (start >>> 0 === start && end <= bytes?.byteLength) return;
+  checkType("copy", "bytes", bytes, bytes?.byteLength !== undefined, "a Uint8Array or a DataView");
+  throw new RangeError(`Cannot use bytes ${start} to ${end} of an array of ${bytes.byteLength}`);
 }

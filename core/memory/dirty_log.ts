@@ -1,5 +1,5 @@
-import type { Fd } from "../../ffi/fd.ts";
-import type { Mapping } from "../../ffi/mapping.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
+import type { Mapping } from "../../ffi/libc/mapping.ts";
 
 const VHOST_LOG_PAGE = 0x1000;
 

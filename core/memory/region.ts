@@ -1,5 +1,5 @@
-import type { Fd } from "../../ffi/fd.ts";
-import { Mapping } from "../../ffi/mapping.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
+import { Mapping } from "../../ffi/libc/mapping.ts";
 import { hex, ProtocolError } from "../errors.ts";
 import type { RegionDescription } from "../protocol/payloads.ts";
 
@@ -19,11 +19,11 @@ export function mapShared(fd: number, { offset, size }: { offset: bigint; size: 
   return new Mapping(fd, ...toRange(offset, size, "file offset"));
 }
 
-/** Panes start this far apart and are twice as long, so a buffer of up to this size is within one. */
-const PANE_STEP = 2 ** 29;
+/** Slices start this far apart and are twice as long, so a buffer of up to this size is within one. */
+const SLICE_STEP = 2 ** 29;
 
 /** A part of a region whose offsets are all small integers, which is what V8 is fast with. */
-export interface Pane {
+export interface RegionSlice {
   readonly region: Region;
   /** Where it starts in the region. */
   readonly offset: number;
@@ -45,7 +45,7 @@ export class Region implements Disposable {
   readonly view: DataView;
   /** Once this is false, `mapping.address` must not reach a system call. */
   mapped = true;
-  readonly #panes = new Map<number, Pane>();
+  readonly #slices = new Map<number, RegionSlice>();
 
   constructor(description: RegionDescription, fd: number) {
     [this.guestAddress, this.size] = toRange(description.guestAddress, description.size, "guest address");
@@ -56,16 +56,16 @@ export class Region implements Disposable {
     this.view = new DataView(this.mapping.buffer);
   }
 
-  /** The pane whose first half holds `offset`. */
-  paneAt(offset: number): Pane {
-    const index = Math.floor(offset / PANE_STEP) | 0;
-    return this.#panes.get(index) ?? this.#addPane(index);
+  /** The slice whose first half holds `offset`. */
+  sliceAt(offset: number): RegionSlice {
+    const index = Math.floor(offset / SLICE_STEP) | 0;
+    return this.#slices.get(index) ?? this.#addSlice(index);
   }
 
-  #addPane(index: number): Pane {
-    const offset = index * PANE_STEP;
-    const view = new DataView(this.mapping.buffer, offset, Math.min(2 * PANE_STEP, this.size - offset));
-    return this.#panes.getOrInsert(index, { region: this, offset, view });
+  #addSlice(index: number): RegionSlice {
+    const offset = index * SLICE_STEP;
+    const view = new DataView(this.mapping.buffer, offset, Math.min(2 * SLICE_STEP, this.size - offset));
+    return this.#slices.getOrInsert(index, { region: this, offset, view });
   }
 
   [Symbol.dispose](): void {

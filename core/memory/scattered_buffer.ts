@@ -1,4 +1,4 @@
-import type { Mapping } from "../../ffi/mapping.ts";
+import type { Mapping } from "../../ffi/libc/mapping.ts";
 import { GuestError } from "../errors.ts";
 import type { Span } from "./address_space.ts";
 import { checkPart, copyIn, copyOut } from "./copy.ts";
@@ -64,7 +64,7 @@ export class SpanBuffer implements ScatteredBuffer {
     this.length = total;
   }
 
-  readAt(position: number, target: Uint8Array | DataView, start = 0, end = target.byteLength): void {
+  readAt(position: number, target: Uint8Array | DataView, start = 0, end = target?.byteLength): void {
     checkPart(target, start, end);
     const region = this.#lastRegion;
     // The rows of a picture tend to lie in the piece that the row before did.
@@ -74,7 +74,7 @@ export class SpanBuffer implements ScatteredBuffer {
     this.#visit(position, readPiece, target, start, end);
   }
 
-  writeAt(position: number, source: Uint8Array | DataView, start = 0, end = source.byteLength): void {
+  writeAt(position: number, source: Uint8Array | DataView, start = 0, end = source?.byteLength): void {
     checkPart(source, start, end);
     this.#visit(position, this.#writePiece, source, start, end);
   }

@@ -1,7 +1,7 @@
 /** Copies to and from requests that something other than this thread carries out. */
-import { locate } from "../../ffi/move.ts";
-import type { Queue } from "../backend/device.ts";
-import type { Borrower, ServedQueue } from "../backend/served_queue.ts";
+import { locate } from "../../ffi/libc/move.ts";
+import type { Queue } from "../device/device.ts";
+import type { ServedQueue } from "../device/served_queue.ts";
 import { toError } from "../errors.ts";
 import type { Chain } from "../queue/chain.ts";
 import type { ElementChain } from "../queue/element_chain.ts";
@@ -51,6 +51,9 @@ interface Job extends RequestCopy {
   error?: Error;
 }
 
+/** The queues that have an engine. */
+const attached = new WeakSet<Queue>();
+
 /**
  * A copy engine attached to a queue that has a burst handler. Requests are completed in the order of their submission.
  * Stopping the queue, changing the guest's memory and ending the connection all wait for the copies in flight.
@@ -60,12 +63,8 @@ export class AsyncCopies implements AsyncDisposable {
   readonly #engine: CopyEngine;
   /** Oldest first. */
   readonly #jobs = new Map<Chain, Job>();
-  /** Submitted while the queue is held. Their memory is looked up only after that. */
-  readonly #deferred: Job[] = [];
   #detached = false;
-  #retiring = false;
-  /** How many bursts the engine has. */
-  #bursts = 0;
+  #completing = false;
   #completed = 0;
   /** Resolves at the next sign of progress. */
   #progress: PromiseWithResolvers<void> | undefined;
@@ -74,15 +73,11 @@ export class AsyncCopies implements AsyncDisposable {
   constructor(queue: Queue, engine: CopyEngine) {
     this.#queue = queue as ServedQueue;
     this.#engine = engine;
-    this.#queue.lendTo(
-      {
-        has: (request) => this.#jobs.has(request),
-        settled: async () => {
-          while (this.#bursts > 0) await this.#nextProgress();
-        },
-        resume: () => this.#start(this.#deferred.splice(0)),
-      } satisfies Borrower,
-    );
+    if (attached.has(queue) || !this.#queue.hasBurstHandler) {
+      const reason = attached.has(queue) ? "it has one already" : "that takes a burst handler";
+      throw new TypeError(`Cannot attach a copy engine to queue ${queue.index}: ${reason}`);
+    }
+    attached.add(queue);
   }
 
   /** How many requests have been submitted and not yet completed. */
@@ -101,9 +96,11 @@ export class AsyncCopies implements AsyncDisposable {
       throw new TypeError("Cannot submit copies: a request is in the burst twice");
     }
     const jobs = live.map(toJob);
-    for (const job of jobs) this.#jobs.set(job.request, job);
-    if (this.#queue.held) this.#deferred.push(...jobs);
-    else this.#start(jobs);
+    for (const job of jobs) {
+      this.#jobs.set(job.request, job);
+      (job.request as ElementChain).element.beginTransfer();
+    }
+    this.#queue.transfers.start(() => this.#start(jobs));
   }
 
   /** Completes the requests whose copies are done, and returns their count. That also happens without this, a little later. */
@@ -123,7 +120,7 @@ export class AsyncCopies implements AsyncDisposable {
     const first = !this.#detached;
     this.#detached = true;
     await this.drain();
-    if (first) this.#queue.lendTo(undefined);
+    if (first) attached.delete(this.#queue);
   }
 
   #nextProgress(): Promise<void> {
@@ -144,11 +141,10 @@ export class AsyncCopies implements AsyncDisposable {
     const finish = (error?: Error) => {
       if (finished) return;
       finished = true;
-      this.#bursts--;
+      this.#queue.transfers.finish();
       for (const job of jobs) Object.assign(job, { done: true, error: job.error ?? error });
-      this.#retire();
+      this.#completeDone();
     };
-    this.#bursts++;
     try {
       if (copies.length > 0) this.#engine.submit(copies, finish);
       else finish();
@@ -157,21 +153,22 @@ export class AsyncCopies implements AsyncDisposable {
     }
   }
 
-  #retire(): void {
+  #completeDone(): void {
     // A callback may poll or submit. What finishes by that must still wait for its turn in this loop.
-    if (this.#retiring) return;
-    this.#retiring = true;
+    if (this.#completing) return;
+    this.#completing = true;
     for (const job of this.#jobs.values()) {
       if (!job.done) break;
       const open = (job.request as ElementChain).isOpen;
       const error = open ? job.error ?? runOnCopied(job) : undefined;
       this.#jobs.delete(job.request);
+      (job.request as ElementChain).element.endTransfer();
       if (!open) continue;
       this.#completed++;
       if (error) this.#queue.fail(job.request, error);
       else this.#queue.complete(job.request);
     }
-    this.#retiring = false;
+    this.#completing = false;
     this.#progress?.resolve();
     this.#progress = undefined;
   }

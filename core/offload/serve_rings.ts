@@ -1,14 +1,12 @@
 /** Rings that a Worker serves with the ordinary queue engine: the Worker's side. */
-import { Fd } from "../../ffi/fd.ts";
-import type { BurstHandler, RequestHandler } from "../backend/device.ts";
-import type { HandedRing } from "../backend/ring_engine.ts";
-import { Session } from "../backend/session.ts";
+import { Fd } from "../../ffi/libc/fd.ts";
+import type { BurstHandler, RequestHandler } from "../device/device.ts";
+import { Lifecycle } from "../device/lifecycle.ts";
+import type { HandedRing } from "../device/ring_engine.ts";
+import { reportBroken, Signal } from "../device/signals.ts";
 import { GuestError, toError } from "../errors.ts";
 import { mapShared, Region } from "../memory/region.ts";
-import { VHOST_USER_F_PROTOCOL_FEATURES } from "../protocol/features.ts";
-import { VHOST_VRING_F_LOG } from "../protocol/payloads.ts";
-import { MAX_RING_SIZE } from "../queue/layout.ts";
-import { type Notice, type Order, TAG } from "./worker_engine.ts";
+import { type Command, TAG, type WorkerReply } from "./worker_engine.ts";
 
 /** A guest can cause errors faster than the main thread reports them. Past this many for a ring, they are only counted. */
 const MAX_UNREAD_ERRORS = 256;
@@ -24,17 +22,19 @@ export function serveRings(
 ): void {
   const port = globalThis as unknown as Worker;
   if (!port.postMessage) throw new TypeError("Cannot serve rings: this is not a Worker");
-  const sessions = new Map<number, Session>();
+  const rings = new Map<number, WorkerRing>();
 
-  async function obey(id: number, order: Order): Promise<void> {
-    if ("start" in order) return void sessions.set(id, startRing(order.start, handlerFor, reporter(id, order.unread)));
-    const session = sessions.get(id);
-    if (!session) return;
-    const base = "stop" in order ? await session.vrings.at(-1)!.stop() : 0;
-    // An order to abandon may overtake one to stop.
-    if (!sessions.delete(id)) return;
-    await session[Symbol.asyncDispose]();
-    port.postMessage({ [TAG]: id, base } satisfies Notice);
+  async function execute(id: number, command: Command): Promise<void> {
+    if ("start" in command) {
+      return void rings.set(id, startRing(command.start, handlerFor, reporter(id, command.unread)));
+    }
+    const ring = rings.get(id);
+    if (!ring) return;
+    const base = "stop" in command ? await ring.stop() : 0;
+    // A command to abandon may overtake one to stop.
+    if (!rings.delete(id)) return;
+    await ring.close();
+    port.postMessage({ [TAG]: id, base } satisfies WorkerReply);
   }
 
   function reporter(id: number, unread: Int32Array): (error: Error) => void {
@@ -49,53 +49,67 @@ export function serveRings(
 
   function tell(id: number, error: Error, fatal: boolean, remark = ""): void {
     port.postMessage(
-      { [TAG]: id, error: error.message + remark, guestsFault: error instanceof GuestError, fatal } satisfies Notice,
+      {
+        [TAG]: id,
+        error: error.message + remark,
+        guestsFault: error instanceof GuestError,
+        fatal,
+      } satisfies WorkerReply,
     );
   }
 
-  port.addEventListener("message", ({ data }: MessageEvent<Order | undefined>) => {
+  port.addEventListener("message", ({ data }: MessageEvent<Command | undefined>) => {
     const id = data?.[TAG];
-    if (id !== undefined) obey(id, data!).catch((error) => tell(id, toError(error), true));
+    if (id !== undefined) execute(id, data!).catch((error) => tell(id, toError(error), true));
   });
 }
 
-/** A session of one ring, set up as a front end would. Guest addresses stand in for the front end's own. */
+interface WorkerRing {
+  /** Returns the position. */
+  stop(): Promise<number>;
+  close(): Promise<void>;
+}
+
+/** Drives the life cycle of a device that has only this ring. Takes over the ring's fds, even if it throws. */
 function startRing(
   ring: HandedRing,
   handlerFor: Parameters<typeof serveRings>[0],
   report: (error: Error) => void,
-): Session {
+): WorkerRing {
   using fds = new DisposableStack();
   const own = (fd: number | undefined) => fd === undefined ? undefined : fds.use(new Fd(fd));
-  const [kick, call, error] = [ring.kickFd, ring.callFd, ring.errorFd].map(own);
+  const [kickFd, callFd, errorFd] = [ring.kickFd, ring.callFd, ring.errorFd].map(own);
   for (const file of [...ring.memory, ring.log]) own(file?.fd);
   const pass = (fd: Fd | undefined) => fd && new Fd(fd.release());
 
-  const { index, features, log, stopTimeoutMs } = ring;
+  const { index, features, log, stopTimeoutMs, size, base, descriptors, driver, device } = ring;
   const queues = new Array(index + 1).fill(handlerFor({ index, features }));
-  const createDevice = () => ({ queues, features, stopTimeoutMs, maxQueueSize: MAX_RING_SIZE });
-  const session = new Session({ createDevice, features: {}, poll: false, report, hangUp() {} });
+  const transport = { busyPoll: false, report, notifyConfigChange() {}, close() {} };
+  const lifecycle = new Lifecycle(() => ({ queues, stopTimeoutMs }), transport);
+  const { memory, virtqueues: { [index]: virtqueue } } = lifecycle;
+  const [call, error] = [new Signal(), new Signal()];
+  const close = () => lifecycle.close(() => [call, error].forEach((signal) => signal[Symbol.dispose]()));
   using undo = new DisposableStack();
-  undo.defer(() => void session[Symbol.asyncDispose]());
-  session.setFeatures(features | VHOST_USER_F_PROTOCOL_FEATURES);
-  const regions = ring.memory.map(({ fd, offset, size, guestAddress }) => {
-    const address = BigInt(guestAddress);
-    return undo.use(
-      new Region({ guestAddress: address, userAddress: address, size: BigInt(size), offset: BigInt(offset) }, fd),
-    );
-  });
-  session.installRegions(regions, true);
-  if (log) session.log.replace(mapShared(log.fd, { offset: BigInt(log.offset), size: BigInt(log.size) }));
+  undo.defer(close);
 
-  const vring = session.vring(index);
-  const [descriptors, available, used] = [ring.descriptors, ring.driver, ring.device].map(BigInt);
-  vring.setSize(ring.size);
-  vring.setBase(ring.base);
-  vring.setAddresses({ index, flags: VHOST_VRING_F_LOG, descriptors, available, used, log: used });
-  vring.error.replace(pass(error));
-  vring.setCall(pass(call));
-  vring.setEnabled(true);
-  vring.setKick(pass(kick));
+  lifecycle.setFeatures(features);
+  memory.replace(ring.memory.map(({ fd, offset, size, guestAddress }) => {
+    const address = BigInt(guestAddress);
+    const description = { guestAddress: address, userAddress: address, size: BigInt(size), offset: BigInt(offset) };
+    return undo.use(new Region(description, fd));
+  }));
+  if (log) lifecycle.log.replace(mapShared(log.fd, { offset: BigInt(log.offset), size: BigInt(log.size) }));
+  call.replace(pass(callFd));
+  error.replace(pass(errorFd));
+  virtqueue.setKick(pass(kickFd));
+  virtqueue.enable();
+  const location = { descriptors, driver, device, space: memory, logAddress: "physical" } as const;
+  try {
+    virtqueue.start({ size, base, kept: [], location, buffers: memory, call, error });
+  } catch (cause) {
+    reportBroken(index, cause, error, report);
+  }
   undo.move();
-  return session;
+  // Only a position goes back to the main thread, so no request can be kept.
+  return { stop: async () => (await virtqueue.stop(false))?.base ?? base, close };
 }

@@ -1,4 +1,4 @@
-import { COPY_RING_SIZE, CopyThread } from "../../ffi/copy_thread.ts";
+import { COPY_RING_SIZE, CopyThread } from "../../ffi/libc/copy_thread.ts";
 import { type Watch, watchSignals } from "../reactor.ts";
 import type { CopyEngine, MemoryCopy } from "./async_copies.ts";
 

@@ -1,16 +1,18 @@
 /** Rings that a Worker serves with the ordinary queue engine: the main thread's side. */
-import { Fd } from "../../ffi/fd.ts";
-import type { HandedRing, RingContext, RingEngine, RunningRing } from "../backend/ring_engine.ts";
+import { Fd } from "../../ffi/libc/fd.ts";
+import type { HandedRing, RingContext, RingEngine, RunningRing } from "../device/ring_engine.ts";
 import { GuestError } from "../errors.ts";
 
 /** The key of our messages. The Worker's own may use the same port. */
 export const TAG = "vhostkit.ring";
 
 /** The Worker owns the fds of a ring that it is sent. `unread` is shared, and counts its errors that are on their way. */
-export type Order =
+export type Command =
   & { [TAG]: number }
   & ({ start: HandedRing; unread: Int32Array } | { stop: true } | { abandon: true });
-export type Notice = { [TAG]: number } & ({ base: number } | { error: string; guestsFault: boolean; fatal: boolean });
+export type WorkerReply =
+  & { [TAG]: number }
+  & ({ base: number } | { error: string; guestsFault: boolean; fatal: boolean });
 
 interface Run {
   readonly context: RingContext;
@@ -29,7 +31,7 @@ export function workerEngine(worker: Worker): RingEngine {
   const runs = new Map<number, Run>();
   let failure: Error | undefined;
 
-  worker.addEventListener("message", ({ data }: MessageEvent<Notice | undefined>) => {
+  worker.addEventListener("message", ({ data }: MessageEvent<WorkerReply | undefined>) => {
     const run = data && runs.get(data[TAG]);
     if (!run) return;
     if ("base" in data) return run.stopped.resolve(data.base);
@@ -51,7 +53,7 @@ export function workerEngine(worker: Worker): RingEngine {
   function start(ring: HandedRing, context: RingContext): RunningRing {
     if (failure) throw failure;
     const id = ++lastId;
-    const send = (order: Order) => worker.postMessage(order);
+    const send = (command: Command) => worker.postMessage(command);
     using fds = new DisposableStack();
     const copy = (fd: number) => fds.use(Fd.duplicate(fd)).raw;
     const { memory, log, kickFd, callFd, errorFd } = ring;

@@ -1,5 +1,6 @@
-/** Builds codecs for C structures. Both supported architectures are little-endian, and so is the wire. */
+/** Payloads to and from bytes. Both supported architectures are little-endian, and so is the wire. */
 import { ProtocolError } from "../errors.ts";
+import { type Fields, type Struct, struct, type ValueOf as FieldValue } from "../struct.ts";
 
 export interface Codec<T> {
   encode(value: T): Uint8Array;
@@ -9,33 +10,22 @@ export interface Codec<T> {
 
 export type ValueOf<C> = C extends Codec<infer T> ? T : never;
 
-/** Each field's width in bits and its offset in bytes. */
-type Layout = Record<string, readonly [bits: 8 | 16 | 32 | 64, offset: number]>;
-type Fields<L extends Layout> = { -readonly [K in keyof L]: L[K][0] extends 64 ? bigint : number };
-
-/** Padding is sent as zeros and ignored on arrival. `unpaddedSize` admits peers that leave out the padding at the end. */
-export function struct<const L extends Layout>(size: number, layout: L, unpaddedSize = size): Codec<Fields<L>> {
-  const fields = Object.entries(layout);
+/**
+ * A payload that is a C structure.
+ *
+ * @param padding How many bytes C adds at its end. They are sent as zeros, and a peer may leave them out.
+ */
+export function payload<const F extends Fields>(fields: F, padding = 0): Codec<FieldValue<Struct<F>>> {
+  const layout = struct(fields);
   return {
-    encode(value: Record<string, number | bigint>): Uint8Array {
-      const view = new DataView(new ArrayBuffer(size));
-      for (const [name, [bits, offset]] of fields) {
-        const field = BigInt(value[name]);
-        if (BigInt.asUintN(bits, field) !== field) {
-          throw new RangeError(`Cannot encode ${name}: ${field} does not fit in ${bits} bits`);
-        }
-        if (bits === 64) view.setBigUint64(offset, field, true);
-        else view[`setUint${bits}`](offset, Number(field), true);
-      }
+    encode(value) {
+      const view = new DataView(new ArrayBuffer(layout.size + padding));
+      layout.write(view, 0, value as never);
       return new Uint8Array(view.buffer);
     },
-    decode(bytes: Uint8Array): Fields<L> {
-      if (bytes.length !== unpaddedSize) expectSize(bytes, size);
-      const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
-      return Object.fromEntries(fields.map(([name, [bits, offset]]) => [
-        name,
-        bits === 64 ? view.getBigUint64(offset, true) : view[`getUint${bits}`](offset, true),
-      ])) as Fields<L>;
+    decode(bytes) {
+      if (bytes.length !== layout.size) expectSize(bytes, layout.size + padding);
+      return layout.decode(bytes);
     },
   };
 }

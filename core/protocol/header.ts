@@ -1,4 +1,5 @@
-import { struct } from "./codec.ts";
+import { le32 } from "../struct.ts";
+import { payload } from "./codec.ts";
 
 export const HEADER_SIZE = 12;
 /** The largest payload that is accepted. The largest one specified has 2,056 bytes. */
@@ -9,4 +10,4 @@ export const VHOST_USER_VERSION_MASK = 0x3;
 export const VHOST_USER_REPLY = 0x4;
 export const VHOST_USER_NEED_REPLY = 0x8;
 
-export const header = struct(HEADER_SIZE, { request: [32, 0], flags: [32, 4], size: [32, 8] });
+export const header = payload({ request: le32, flags: le32, size: le32 });

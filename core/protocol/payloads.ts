@@ -1,24 +1,25 @@
 /** The payloads of the vhost-user specification, "Message Specification". */
 import { hex, ProtocolError } from "../errors.ts";
-import { type Codec, concat, convert, expectSize, struct, type ValueOf } from "./codec.ts";
+import { le16, le32, le64, u8 } from "../struct.ts";
+import { type Codec, concat, convert, expectSize, payload, type ValueOf } from "./codec.ts";
 
 export const empty: Codec<void> = { encode: () => new Uint8Array(), decode: (bytes) => expectSize(bytes, 0) };
 
 /** A payload that core passes on unread. */
 export const opaque: Codec<Uint8Array> = { encode: (bytes) => bytes, decode: (bytes) => bytes };
 
-export const u64: Codec<bigint> = convert(struct(8, { value: [64, 0] }), ({ value }) => value, (value) => ({ value }));
+export const u64: Codec<bigint> = convert(payload({ value: le64 }), ({ value }) => value, (value) => ({ value }));
 
-export const vringState = struct(8, { index: [32, 0], num: [32, 4] });
+export const vringState = payload({ index: le32, num: le32 });
 
 export const VHOST_VRING_F_LOG = 1;
-export const vringAddress = struct(40, {
-  index: [32, 0],
-  flags: [32, 4],
-  descriptors: [64, 8],
-  used: [64, 16],
-  available: [64, 24],
-  log: [64, 32],
+export const vringAddress = payload({
+  index: le32,
+  flags: le32,
+  descriptors: le64,
+  used: le64,
+  available: le64,
+  log: le64,
 });
 export type VringAddress = ValueOf<typeof vringAddress>;
 
@@ -39,7 +40,7 @@ export const vringFile: Codec<{ index: number; hasFd: boolean }> = convert(
 );
 
 const REGION_SIZE = 32;
-const region = struct(REGION_SIZE, { guestAddress: [64, 0], size: [64, 8], userAddress: [64, 16], offset: [64, 24] });
+const region = payload({ guestAddress: le64, size: le64, userAddress: le64, offset: le64 });
 export type RegionDescription = ValueOf<typeof region>;
 
 export const singleRegion: Codec<RegionDescription> = {
@@ -50,7 +51,7 @@ export const singleRegion: Codec<RegionDescription> = {
   },
 };
 
-const tableHead = struct(8, { count: [32, 0] });
+const tableHead = payload({ count: le32 }, 4);
 export const memoryTable: Codec<RegionDescription[]> = {
   encode: (regions) => concat([tableHead.encode({ count: regions.length }), ...regions.map(region.encode)]),
   decode(bytes) {
@@ -66,22 +67,22 @@ export const memoryTable: Codec<RegionDescription[]> = {
   },
 };
 
-export const logArea = struct(16, { size: [64, 0], offset: [64, 8] });
+export const logArea = payload({ size: le64, offset: le64 });
 
 export const VHOST_IOTLB_MISS = 1;
 export const VHOST_IOTLB_UPDATE = 2;
 export const VHOST_IOTLB_INVALIDATE = 3;
-export const iotlbMessage = struct(32, {
-  iova: [64, 0],
-  size: [64, 8],
-  userAddress: [64, 16],
-  access: [8, 24],
-  type: [8, 25],
-}, 26);
+export const iotlbMessage = payload({
+  iova: le64,
+  size: le64,
+  userAddress: le64,
+  access: u8,
+  type: u8,
+}, 6);
 export type IotlbMessage = ValueOf<typeof iotlbMessage>;
 
 const CONFIG_HEAD_SIZE = 12;
-const configHead = struct(CONFIG_HEAD_SIZE, { offset: [32, 0], size: [32, 4], flags: [32, 8] });
+const configHead = payload({ offset: le32, size: le32, flags: le32 });
 export const configSpace: Codec<{ offset: number; flags: number; bytes: Uint8Array }> = {
   encode: ({ offset, flags, bytes }) => concat([configHead.encode({ offset, size: bytes.length, flags }), bytes]),
   decode(bytes) {
@@ -91,11 +92,7 @@ export const configSpace: Codec<{ offset: number; flags: number; bytes: Uint8Arr
   },
 };
 
-export const inflightArea = struct(
-  24,
-  { size: [64, 0], offset: [64, 8], queueCount: [16, 16], queueSize: [16, 18] },
-  20,
-);
+export const inflightArea = payload({ size: le64, offset: le64, queueCount: le16, queueSize: le16 }, 4);
 export type InflightDescription = ValueOf<typeof inflightArea>;
 
 /** The most of a device's own state that is read. */
@@ -103,4 +100,4 @@ export const MAX_STATE_BYTES = 256 * 2 ** 20;
 export const STATE_SAVE = 0;
 export const STATE_LOAD = 1;
 export const STATE_PHASE_STOPPED = 0;
-export const stateTransfer = struct(8, { direction: [32, 0], phase: [32, 4] });
+export const stateTransfer = payload({ direction: le32, phase: le32 });

@@ -1,7 +1,15 @@
-import { IoVector } from "../../ffi/io_vector.ts";
-import { addressOf } from "../../ffi/libc.ts";
+import { IoVector } from "../../ffi/libc/io_vector.ts";
+import { addressOf } from "../../ffi/libc/libc.ts";
+import { checkPart } from "../memory/copy.ts";
 import type { Chain } from "./chain.ts";
-import type { ElementChain } from "./element_chain.ts";
+
+/** What every {@link Chain} can do beside its public methods, so that a system call can use its memory. */
+export interface GatherChain extends Chain {
+  /** Adds the next `length` bytes at one of the cursors to `vector`, as far as they fit. Moves no cursor. */
+  gather(vector: Pick<IoVector, "push" | "overflowed">, writing: boolean, length: number): void;
+  /** Moves a cursor over gathered bytes that a system call has used. */
+  advance(writing: boolean, length: number): void;
+}
 
 /** The most that one call moves through a copy, for chains in more pieces than the kernel takes. */
 const MAX_BOUNCE_BYTES = 16 * 2 ** 20;
@@ -15,7 +23,7 @@ const vector = new IoVector();
  * batch is meant to be cleared and used again, and then allocates nothing.
  */
 export class ChainBatch {
-  readonly #chains: ElementChain[] = [];
+  readonly #chains: GatherChain[] = [];
   readonly #lengths: number[] = [];
   #first = 0;
   #count = 0;
@@ -29,7 +37,7 @@ export class ChainBatch {
 
   /** Appends the next `length` bytes of a chain that is not in the batch yet. */
   add(chain: Chain, length: number): void {
-    this.#chains[this.#count] = chain as ElementChain;
+    this.#chains[this.#count] = chain as GatherChain;
     this.#lengths[this.#count++] = length;
     this.#length += length;
   }
@@ -108,7 +116,8 @@ export class ChainBatch {
   }
 
   #copy(writing: boolean, bytes: Uint8Array): number {
-    const count = Math.min(bytes.length, this.#length);
+    checkPart(bytes, 0, 0);
+    const count = Math.min(bytes.byteLength, this.#length);
     for (let at = 0; at < count;) {
       const span = Math.min(count - at, this.#lengths[this.#first]);
       if (writing) this.#chains[this.#first].write(bytes, at, at + span);

@@ -1,7 +1,7 @@
-import { moveBytes } from "../../ffi/move.ts";
+import { moveBytes } from "../../ffi/libc/move.ts";
 import { type AddressSpace, VHOST_ACCESS_RO, VHOST_ACCESS_WO } from "../memory/address_space.ts";
 import { copyOut } from "../memory/copy.ts";
-import type { Pane } from "../memory/region.ts";
+import type { RegionSlice } from "../memory/region.ts";
 import type { Chain } from "./chain.ts";
 import type { ElementChain } from "./element_chain.ts";
 
@@ -52,7 +52,7 @@ export class PeekedBuffers implements DirectBuffers {
   readonly lengths: Int32Array = new Int32Array(MAX_DIRECT_BUFFERS);
   /** What the used ring calls each. */
   readonly ids = new Uint16Array(MAX_DIRECT_BUFFERS);
-  readonly #panes: Pane[] = [];
+  readonly #slices: RegionSlice[] = [];
 
   /**
    * Translates the descriptors at `indices`, as far as they are each in one piece, and sets `count`. The ring has checked
@@ -68,38 +68,38 @@ export class PeekedBuffers implements DirectBuffers {
       const address = block + (descriptors[4 * indices[before]] >>> 0);
       const window = space.find(address, access);
       if (window === undefined) return;
-      const pane = window.region.paneAt(address + window.delta);
-      const origin = pane.offset - window.delta;
+      const slice = window.region.sliceAt(address + window.delta);
+      const origin = slice.offset - window.delta;
       const start = Math.max(window.start, block, origin) - origin;
-      const end = Math.min(window.end, block + 2 ** 32, origin + pane.view.byteLength) - origin;
-      this.#translateRun(descriptors, indices, most, pane, high, origin | 0, start | 0, end | 0);
+      const end = Math.min(window.end, block + 2 ** 32, origin + slice.view.byteLength) - origin;
+      this.#translateRun(descriptors, indices, most, slice, high, origin | 0, start | 0, end | 0);
     }
   }
 
   /**
-   * Carries on while the buffers lie from `start` up to `end` of one pane. Those addresses all have `high` as their upper
-   * half, so 32-bit arithmetic will do. `origin` is the lower half of the address at the pane's offset 0.
+   * Carries on while the buffers lie from `start` up to `end` of one slice. Those addresses all have `high` as their upper
+   * half, so 32-bit arithmetic will do. `origin` is the lower half of the address at the slice's offset 0.
    */
   #translateRun(
     descriptors: Int32Array,
     indices: Uint16Array,
     most: number,
-    pane: Pane,
+    slice: RegionSlice,
     high: number,
     origin: number,
     start: number,
     end: number,
   ): void {
     const { offsets, lengths } = this;
-    const panes = this.#panes;
+    const slices = this.#slices;
     let { count } = this;
     for (; count < most; count++) {
       const at = indices[count] << 2;
       const offset = descriptors[at] - origin | 0;
       const length = descriptors[at + 2];
       if (descriptors[at + 1] !== high || length <= 0 || offset < start || offset > (end - length | 0)) break;
-      // A store costs more than a comparison, and the pane is nearly always the same as last time.
-      if (panes[count] !== pane) panes[count] = pane;
+      // A store costs more than a comparison, and the slice is nearly always the same as last time.
+      if (slices[count] !== slice) slices[count] = slice;
       offsets[count] = offset;
       lengths[count] = length;
     }
@@ -107,18 +107,18 @@ export class PeekedBuffers implements DirectBuffers {
   }
 
   view(index: number): DataView {
-    return this.#panes[index].view;
+    return this.#slices[index].view;
   }
 
   prefetch(offset: number): void {
     const { offsets, lengths, count, writable } = this;
-    const panes = this.#panes;
+    const slices = this.#slices;
     let sum = 0;
     for (let i = 0; i < count;) {
-      const pane = panes[i];
-      const { view } = pane;
+      const slice = slices[i];
+      const { view } = slice;
       // The shorter this loop, the more misses are under way at once.
-      for (; i < count && panes[i] === pane; i++) {
+      for (; i < count && slices[i] === slice; i++) {
         if (offset >= lengths[i]) continue;
         if (writable) view.setUint8(offsets[i] + offset, 0);
         else sum |= view.getUint8(offsets[i] + offset);
@@ -135,8 +135,8 @@ export class PeekedBuffers implements DirectBuffers {
     targetOffset: number,
     length: number,
   ): void {
-    const from = this.#panes[index];
-    const to = (target as PeekedBuffers).#panes[targetIndex];
+    const from = this.#slices[index];
+    const to = (target as PeekedBuffers).#slices[targetIndex];
     offset += this.offsets[index];
     targetOffset += target.offsets[targetIndex];
     if (length < 16 || length > LONGEST_LOOP) {
@@ -153,12 +153,12 @@ export class PeekedBuffers implements DirectBuffers {
   }
 
   readInto(index: number, offset: number, target: Uint8Array, at: number, length: number): void {
-    const pane = this.#panes[index];
-    copyOut(target, at, pane.region, pane.offset + this.offsets[index] + offset, length);
+    const slice = this.#slices[index];
+    copyOut(target, at, slice.region, slice.offset + this.offsets[index] + offset, length);
   }
 
   copyToChain(index: number, offset: number, target: Chain, length: number): void {
-    const pane = this.#panes[index];
-    (target as ElementChain).writeFromRegion(pane.region, pane.offset + this.offsets[index] + offset, length);
+    const slice = this.#slices[index];
+    (target as ElementChain).writeFromRegion(slice.region, slice.offset + this.offsets[index] + offset, length);
   }
 }

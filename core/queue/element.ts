@@ -3,6 +3,7 @@ import { type AddressSpace, type Span, VHOST_ACCESS_RO, VHOST_ACCESS_WO } from "
 import type { DirtyLog } from "../memory/dirty_log.ts";
 import type { GuestMemory } from "../memory/guest_memory.ts";
 import type { Region } from "../memory/region.ts";
+import { Transfers } from "./transfers.ts";
 
 /** The most pieces of memory in one chain. A descriptor makes several where it crosses regions or IOMMU pages. */
 export const MAX_SEGMENTS = 4096;
@@ -33,20 +34,48 @@ export class Element {
   /** What the driver is told. */
   usedLength = 0;
 
+  /** Those of its queue. */
+  readonly transfers: Transfers;
+  /** How many of them use this element. It cannot go back to the driver until they are done. */
+  #transferCount = 0;
+  #afterTransfers: (() => void) | undefined;
+
   #writing = false;
   #count = 0;
+  /** The segment that was found last. The next access is usually in it, or in the one after. */
   #hint = 0;
   readonly #regions: Region[] = [];
   /** Two numbers a segment: the position where it ends, and what to add to a position for its offset in the region. */
   #bounds = new Float64Array(8);
 
+  constructor(transfers = new Transfers()) {
+    this.transfers = transfers;
+  }
+
+  get inTransfer(): boolean {
+    return this.#transferCount > 0;
+  }
+
+  beginTransfer(): void {
+    this.#transferCount++;
+  }
+
+  endTransfer(): void {
+    if (--this.#transferCount > 0) return;
+    const callback = this.#afterTransfers;
+    this.#afterTransfers = undefined;
+    callback?.();
+  }
+
+  /** Calls `callback` once no transfer uses this element, which may be now. */
+  afterTransfers(callback: () => void): void {
+    if (this.inTransfer) this.#afterTransfers = callback;
+    else callback();
+  }
+
   clear(): void {
-    this.#count =
-      this.#hint =
-      this.readable =
-      this.length =
-      this.written =
-        0;
+    this.#count = this.#hint = 0;
+    this.readable = this.length = this.written = 0;
     this.#writing = false;
   }
 

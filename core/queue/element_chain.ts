@@ -1,17 +1,23 @@
-import type { IoVector } from "../../ffi/io_vector.ts";
+import type { IoVector } from "../../ffi/libc/io_vector.ts";
+import type { OpenFile } from "../../ffi/libc/threaded_file.ts";
+import { checkType } from "../arguments.ts";
 import { GuestError } from "../errors.ts";
 import { checkPart, copyAcross, copyIn, copyOut } from "../memory/copy.ts";
 import type { Region } from "../memory/region.ts";
+import type { Field } from "../struct.ts";
 import type { Chain } from "./chain.ts";
-import { ChainBatch } from "./chain_batch.ts";
+import { ChainBatch, type GatherChain } from "./chain_batch.ts";
 import type { Element } from "./element.ts";
+import { checkFileArguments, transferFile } from "./file_transfer.ts";
 
 const scalar = new Uint8Array(8);
 const scalarView = new DataView(scalar.buffer);
+/** Structures pass through here, so that each of the guest's bytes is read once. It grows to the largest. */
+let structView = new DataView(new ArrayBuffer(256));
 const single = new ChainBatch();
 
 /** A {@link Chain} as two ranges of an element's bytes. */
-export class ElementChain implements Chain {
+export class ElementChain implements GatherChain {
   readonly element: Element;
   #readStart = 0;
   #readAt = 0;
@@ -92,7 +98,7 @@ export class ElementChain implements Chain {
     return bytes;
   }
 
-  readInto(target: Uint8Array | DataView, start = 0, end = target.byteLength): void {
+  readInto(target: Uint8Array | DataView, start = 0, end = target?.byteLength): void {
     checkPart(target, start, end);
     this.#check("read", end - start, this.readable);
     const { element } = this;
@@ -107,7 +113,7 @@ export class ElementChain implements Chain {
     this.#readAt = stop;
   }
 
-  write(source: Uint8Array | DataView, start = 0, end = source.byteLength): void {
+  write(source: Uint8Array | DataView, start = 0, end = source?.byteLength): void {
     checkPart(source, start, end);
     this.#check("write", end - start, this.writable);
     const { element } = this;
@@ -123,6 +129,7 @@ export class ElementChain implements Chain {
   }
 
   copyTo(target: Chain, length: number): void {
+    if (!(target instanceof ElementChain)) checkType("copy", "target", target, false, "a Chain");
     const other = target as ElementChain;
     this.#check("read", length, this.readable);
     other.#check("write", length, other.writable);
@@ -170,6 +177,7 @@ export class ElementChain implements Chain {
 
   /** In little-endian order, a narrower number is the start of a wider one. */
   #writeScalar(size: number, value: number): void {
+    if (typeof value === "bigint") checkType(`write ${8 * size} bits`, "value", value, false, "a number");
     scalarView.setUint32(0, value, true);
     this.write(scalar, 0, size);
   }
@@ -187,16 +195,26 @@ export class ElementChain implements Chain {
   }
 
   writeBigUint64(value: bigint): void {
-    scalarView.setBigUint64(0, value, true);
+    scalarView.setBigUint64(0, BigInt(value), true);
     this.write(scalar);
   }
 
-  splitReadable(length: number): Chain {
+  readStruct<Value>(type: Field<Value, never>): Value {
+    this.readInto(viewFor(type), 0, type.size);
+    return type.read(structView, 0);
+  }
+
+  writeStruct<Input>(type: Field<unknown, Input>, value: Input): void {
+    type.write(viewFor(type), 0, value);
+    this.write(structView, 0, type.size);
+  }
+
+  splitReadable(length: number): ElementChain {
     this.#check("read", length, this.readable);
     return this.#newPart().open(this.#readAt, this.#readAt += length, 0, 0);
   }
 
-  splitWritable(length: number): Chain {
+  splitWritable(length: number): ElementChain {
     this.#check("write", length, this.writable);
     return this.#newPart().open(0, 0, this.#writeAt, this.#writeAt += length);
   }
@@ -215,7 +233,21 @@ export class ElementChain implements Chain {
     return batchOf(this, this.writable).receiveFrom(fd, position);
   }
 
-  /** Adds the next `length` bytes at one of the cursors to `vector`, as far as they fit. Moves nothing. */
+  async sendToFile(file: OpenFile, position: number): Promise<number> {
+    checkFileArguments("send to a file", file, position);
+    const length = this.readable;
+    return await transferFile(this.splitReadable(length), false, length, file, position);
+  }
+
+  async receiveFromFile(file: OpenFile, position: number): Promise<number> {
+    checkFileArguments("receive from a file", file, position);
+    const [length, end] = [this.writable, this.#writeEnd];
+    const count = await transferFile(this.splitWritable(length), true, length, file, position);
+    // At the end of the file, the room that is left goes back to this chain.
+    if (count < length && this.#open && this.#writeAt === end) this.#writeAt -= length - count;
+    return count;
+  }
+
   gather(vector: Pick<IoVector, "push" | "overflowed">, writing: boolean, length: number): void {
     this.#check(writing ? "write" : "read", length, writing ? this.writable : this.readable);
     const { element } = this;
@@ -228,7 +260,6 @@ export class ElementChain implements Chain {
     }
   }
 
-  /** Moves a cursor over gathered bytes that a system call has used. */
   advance(writing: boolean, length: number): void {
     if (!writing) this.#readAt += length;
     else if (length > 0) this.element.wroteUpTo(this.#writeAt += length);
@@ -239,4 +270,9 @@ function batchOf(chain: Chain, length: number): ChainBatch {
   single.clear();
   single.add(chain, length);
   return single;
+}
+
+function viewFor(type: Field<unknown, never>): DataView {
+  if (typeof type?.read !== "function") checkType("use a structure", "type", type, false, "the result of struct()");
+  return type.size <= structView.byteLength ? structView : structView = new DataView(new ArrayBuffer(type.size));
 }

@@ -96,7 +96,7 @@ export function flagsWord(position: number): number {
 }
 
 /** Whether a packed ring's other side wants a notification, now that this side has moved by `moved` to `position`. */
-export function packedWantsNotice(events: Uint16Array, position: number, moved: number, size: number): boolean {
+export function packedNeedsNotification(events: Uint16Array, position: number, moved: number, size: number): boolean {
   const flags = Atomics.load(events, EVENT_FLAGS) & 3;
   if (flags !== RING_EVENT_FLAGS_DESC) return flags !== RING_EVENT_FLAGS_DISABLE;
   const event = linear(Atomics.load(events, EVENT_POSITION), size) % (2 * size);

@@ -19,7 +19,7 @@ import {
   OWNERSHIP_FLAGS,
   PACKED_FLAGS,
   PACKED_ID,
-  packedWantsNotice,
+  packedNeedsNotification,
   retreat,
   RING_EVENT_FLAGS_DISABLE,
   RING_EVENT_FLAGS_ENABLE,
@@ -73,7 +73,8 @@ export class PackedRing implements Ring {
   /** Where `take` last found nothing. */
   #availableEnd: number;
   #nextUsed: number;
-  #unannounced = 0;
+  /** How far the used position has moved since the driver was last checked for wanting an interrupt. */
+  #usedSinceCheck = 0;
   /** How many used slots `reportWrites` has not reported yet. */
   #unlogged = 0;
   /** Inflight entries that an earlier back end took and did not finish, the oldest last. */
@@ -217,7 +218,7 @@ export class PackedRing implements Ring {
     // A record can be repaired after a crash only if at most one element was on its way.
     const step = this.#inflight ? 1 : count;
     for (let from = 0; from < count; from += step) this.#publish(elements, from, from + step);
-    return this.#wantsNotice();
+    return this.#checkNotification();
   }
 
   #publish(elements: readonly Element[], from: number, to: number): void {
@@ -251,7 +252,7 @@ export class PackedRing implements Ring {
   #moveUsed(position: number, slots: number): void {
     if (this.#bookmarks) this.#deviceEvents[EVENT_POSITION] = this.#bookmarkFor(position);
     this.#nextUsed = position;
-    this.#unannounced += slots;
+    this.#usedSinceCheck += slots;
   }
 
   /** The last position of the largest ring does not fit. The one before it will do, since a resume looks ahead. */
@@ -259,16 +260,16 @@ export class PackedRing implements Ring {
     return Math.min(linear(position, this.size) + 1, 0xffff);
   }
 
-  wantsNotice(): boolean {
+  needsNotification(): boolean {
     orderStoreThenLoad();
-    return this.#wantsNotice();
+    return this.#checkNotification();
   }
 
   /** The used flags must have left the processor, or a driver that is going to sleep could be missed. */
-  #wantsNotice(): boolean {
-    const moved = this.#unannounced;
-    this.#unannounced = 0;
-    return packedWantsNotice(this.#driverEvents, this.#nextUsed, moved, this.size);
+  #checkNotification(): boolean {
+    const moved = this.#usedSinceCheck;
+    this.#usedSinceCheck = 0;
+    return packedNeedsNotification(this.#driverEvents, this.#nextUsed, moved, this.size);
   }
 
   peek(buffers: PeekedBuffers, most: number): void {
@@ -305,11 +306,11 @@ export class PackedRing implements Ring {
     this.#moveUsed(this.#nextAvailable = advance(position, count, this.size), count);
   }
 
-  hasNews(): boolean {
+  hasAvailable(): boolean {
     return this.#isAvailable(this.#availableEnd);
   }
 
-  wantKicks(wanted: boolean): void {
+  enableKicks(wanted: boolean): void {
     Atomics.store(this.#deviceEvents, EVENT_FLAGS, wanted ? RING_EVENT_FLAGS_ENABLE : RING_EVENT_FLAGS_DISABLE);
   }
 
@@ -325,7 +326,7 @@ export class PackedRing implements Ring {
     this.#unlogged = 0;
   }
 
-  retire(keepsRequests = false): void {
+  finishRun(keepsRequests = false): void {
     // If the bookmark is gone, the guest has reused the page of a ring that was only disabled.
     const bookmarked = this.#bookmarks && this.#deviceEvents[EVENT_POSITION] === this.#bookmarkFor(this.#nextUsed);
     if (bookmarked) this.#deviceEvents[EVENT_POSITION] = 0;

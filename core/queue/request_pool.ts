@@ -3,9 +3,11 @@ import type { Span } from "../memory/address_space.ts";
 import type { DirtyLog } from "../memory/dirty_log.ts";
 import type { GuestMemory } from "../memory/guest_memory.ts";
 import type { Chain } from "./chain.ts";
+import type { PeekedBuffers } from "./direct_buffers.ts";
 import { Element } from "./element.ts";
 import { ElementChain } from "./element_chain.ts";
 import type { Ring } from "./ring.ts";
+import { Transfers } from "./transfers.ts";
 
 /** While a queue's requests have this many pieces of memory in all, no more are taken. */
 export const MAX_POOL_SEGMENTS = 2 ** 22;
@@ -35,8 +37,8 @@ class Request extends Element {
   newer: Request | undefined;
   chain = new ElementChain(this);
 
-  constructor(readonly pool: RequestPool) {
-    super();
+  constructor(readonly pool: RequestPool, transfers: Transfers) {
+    super(transfers);
   }
 }
 
@@ -57,6 +59,7 @@ export class RequestPool {
   readonly #ring: Ring;
   readonly #log: DirtyLog;
   readonly #inOrder: boolean;
+  readonly #transfers: Transfers;
   readonly #all: Request[] = [];
   readonly #free: Request[] = [];
   #freeCount = 0;
@@ -67,18 +70,21 @@ export class RequestPool {
   #heldCount = 0;
   #segmentCount = 0;
   #nextSequence = 0;
+  /** Buffers have been consumed, and the driver may be waiting for an interrupt. */
+  #consumed = false;
   /** With IN_ORDER, the ends of the list of requests that are not ready to be published. */
   #oldest: Request | undefined;
   #newest: Request | undefined;
 
-  constructor(ring: Ring, log: DirtyLog, inOrder: boolean) {
+  constructor(ring: Ring, log: DirtyLog, inOrder: boolean, transfers = new Transfers()) {
+    this.#transfers = transfers;
     this.#ring = ring;
     this.#log = log;
     this.#inOrder = inOrder;
   }
 
   /** How many requests the device has. */
-  get held(): number {
+  get heldCount(): number {
     return this.#heldCount;
   }
 
@@ -101,6 +107,20 @@ export class RequestPool {
     return this.#doneCount > 0;
   }
 
+  get needsPublish(): boolean {
+    return this.#consumed || this.#doneCount > 0;
+  }
+
+  peek(buffers: PeekedBuffers, most: number): void {
+    if (this.allowsDirect) this.#ring.peek(buffers, most);
+  }
+
+  consume(buffers: PeekedBuffers, count: number): void {
+    this.#ring.consume(buffers, count);
+    this.#nextSequence += count;
+    this.#consumed = true;
+  }
+
   /** Throws whatever the ring throws. */
   take(): Chain | undefined {
     const { takenCount } = this;
@@ -121,7 +141,7 @@ export class RequestPool {
   }
 
   #nextFree(): Request {
-    if (this.#freeCount === 0) this.#all.push(this.#free[this.#freeCount++] = new Request(this));
+    if (this.#freeCount === 0) this.#all.push(this.#free[this.#freeCount++] = new Request(this, this.#transfers));
     return this.#free[this.#freeCount - 1];
   }
 
@@ -261,6 +281,8 @@ export class RequestPool {
   /** Hands the completed requests to the driver, and says whether it wants to be notified. */
   publish(): boolean {
     const count = this.#doneCount;
+    this.#consumed = false;
+    if (count === 0) return this.#ring.needsNotification();
     if (this.#log.active) { for (let i = 0; i < count; i++) this.#done[i].markWritten(this.#log); }
     const notify = this.#ring.publish(this.#done, count);
     for (let i = 0; i < count; i++) this.#recycle(this.#done[i]);

@@ -31,15 +31,15 @@ export interface Ring {
   /** Takes and publishes the first `count` of them, with nothing else outstanding. */
   consume(buffers: PeekedBuffers, count: number): void;
   /** Whether the driver wants to be notified of what was consumed since the last call, or the last `publish`. */
-  wantsNotice(): boolean;
+  needsNotification(): boolean;
   /** Whether the driver has added buffers since `take` last found none. */
-  hasNews(): boolean;
-  /** Asks for a kick when there is news, or for no kicks. */
-  wantKicks(wanted: boolean): void;
+  hasAvailable(): boolean;
+  /** Asks the driver to kick when it adds the next buffer, or not to kick. */
+  enableKicks(wanted: boolean): void;
   /** Passes on each range of bytes that it may have written since the last call, for the dirty log. */
   reportWrites(onWrite: (part: "descriptors" | "device", offset: number, length: number) => void): void;
   /** Ends a run, so that the next starts from its base. With `keepsRequests`, its inflight record stays in force. */
-  retire(keepsRequests?: boolean): void;
+  finishRun(keepsRequests?: boolean): void;
 }
 
 /** The 16-bit words of a part of a ring. */

@@ -43,7 +43,8 @@ export class SplitRing implements Ring {
   /** The driver's index when it was last read. It is read again only when `#nextAvailable` gets there. */
   #availableEnd: number;
   #nextUsed = 0;
-  #unannounced = 0;
+  /** How far the used position has moved since the driver was last checked for wanting an interrupt. */
+  #usedSinceCheck = 0;
   /** How many used entries `reportWrites` has not reported yet. */
   #unlogged = 0;
   /** Heads that an earlier back end took and did not finish, the oldest last. */
@@ -154,23 +155,23 @@ export class SplitRing implements Ring {
     this.#inflight?.publishing(elements, count);
     Atomics.store(this.#used, RING_INDEX, this.#advance(count));
     this.#inflight?.published(elements, count, this.#nextUsed);
-    return this.#wantsNotice();
+    return this.#checkNotification();
   }
 
   #advance(count: number): number {
-    this.#unannounced += count;
+    this.#usedSinceCheck += count;
     return this.#nextUsed = (this.#nextUsed + count) & 0xffff;
   }
 
-  wantsNotice(): boolean {
+  needsNotification(): boolean {
     orderStoreThenLoad();
-    return this.#wantsNotice();
+    return this.#checkNotification();
   }
 
   /** The used index must have left the processor, or a driver that is going to sleep could be missed. */
-  #wantsNotice(): boolean {
-    const moved = this.#unannounced;
-    this.#unannounced = 0;
+  #checkNotification(): boolean {
+    const moved = this.#usedSinceCheck;
+    this.#usedSinceCheck = 0;
     return this.#eventIdx
       ? passed(Atomics.load(this.#available, RING_ENTRIES + this.size), this.#nextUsed, moved, 0x10000)
       : !(Atomics.load(this.#available, RING_FLAGS) & VIRTQ_AVAIL_F_NO_INTERRUPT);
@@ -213,11 +214,11 @@ export class SplitRing implements Ring {
     storeRelease(this.#used, RING_INDEX, this.#advance(count));
   }
 
-  hasNews(): boolean {
+  hasAvailable(): boolean {
     return Atomics.load(this.#available, RING_INDEX) !== this.#availableEnd;
   }
 
-  wantKicks(wanted: boolean): void {
+  enableKicks(wanted: boolean): void {
     // An event index that is left behind silences kicks by itself.
     if (wanted && this.#hasAvailEvent) Atomics.store(this.#used, RING_ENTRIES + 4 * this.size, this.#availableEnd);
     if (!this.#eventIdx) Atomics.store(this.#used, RING_FLAGS, wanted ? 0 : VIRTQ_USED_F_NO_NOTIFY);
@@ -232,7 +233,7 @@ export class SplitRing implements Ring {
     this.#unlogged = 0;
   }
 
-  retire(keepsRequests = false): void {
+  finishRun(keepsRequests = false): void {
     if (!keepsRequests && this.#unfinished.length === 0) this.#inflight?.discard();
   }
 }

@@ -1,4 +1,4 @@
-import { guarded } from "../common.ts";
+import { guarded } from "../../mod.ts";
 import { type CanFrame, copyFrame } from "./frame.ts";
 import { type Medium, reporter } from "./medium.ts";
 import { type CanNode, ScriptNode } from "./node.ts";

@@ -1,4 +1,4 @@
-import { shield } from "../common.ts";
+import { errorReporter } from "../../mod.ts";
 import { Fifo } from "./fifo.ts";
 import type { CanFrame } from "./frame.ts";
 
@@ -31,7 +31,7 @@ export type Medium = (station: Station) => Link;
 
 /** Calls `onError` afterwards, so that it cannot take a station off the bus between a `peek` and its `take`. */
 export function reporter(onError: ((error: Error) => void) | undefined): (error: unknown) => void {
-  const report = shield(onError);
+  const report = errorReporter(onError);
   return (error) => queueMicrotask(() => report(error));
 }
 

@@ -1,5 +1,4 @@
 import { serve, type Server, type SocketOptions } from "../../mod.ts";
-import { closingAfter } from "../common.ts";
 import { type CanBus, mediumOf } from "./bus.ts";
 import { Controller } from "./controller.ts";
 import { reporter } from "./medium.ts";
@@ -14,5 +13,5 @@ export interface CanOptions extends SocketOptions {
 export function serveCan(options: CanOptions): Server {
   using setup = new DisposableStack();
   const controller = setup.use(new Controller(mediumOf(options.bus), reporter(options.onError)));
-  return closingAfter(serve({ ...options, device: (connection) => controller.createDevice(connection) }), setup.move());
+  return serve({ ...options, resources: setup.move(), device: (connection) => controller.createDevice(connection) });
 }

@@ -1,8 +1,5 @@
-import * as C from "../../ffi/can.ts";
-import { Errno, hasErrno } from "../../ffi/errno.ts";
-import type { Fd } from "../../ffi/fd.ts";
-import { receiveMessage } from "../../ffi/socket_message.ts";
-import { Readiness, type Watch, watch } from "../../mod.ts";
+import * as C from "../../ffi/kernel/can.ts";
+import { type Fd, Readiness, receiveMessage, SystemError, type Watch, watch } from "../../mod.ts";
 import { type CanFrame, formatFrame, MAX_EXTENDED_ID, MAX_STANDARD_ID } from "./frame.ts";
 import type { Link, Medium, Station } from "./medium.ts";
 
@@ -16,7 +13,7 @@ const MAX_UNCONFIRMED = 32;
 /** A frame that nobody acknowledges on the wire, or that the kernel drops, is never confirmed. */
 const CONFIRM_TIMEOUT_MS = 5000;
 /** A read gives the first, and a write the second. */
-const GONE = [Errno.ENODEV, Errno.ENXIO];
+const GONE = ["ENODEV", "ENXIO"] as const;
 const GONE_REASON = "it is gone. It will be used again when it is back";
 
 const bytes = new Uint8Array(C.CANFD_MTU);
@@ -90,7 +87,7 @@ class SocketCanLink implements Link {
       } catch (error) {
         this.#station.take()(false);
         // A socket tells of the interface's end only once, and a write may be the one to hear it.
-        if (!this.#socket || hasErrno(error, Errno.ENETDOWN, ...GONE)) this.#lose(error as Error);
+        if (!this.#socket || SystemError.is(error, "ENETDOWN", ...GONE)) this.#lose(error as Error);
         else this.#station.report(this.#explain("send on", error as Error));
         continue;
       }
@@ -117,8 +114,8 @@ class SocketCanLink implements Link {
     try {
       return this.#socket.fd.write(bytes, fd ? C.CANFD_MTU : C.CAN_MTU) !== undefined;
     } catch (cause) {
-      if (hasErrno(cause, Errno.ENOBUFS)) return false;
-      throw fd && hasErrno(cause, Errno.EINVAL) ? new Error("it does not carry CAN FD", { cause }) : cause;
+      if (SystemError.is(cause, "ENOBUFS")) return false;
+      throw fd && SystemError.is(cause, "EINVAL") ? new Error("it does not carry CAN FD", { cause }) : cause;
     }
   }
 
@@ -192,7 +189,7 @@ class SocketCanLink implements Link {
   /** The interface has gone down or away. A socket outlasts the first, but is of no use after the second. */
   #lose(cause: Error): void {
     this.#station.report(this.#explain("use", cause));
-    if (hasErrno(cause, ...GONE)) {
+    if (SystemError.is(cause, ...GONE)) {
       this.#close();
       this.#reopenTimer = setInterval(() => this.#reopen(), REOPEN_MS);
     }
@@ -212,8 +209,8 @@ class SocketCanLink implements Link {
 
   #explain(action: string, cause: Error): Error {
     let reason = cause.message;
-    if (hasErrno(cause, Errno.ENETDOWN)) reason = `it is down. Run: ip link set ${this.#name} up`;
-    if (hasErrno(cause, ...GONE)) reason = GONE_REASON;
+    if (SystemError.is(cause, "ENETDOWN")) reason = `it is down. Run: ip link set ${this.#name} up`;
+    if (SystemError.is(cause, ...GONE)) reason = GONE_REASON;
     return new Error(`Cannot ${action} the CAN interface ${this.#name}: ${reason}`, { cause });
   }
 

@@ -1,6 +1,5 @@
 /** virtio 1.4, 5.9 Crypto Device. */
-import { GuestError } from "../../mod.ts";
-import { failureTo } from "../common.ts";
+import { GuestError, inContext } from "../../mod.ts";
 
 // virtio 1.4, 5.9.9.1 Operation Status, keeps BADMSG for a failed AEAD check, and NOSPC for VIRTIO_CRYPTO_F_REVISION_1.
 export const VIRTIO_CRYPTO_OK = 0;
@@ -37,6 +36,6 @@ export function unsupported(what: string): CryptoError {
 
 /** Reports what was thrown, and returns its status. */
 export function refuse(action: string, cause: unknown, report: (error: Error) => void): number {
-  report(failureTo(action, cause));
+  report(inContext(`Cannot ${action}`, cause));
   return cause instanceof CryptoError ? cause.status : VIRTIO_CRYPTO_ERR;
 }

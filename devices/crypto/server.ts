@@ -1,6 +1,8 @@
-import { libcrypto } from "../../ffi/libcrypto.ts";
+import { libcrypto } from "../../ffi/libraries/libcrypto.ts";
 import {
+  checkRange,
   type Device,
+  errorReporter,
   type HookResult,
   type Message,
   ProtocolError,
@@ -11,7 +13,6 @@ import {
   VHOST_USER_PROTOCOL_F_CRYPTO_SESSION,
   VHOST_USER_PROTOCOL_F_LOG_SHMFD,
 } from "../../mod.ts";
-import { checkRange, shield } from "../common.ts";
 import { dataQueue } from "./data_queue.ts";
 import { refuse } from "./protocol.ts";
 import { Sessions } from "./session.ts";
@@ -54,7 +55,7 @@ export function serveCrypto(options: CryptoOptions): Server {
     // Keys do not travel with a guest. Without the dirty log a monitor refuses to migrate it.
     disableFeatures: (options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
     disableProtocolFeatures: (options.disableProtocolFeatures ?? 0n) | VHOST_USER_PROTOCOL_F_LOG_SHMFD,
-    device: () => createDevice(new Sessions(maxSessions), shield(options.onError)),
+    device: () => createDevice(new Sessions(maxSessions), errorReporter(options.onError)),
   });
 }
 

@@ -1,5 +1,5 @@
 /** A guest's keys, and what each may be used for. */
-import { Cipher, Hmac } from "../../ffi/libcrypto.ts";
+import { Cipher, Hmac } from "../../ffi/libraries/libcrypto.ts";
 import * as P from "./protocol.ts";
 import type { SessionRequest } from "./session_message.ts";
 

@@ -1,4 +1,4 @@
-import { locate } from "../../ffi/move.ts";
+import { locate } from "../../ffi/libc/move.ts";
 import type { Rect, Size } from "./rect.ts";
 
 export const BYTES_PER_PIXEL = 4;

@@ -1,5 +1,4 @@
-import type { BurstHandler, Chain, Queue } from "../../mod.ts";
-import { failureTo } from "../common.ts";
+import { type BurstHandler, type Chain, inContext, type Queue } from "../../mod.ts";
 import { Command, type CommandTable, type Response } from "./command.ts";
 import type { Presenter } from "./presenter.ts";
 import * as P from "./protocol.ts";
@@ -91,7 +90,7 @@ export class ControlQueue implements BurstHandler {
   #refuse(cause: unknown): number {
     const { type } = this.#command;
     const name = this.#parts.commands[type]?.name ?? `command 0x${type.toString(16)}`;
-    this.#parts.report(failureTo(`run ${name}`, cause));
+    this.#parts.report(inContext(`Cannot run ${name}`, cause));
     return P.responseTo(cause);
   }
 

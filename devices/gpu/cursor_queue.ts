@@ -1,6 +1,5 @@
 /** virtio 1.4, 5.7.6.10 Device Operation: cursorq. */
-import type { RequestHandler } from "../../mod.ts";
-import { failureTo } from "../common.ts";
+import { inContext, type RequestHandler } from "../../mod.ts";
 import { BYTES_PER_PIXEL } from "./bitmap.ts";
 import { Command } from "./command.ts";
 import type { Gpu } from "./commands_2d.ts";
@@ -18,7 +17,7 @@ export function cursorQueue(gpu: Gpu, report: (error: Error) => void): RequestHa
       command.readHeader(request);
       run(command, gpu);
     } catch (error) {
-      report(failureTo("run a cursor command", error));
+      report(inContext("Cannot run a cursor command", error));
       response = P.responseTo(error);
     }
     // Linux leaves no room for a response.

@@ -1,8 +1,18 @@
 /** The back end's side of the vhost-user-gpu protocol (QEMU's docs/interop/vhost-user-gpu.rst). */
-import { Errno, hasErrno } from "../../ffi/errno.ts";
-import { AF_UNIX, getSocketOption, setSocketOption, SO_DOMAIN, SO_SNDBUF } from "../../ffi/socket.ts";
-import { Fd, ProtocolError, Readiness, type Watch, watch } from "../../mod.ts";
-import { checkRange, guarded, shield } from "../common.ts";
+import { AF_UNIX, SO_DOMAIN, SO_SNDBUF } from "../../ffi/libc/socket.ts";
+import {
+  checkRange,
+  errorReporter,
+  Fd,
+  getSocketOption,
+  guarded,
+  ProtocolError,
+  Readiness,
+  setSocketOption,
+  SystemError,
+  type Watch,
+  watch,
+} from "../../mod.ts";
 import { BYTES_PER_PIXEL } from "./bitmap.ts";
 import { DisplayOutbox, HEADER_SIZE, MESSAGES_PER_WRITE, type Rows } from "./display_outbox.ts";
 import * as P from "./protocol.ts";
@@ -254,7 +264,7 @@ export class DisplayChannel implements Disposable {
   }
 
   #trace(line: string): void {
-    guarded(() => this.#options.onTrace?.(line), shield(this.#options.onError))();
+    guarded(() => this.#options.onTrace?.(line), errorReporter(this.#options.onError))();
   }
 
   #flush(): void {
@@ -307,7 +317,7 @@ export class DisplayChannel implements Disposable {
 
   #fail(error: unknown): void {
     this[Symbol.dispose]();
-    if (!hasErrno(error, Errno.EPIPE, Errno.ECONNRESET)) shield(this.#options.onError)(error);
+    if (!SystemError.is(error, "EPIPE", "ECONNRESET")) errorReporter(this.#options.onError)(error);
   }
 
   /** Closes the socket, and drops what has not been sent. */

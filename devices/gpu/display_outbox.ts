@@ -1,8 +1,7 @@
 /** The sending half of a display socket: whole messages, in order, as fast as the display reads and never waiting for it. */
-import { IoVector } from "../../ffi/io_vector.ts";
-import { locate } from "../../ffi/move.ts";
-import { sendMessage } from "../../ffi/socket_message.ts";
-import type { Fd } from "../../mod.ts";
+import { IoVector } from "../../ffi/libc/io_vector.ts";
+import { locate } from "../../ffi/libc/move.ts";
+import { type Fd, sendMessage } from "../../mod.ts";
 
 export const HEADER_SIZE = 12;
 /** The header and the fields of the longest message, DMABUF_SCANOUT2. */

@@ -1,12 +1,12 @@
 /** 3D: libvirglrenderer's life, its capsets, its contexts and its fences. */
-import { O_RDWR, open } from "../../ffi/file.ts";
 import {
+  openRenderNode,
   Virgl,
   VIRGL_RENDERER_USE_EGL,
   VIRGL_RENDERER_USE_GLES,
   VIRGL_RENDERER_USE_SURFACELESS,
   type VirglCalls,
-} from "../../ffi/virgl.ts";
+} from "../../ffi/libraries/virgl.ts";
 import * as P from "./protocol.ts";
 
 const MAX_CONTEXTS = 256;
@@ -61,7 +61,7 @@ export class Renderer implements Disposable {
     if (ids.length === 0 || ids.includes(0)) {
       throw new TypeError(`Cannot offer the capsets ${JSON.stringify(capsets)}: choose from virgl and virgl2`);
     }
-    using node = renderNode === undefined ? undefined : open(renderNode, O_RDWR);
+    using node = renderNode === undefined ? undefined : openRenderNode(renderNode);
     this.#virgl = new Virgl({
       flags: VIRGL_RENDERER_USE_EGL | (surfaceless ? VIRGL_RENDERER_USE_SURFACELESS : 0)
         | (gles ? VIRGL_RENDERER_USE_GLES : 0),

@@ -1,4 +1,7 @@
 import {
+  checkRange,
+  errorReporter,
+  guarded,
   serve,
   type Server,
   type SocketOptions,
@@ -6,7 +9,6 @@ import {
   VHOST_USER_PROTOCOL_F_LOG_SHMFD,
   VIRTIO_F_ACCESS_PLATFORM,
 } from "../../mod.ts";
-import { checkRange, closingAfter, guarded, shield } from "../common.ts";
 import { createGpu, type GpuSetup } from "./device.ts";
 import { MAX_MODE_SIZE } from "./edid.ts";
 import { DEFAULT_SIZE } from "./monitors.ts";
@@ -82,7 +84,7 @@ export function serveGpu(options: GpuOptions): GpuServer {
   if ((options.enableFeatures ?? 0n) & VIRTIO_F_ACCESS_PLATFORM) {
     throw new TypeError("Cannot serve a GPU behind an IOMMU: its backing pages are not translated");
   }
-  const report = shield(options.onError);
+  const report = errorReporter(options.onError);
 
   using stack = new DisposableStack();
   let screen: Screen | undefined;
@@ -97,6 +99,7 @@ export function serveGpu(options: GpuOptions): GpuServer {
   };
   const server = serve({
     ...options,
+    resources: stack.move(),
     // Resources do not travel with a guest. Without the dirty log a monitor refuses to migrate it.
     disableFeatures: (options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
     disableProtocolFeatures: (options.disableProtocolFeatures ?? 0n) | VHOST_USER_PROTOCOL_F_LOG_SHMFD,
@@ -120,7 +123,7 @@ export function serveGpu(options: GpuOptions): GpuServer {
   }
 
   return {
-    ...closingAfter(server, stack.move()),
+    ...server,
     rgba,
     async png(id, part) {
       const picture = rgba(id, part);

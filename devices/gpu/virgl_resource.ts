@@ -1,5 +1,5 @@
-import { addressOf } from "../../ffi/libc.ts";
-import { iovecs, type VirglCalls } from "../../ffi/virgl.ts";
+import { addressOf } from "../../ffi/libc/libc.ts";
+import { iovecs, type VirglCalls } from "../../ffi/libraries/virgl.ts";
 import { GuestError, type PinnedMemory, type ScatteredBuffer } from "../../mod.ts";
 import { type Bitmap, BYTES_PER_PIXEL, isPlainFormat } from "./bitmap.ts";
 import * as P from "./protocol.ts";

@@ -1,6 +1,6 @@
 /** The configuration space: virtio 1.4, 5.8.4 Device configuration layout. */
 import { crc32 } from "node:zlib";
-import { checkRange } from "../common.ts";
+import { checkRange } from "../../mod.ts";
 import { checkValue, EV_ABS } from "./events.ts";
 
 /** The range of an absolute axis. */

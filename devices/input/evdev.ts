@@ -1,6 +1,5 @@
-import { Evdev } from "../../ffi/evdev.ts";
-import { Readiness, serve, type Server, type SocketOptions, type Watch, watch } from "../../mod.ts";
-import { closingAfter, shield } from "../common.ts";
+import { Evdev } from "../../ffi/kernel/evdev.ts";
+import { errorReporter, Readiness, serve, type Server, type SocketOptions, type Watch, watch } from "../../mod.ts";
 import type { InputDescription } from "./description.ts";
 import { InputDevice } from "./device.ts";
 import * as E from "./events.ts";
@@ -35,15 +34,16 @@ export function serveEvdev(options: EvdevOptions): Server {
   using setup = new DisposableStack();
   const evdev = setup.use(new Evdev(options.evdevPath));
   if (options.grab ?? true) evdev.grab();
-  const passthrough = setup.use(new Passthrough(evdev, options.evdevPath, shield(options.onError)));
+  const passthrough = setup.use(new Passthrough(evdev, options.evdevPath, errorReporter(options.onError)));
   // This listener must come before the server's own.
   const releaseKeys = () => passthrough.releaseKeys();
   options.signal?.addEventListener("abort", releaseKeys);
   setup.defer(() => options.signal?.removeEventListener("abort", releaseKeys));
-  const server = closingAfter(
-    serve({ ...options, device: (connection) => passthrough.device.createDevice(connection) }),
-    setup.move(),
-  );
+  const server = serve({
+    ...options,
+    resources: setup.move(),
+    device: (connection) => passthrough.device.createDevice(connection),
+  });
   const shutdown = () => (releaseKeys(), server.shutdown());
   return { ...server, shutdown, [Symbol.asyncDispose]: shutdown };
 }

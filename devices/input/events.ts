@@ -1,4 +1,4 @@
-import { checkRange } from "../common.ts";
+import { checkRange } from "../../mod.ts";
 
 /** One event, with the numbers of Linux's input-event-codes.h. */
 export interface InputEvent {

@@ -1,5 +1,4 @@
-import { serve, type Server, type SocketOptions } from "../../mod.ts";
-import { checkRange, closingAfter, guarded, shield } from "../common.ts";
+import { checkRange, errorReporter, guarded, serve, type Server, type SocketOptions } from "../../mod.ts";
 import type { InputDescription } from "./description.ts";
 import { InputDevice } from "./device.ts";
 import { checkValue, type InputEvent } from "./events.ts";
@@ -21,13 +20,17 @@ export interface InputServer extends Server {
 
 /** Serves an input device of any description. Throws if that is wrong or the socket cannot be set up. */
 export function serveInput(options: InputOptions & { description: InputDescription }): InputServer {
-  const onStatus = options.onStatus && guarded(options.onStatus, shield(options.onError));
+  const onStatus = options.onStatus && guarded(options.onStatus, errorReporter(options.onError));
   const device = new InputDevice(options.description, { onStatus });
   let ended = false;
-  const server = closingAfter(serve({ ...options, device: (connection) => device.createDevice(connection) }), {
-    [Symbol.dispose]() {
-      ended = true;
-      device.clear();
+  const server = serve({
+    ...options,
+    device: (connection) => device.createDevice(connection),
+    resources: {
+      [Symbol.dispose]() {
+        ended = true;
+        device.clear();
+      },
     },
   });
   return {

@@ -1,6 +1,6 @@
 /** A keyboard, a mouse and a tablet with no hardware behind them. */
 import { setTimeout as sleep } from "node:timers/promises";
-import { checkRange } from "../common.ts";
+import { checkRange } from "../../mod.ts";
 import type { InputDescription } from "./description.ts";
 import { EV_ABS, EV_KEY, EV_LED, EV_REL, type InputEvent, keyEvent } from "./events.ts";
 import { type InputOptions, type InputServer, serveInput } from "./server.ts";

@@ -1,5 +1,13 @@
-import { type Connection, type Device, serve, type Server, type SocketOptions } from "../../mod.ts";
-import { checkRange, guarded, shield } from "../common.ts";
+import {
+  checkRange,
+  type Connection,
+  type Device,
+  errorReporter,
+  guarded,
+  serve,
+  type Server,
+  type SocketOptions,
+} from "../../mod.ts";
 import type { Frames } from "./burst.ts";
 import { type PortCounters, zeroCounters } from "./counters.ts";
 import { featuresToOffer } from "./features.ts";
@@ -70,7 +78,7 @@ class VirtioPort implements GuestPort {
   #nic: Nic | undefined;
 
   constructor(options: GuestPortOptions & PortListener) {
-    const report = shield(options.onError);
+    const report = errorReporter(options.onError);
     const listener = this.#listener = guardListener(options, report);
     const mtu = checkRange("MTU", options.mtu ?? DEFAULT_MTU, MIN_MTU, MAX_MTU);
     const pairs = checkRange("queue pairs", options.queuePairs ?? DEFAULT_QUEUE_PAIRS, 1, MAX_QUEUE_PAIRS);

@@ -1,6 +1,7 @@
 /** The virtio-net device of one connection: what each queue is for, the configuration space, and the driver's settings. */
 import {
   type BurstHandler,
+  checkRange,
   type Connection,
   type Device,
   type HookResult,
@@ -12,7 +13,6 @@ import {
   VIRTIO_F_RING_PACKED,
   VIRTIO_F_VERSION_1,
 } from "../../mod.ts";
-import { checkRange } from "../common.ts";
 import { Burst } from "./burst.ts";
 import { type ControlTarget, runCommand } from "./control_commands.ts";
 import { addressOf, type ControlSettings, decodeSettings, encodeSettings } from "./control_settings.ts";

@@ -1,4 +1,4 @@
-import { guarded } from "../common.ts";
+import { guarded } from "../../mod.ts";
 import type { Frames } from "./burst.ts";
 import type { PortCounters } from "./counters.ts";
 

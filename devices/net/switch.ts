@@ -1,4 +1,4 @@
-import { checkRange, guarded, shield } from "../common.ts";
+import { checkRange, errorReporter, guarded } from "../../mod.ts";
 import type { Uplink } from "./backpressure.ts";
 import type { Frames } from "./burst.ts";
 import { type Drops, watchFirstDrops } from "./counters.ts";
@@ -163,8 +163,8 @@ export class NetSwitch implements AsyncDisposable {
       },
     });
     const egress = new Egress(port, vlan !== undefined && stripTag, this.#policy);
-    const see = this.#onFrame && guarded(this.#onFrame, shield(onError));
-    if (onFirstDrop) watchFirstDrops(port.counters.drops, guarded(onFirstDrop, shield(onError)));
+    const see = this.#onFrame && guarded(this.#onFrame, errorReporter(onError));
+    if (onFirstDrop) watchFirstDrops(port.counters.drops, guarded(onFirstDrop, errorReporter(onError)));
     const uplink = port instanceof TapPort ? port : undefined;
     const address = mac === undefined ? NO_ADDRESS : parseInt(mac.replaceAll(":", ""), 16);
     if (address !== NO_ADDRESS) this.#table.forgetAddress(address);

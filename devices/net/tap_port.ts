@@ -1,8 +1,5 @@
-import { Errno, hasErrno } from "../../ffi/errno.ts";
-import type { Fd } from "../../ffi/fd.ts";
-import { openTapFd } from "../../ffi/tap.ts";
-import { Readiness, type Watch, watch } from "../../mod.ts";
-import { checkRange, shield } from "../common.ts";
+import { openTapFd } from "../../ffi/kernel/tap.ts";
+import { checkRange, errorReporter, type Fd, Readiness, SystemError, type Watch, watch } from "../../mod.ts";
 import { MAX_WAITING_BYTES } from "./backlog.ts";
 import type { Uplink } from "./backpressure.ts";
 import { Burst, BURST_SIZE, type Frames } from "./burst.ts";
@@ -56,7 +53,7 @@ export class TapPort implements Port, Uplink {
 
   constructor(options: TapOptions & PortListener) {
     const mtu = checkRange("MTU", options.mtu ?? DEFAULT_MTU, MIN_MTU, MAX_MTU);
-    this.#report = shield(options.onError);
+    this.#report = errorReporter(options.onError);
     this.#listener = guardListener(options, this.#report);
     this.#format = { headerSize: NET_HEADER, offloads: ALL_OFFLOADS, mtu };
     this.#fd = openTapFd(options.name, NET_HEADER);
@@ -118,7 +115,7 @@ export class TapPort implements Port, Uplink {
       if (this.#fd.write(buffer, headLength + frame.bodyLength) === undefined) return "full";
     } catch (error) {
       // The kernel checks the offload fields against the headers. Any other error means that the interface is down.
-      return hasErrno(error, Errno.EINVAL) ? "offload" : "down";
+      return SystemError.is(error, "EINVAL") ? "offload" : "down";
     }
     this.counters.framesOut++;
     this.counters.bytesOut += headLength - NET_HEADER + frame.bodyLength;

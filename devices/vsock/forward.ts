@@ -1,6 +1,6 @@
 /** The host side on the host's own AF_VSOCK. */
-import { Listener } from "../../ffi/listener.ts";
-import { VMADDR_CID_ANY, vsockAddress } from "../../ffi/socket.ts";
+import { Listener } from "../../ffi/libc/listener.ts";
+import { VMADDR_CID_ANY, vsockAddress } from "../../ffi/libc/socket.ts";
 import type { Guest } from "./guest.ts";
 import { acceptClients, type HostSide, socketDialer } from "./host_sockets.ts";
 import { TYPE_STREAM } from "./packet.ts";

@@ -1,10 +1,9 @@
 /** Making and accepting the host's sockets. */
-import { Acceptor } from "../../ffi/acceptor.ts";
-import { Errno, SystemError } from "../../ffi/errno.ts";
-import type { Fd } from "../../ffi/fd.ts";
-import type { Listener } from "../../ffi/listener.ts";
-import * as S from "../../ffi/socket.ts";
-import { Readiness, watch } from "../../mod.ts";
+import { Acceptor } from "../../ffi/libc/acceptor.ts";
+import { Errno } from "../../ffi/libc/errno.ts";
+import type { Listener } from "../../ffi/libc/listener.ts";
+import * as S from "../../ffi/libc/socket.ts";
+import { type Fd, getSocketOption, Readiness, SystemError, watch } from "../../mod.ts";
 import type { Dialer, Endpoint } from "./endpoint.ts";
 import { CONNECT_TIMEOUT_MS } from "./limits.ts";
 import { UnixMessageSocket, VsockMessageSocket } from "./message_sockets.ts";
@@ -66,7 +65,7 @@ function connect(
   };
   waiting.adopt(setTimeout(finish, CONNECT_TIMEOUT_MS, Errno.ETIMEDOUT), clearTimeout);
   if (first === Errno.EINPROGRESS) {
-    waiting.use(watch(fd.raw, () => finish(S.getSocketOption(fd.raw, S.SO_ERROR)), report)).want(Readiness.WRITABLE);
+    waiting.use(watch(fd.raw, () => finish(getSocketOption(fd.raw, S.SO_ERROR)), report)).want(Readiness.WRITABLE);
   } else {
     // A Unix listener's backlog is full, and nothing signals when that ends.
     const retry = (delayMs: number) => {

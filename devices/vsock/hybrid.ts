@@ -2,11 +2,9 @@
  * The host side on Unix sockets, as Firecracker and vhost-device-vsock have it. A guest's connection to port P goes to the
  * socket `<path>_P`. A host program connects to `<path>`, sends `CONNECT <port>\n` and reads `OK <port>\n`.
  */
-import { Errno, hasErrno } from "../../ffi/errno.ts";
-import type { Fd } from "../../ffi/fd.ts";
-import { Listener } from "../../ffi/listener.ts";
-import { MAX_SOCKET_PATH, MSG_PEEK, receive, unixAddress } from "../../ffi/socket.ts";
-import { Readiness, type Watch, watch } from "../../mod.ts";
+import { Listener } from "../../ffi/libc/listener.ts";
+import { MAX_SOCKET_PATH, MSG_PEEK, receive, unixAddress } from "../../ffi/libc/socket.ts";
+import { type Fd, Readiness, SystemError, type Watch, watch } from "../../mod.ts";
 import type { Guest } from "./guest.ts";
 import { acceptClients, type HostSide, socketDialer } from "./host_sockets.ts";
 import { TYPE_STREAM } from "./packet.ts";
@@ -67,7 +65,7 @@ class Handshake {
       this.#watch.want(Readiness.READABLE);
     } catch (error) {
       this.close();
-      if (!hasErrno(error, Errno.ECONNRESET)) this.#guest.report(error as Error);
+      if (!SystemError.is(error, "ECONNRESET")) this.#guest.report(error as Error);
     }
   }
 

@@ -1,10 +1,7 @@
 /** SOCK_SEQPACKET sockets of the host as endpoints. Each message is one send or receive. */
-import { EPOLLHUP, EPOLLOUT, EPOLLRDHUP, pollNow } from "../../ffi/epoll.ts";
-import { Errno, hasErrno } from "../../ffi/errno.ts";
-import type { Fd } from "../../ffi/fd.ts";
-import * as S from "../../ffi/socket.ts";
-import { type Received, receiveMessage } from "../../ffi/socket_message.ts";
-import { type ChainBatch, Readiness } from "../../mod.ts";
+import { EPOLLHUP, EPOLLOUT, EPOLLRDHUP, pollNow } from "../../ffi/kernel/epoll.ts";
+import * as S from "../../ffi/libc/socket.ts";
+import { type ChainBatch, type Fd, Readiness, type ReceivedMessage, receiveMessage, SystemError } from "../../mod.ts";
 import { checkMessageSize } from "./endpoint.ts";
 import { MAX_BUFFER_SIZE } from "./limits.ts";
 import { SEQ_EOM, SEQ_EOR } from "./packet.ts";
@@ -29,13 +26,13 @@ abstract class MessageSocket extends SocketEndpoint {
   }
 
   /** The length in the result is the message's own, however little of it fits. */
-  protected receive(into: Uint8Array, flags = 0): Received | "reset" | undefined {
+  protected receive(into: Uint8Array, flags = 0): ReceivedMessage | "reset" | undefined {
     try {
       const received = receiveMessage(this.fd, into, flags | S.MSG_TRUNC | S.MSG_DONTWAIT);
       for (const fd of received?.fds ?? []) fd.close();
       return received;
     } catch (error) {
-      if (hasErrno(error, Errno.ECONNRESET, Errno.ENOTCONN)) return "reset";
+      if (SystemError.is(error, "ECONNRESET", "ENOTCONN")) return "reset";
       throw error;
     }
   }
@@ -72,7 +69,7 @@ export class UnixMessageSocket extends MessageSocket {
       this.boundary = SEQ_EOM;
       return room.receiveFrom(this.fd.raw);
     } catch (error) {
-      if (hasErrno(error, Errno.ECONNRESET)) return undefined;
+      if (SystemError.is(error, "ECONNRESET")) return undefined;
       throw error;
     }
   }

@@ -1,5 +1,4 @@
-import { serve, type Server, type SocketOptions } from "../../mod.ts";
-import { checkRange, shield } from "../common.ts";
+import { checkRange, errorReporter, serve, type Server, type SocketOptions } from "../../mod.ts";
 import { forwardingHost } from "./forward.ts";
 import { findMember, joinGroups, type VsockGroup } from "./group.ts";
 import { Guest } from "./guest.ts";
@@ -107,7 +106,7 @@ export function serveVsock(options: VsockOptions): VsockServer {
         : forwardCid === undefined
         ? undefined
         : host?.dial,
-    report: shield(options.onError),
+    report: errorReporter(options.onError),
   });
 
   using setup = new DisposableStack();

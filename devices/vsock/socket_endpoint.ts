@@ -1,8 +1,15 @@
 /** Host sockets as endpoints. */
-import { Errno, hasErrno } from "../../ffi/errno.ts";
-import type { Fd } from "../../ffi/fd.ts";
-import * as S from "../../ffi/socket.ts";
-import { type ChainBatch, Readiness, type Watch, watch } from "../../mod.ts";
+import * as S from "../../ffi/libc/socket.ts";
+import {
+  type ChainBatch,
+  type Fd,
+  getSocketOption,
+  Readiness,
+  setSocketOption,
+  SystemError,
+  type Watch,
+  watch,
+} from "../../mod.ts";
 import { BROKEN, type Endpoint } from "./endpoint.ts";
 import { MAX_BUFFER_SIZE } from "./limits.ts";
 
@@ -57,13 +64,13 @@ export abstract class SocketEndpoint implements Endpoint {
     if (!this.#enlarged && data.length >= 0x10000) {
       this.#enlarged = true;
       // Linux doubles the value that is set, and reports the doubled one.
-      const tooSmall = S.getSocketOption(this.fd.raw, S.SO_SNDBUF) < 2 * this.#bufferSize;
-      if (tooSmall) S.setSocketOption(this.fd.raw, S.SO_SNDBUF, this.#bufferSize);
+      const tooSmall = getSocketOption(this.fd.raw, S.SO_SNDBUF) < 2 * this.#bufferSize;
+      if (tooSmall) setSocketOption(this.fd.raw, S.SO_SNDBUF, this.#bufferSize);
     }
     try {
       return this.send(data, boundary) ?? 0;
     } catch (error) {
-      if (hasErrno(error, Errno.EPIPE, Errno.ECONNRESET, Errno.ENOTCONN)) return BROKEN;
+      if (SystemError.is(error, "EPIPE", "ECONNRESET", "ENOTCONN")) return BROKEN;
       throw error;
     }
   }
@@ -108,7 +115,7 @@ export class StreamSocket extends SocketEndpoint {
     try {
       while (S.receive(this.fd, sink));
     } catch (error) {
-      if (!hasErrno(error, Errno.ECONNRESET, Errno.ENOTCONN)) throw error;
+      if (!SystemError.is(error, "ECONNRESET", "ENOTCONN")) throw error;
     }
   }
 
@@ -125,7 +132,7 @@ export class StreamSocket extends SocketEndpoint {
       return count;
     } catch (error) {
       // The peer closed without reading everything. All that it sent has come before this.
-      if (hasErrno(error, Errno.ECONNRESET, Errno.ENOTCONN)) return 0;
+      if (SystemError.is(error, "ECONNRESET", "ENOTCONN")) return 0;
       throw error;
     }
   }

@@ -1,7 +1,7 @@
 /** vhost-user-can on a virtual bus. What would open an interface is in tests/vm, where it runs inside a guest. */
 import assert from "node:assert/strict";
 import { can } from "../../cli/can.ts";
-import { Listener } from "../../ffi/listener.ts";
+import { Listener } from "../../ffi/libc/listener.ts";
 import { CanGuest, KINDS, OK } from "../devices/can/support.ts";
 import { runCommand, startCommand } from "../support/command.ts";
 import { startScript, tempDir, test, until, within } from "../support/mod.ts";
@@ -45,7 +45,7 @@ test("--virtual-bus joins the sockets, and --dump prints each frame once in cand
   const args = ["-s", dir.join("s"), "-c", "3", "--virtual-bus", "--dump", "--log-level", "off"];
   await using child = startScript(`
     import { can } from "~/cli/can.ts";
-    import { runProgram } from "~/cli/program.ts";
+    import { runProgram } from "~/cli/frame/program.ts";
     await runProgram(can, ${JSON.stringify(args)});`);
   await until(() => Deno.readTextFileSync("/proc/net/unix").includes(dir.join("s2")));
   await using first = await until(() => CanGuest.attach(dir.join("s2")).catch(() => {}));

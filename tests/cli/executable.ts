@@ -1,6 +1,6 @@
 /** A back end, by default vhost-user-vsock, as a child process, with no permission but the one that the README names. */
-import { Fd } from "../../ffi/fd.ts";
-import { libc } from "../../ffi/libc.ts";
+import { Fd } from "../../ffi/libc/fd.ts";
+import { libc } from "../../ffi/libc/libc.ts";
 import { tempDir, within } from "../support/mod.ts";
 
 const SCENE_MS = 60_000;

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { runScript } from "../../cli/input_script.ts";
-import { linesOf } from "../../cli/text.ts";
+import { linesOf } from "../../cli/frame/text.ts";
+import { runScript } from "../../cli/input/script.ts";
 import { serveKeyboard, serveMouse, serveTablet } from "../../devices/input/mod.ts";
 import { eventsOf, inputTest, type Scene, textOf } from "../devices/input/support.ts";
 import { ascii, test, u16, within } from "../support/mod.ts";

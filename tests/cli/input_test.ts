@@ -1,6 +1,6 @@
 /** The executable. What needs a real evdev node is in tests/vm/input. */
 import assert from "node:assert/strict";
-import { Args, UsageError } from "../../cli/args.ts";
+import { Args, UsageError } from "../../cli/frame/args.ts";
 import { input } from "../../cli/input.ts";
 import { inputTest } from "../devices/input/support.ts";
 import { ascii, test } from "../support/mod.ts";

@@ -1,8 +1,8 @@
 /** vhost-user-net's flags and mistakes. */
 import assert from "node:assert/strict";
-import { Args, UsageError } from "../../cli/args.ts";
+import { Args, UsageError } from "../../cli/frame/args.ts";
 import { net } from "../../cli/net.ts";
-import { readPorts } from "../../cli/net_settings.ts";
+import { readPorts } from "../../cli/net/settings.ts";
 import { spawn } from "../devices/net/support/executable.ts";
 import { test } from "../support/mod.ts";
 import { sceneTest } from "./executable.ts";

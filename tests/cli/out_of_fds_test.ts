@@ -1,7 +1,7 @@
 /** A back end that has no fd left neither spins nor ends, and recovers. */
 import assert from "node:assert/strict";
 import { VsockGuest } from "../../devices/vsock/driver/mod.ts";
-import { Listener } from "../../ffi/listener.ts";
+import { Listener } from "../../ffi/libc/listener.ts";
 import { Display } from "../devices/gpu/support/display.ts";
 import { GpuGuest, noise } from "../devices/gpu/support/guest.ts";
 import { HostListener, HostSocket, text, utf8 } from "../devices/vsock/support/mod.ts";

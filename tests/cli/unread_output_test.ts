@@ -1,8 +1,8 @@
 /** Standard streams that are closed, or that nobody reads. */
 import assert from "node:assert/strict";
-import { Fd, pipe } from "../../ffi/fd.ts";
-import { libc } from "../../ffi/libc.ts";
-import { socketPair } from "../../ffi/socket.ts";
+import { Fd, pipe } from "../../ffi/libc/fd.ts";
+import { libc } from "../../ffi/libc/libc.ts";
+import { socketPair } from "../../ffi/libc/socket.ts";
 import { CanGuest, OK } from "../devices/can/support.ts";
 import * as net from "../devices/net/support/executable.ts";
 import { train } from "../devices/net/support/mod.ts";

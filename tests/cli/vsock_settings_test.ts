@@ -1,9 +1,9 @@
 /** Flags, --vm and --config are only read here. Nothing is served, so forwarding opens no AF_VSOCK socket. */
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
-import { Args, UsageError } from "../../cli/args.ts";
+import { Args, UsageError } from "../../cli/frame/args.ts";
 import { vsock } from "../../cli/vsock.ts";
-import { readGuests } from "../../cli/vsock_settings.ts";
+import { readGuests } from "../../cli/vsock/settings.ts";
 import { tempDir } from "../support/mod.ts";
 
 /** Settings that are left out do not show. */

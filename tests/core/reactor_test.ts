@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { drain, eventfd, signal } from "../../ffi/eventfd.ts";
-import { pipe } from "../../ffi/fd.ts";
+import { drain, eventfd, signal } from "../../ffi/kernel/eventfd.ts";
+import { pipe } from "../../ffi/libc/fd.ts";
 import { Readiness, watch } from "../../mod.ts";
 import { test, turns, until } from "../support/mod.ts";
 

@@ -1,9 +1,19 @@
 import assert from "node:assert/strict";
-import { Epoll, EPOLLHUP, EPOLLIN, EPOLLOUT, pollNow } from "../../ffi/epoll.ts";
-import { Errno, hasErrno, SystemError } from "../../ffi/errno.ts";
-import { drain, eventfd, signal } from "../../ffi/eventfd.ts";
-import { Fd, pipe } from "../../ffi/fd.ts";
-import { O_CREAT, O_RDONLY, O_RDWR, open, OwnedPath, readAll, rewrite, statPath, tryLock } from "../../ffi/file.ts";
+import { Epoll, EPOLLHUP, EPOLLIN, EPOLLOUT, pollNow } from "../../ffi/kernel/epoll.ts";
+import { drain, eventfd, signal } from "../../ffi/kernel/eventfd.ts";
+import { Errno, SystemError } from "../../ffi/libc/errno.ts";
+import { Fd, pipe } from "../../ffi/libc/fd.ts";
+import {
+  O_CREAT,
+  O_RDONLY,
+  O_RDWR,
+  open,
+  OwnedPath,
+  readAll,
+  rewrite,
+  statPath,
+  tryLock,
+} from "../../ffi/libc/file.ts";
 import { ascii, fdCount, tempDir, test } from "../support/mod.ts";
 
 test("a failed call throws its errno, its name and the action", () => {

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
-import { eventfd } from "../../ffi/eventfd.ts";
-import { IoVector } from "../../ffi/io_vector.ts";
-import { Mapping, memfd } from "../../ffi/mapping.ts";
+import { eventfd } from "../../ffi/kernel/eventfd.ts";
+import { IoVector } from "../../ffi/libc/io_vector.ts";
+import { Mapping, memfd } from "../../ffi/libc/mapping.ts";
 import { mappingCount, pattern, test } from "../support/mod.ts";
 
 for (const offset of [0, 1, 4096, 0xffff, 0x10000, 0x12345]) {

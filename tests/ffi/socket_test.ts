@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
-import { drain, eventfd, signal } from "../../ffi/eventfd.ts";
-import { statPath } from "../../ffi/file.ts";
-import { Listener } from "../../ffi/listener.ts";
-import { connectUnix, receive, send, SHUT_WR, shutdown, socketPair, unreadBytes } from "../../ffi/socket.ts";
-import { MAX_FDS, receiveMessage, sendMessage } from "../../ffi/socket_message.ts";
+import { drain, eventfd, signal } from "../../ffi/kernel/eventfd.ts";
+import { statPath } from "../../ffi/libc/file.ts";
+import { Listener } from "../../ffi/libc/listener.ts";
+import { connectUnix, receive, send, SHUT_WR, shutdown, socketPair, unreadBytes } from "../../ffi/libc/socket.ts";
+import { MAX_FDS, receiveMessage, sendMessage } from "../../ffi/libc/socket_message.ts";
 import { ascii, runScript, tempDir, test } from "../support/mod.ts";
 
 for (const count of [0, 1, 3, MAX_FDS]) {
@@ -86,8 +86,8 @@ test("a listener with no fd to spare turns the client away, and recovers", async
   using dir = tempDir();
   const script = `
     import { useUpFds } from "~/tests/support/resources.ts";
-    import { Listener } from "~/ffi/listener.ts";
-    import { connectUnix, receive } from "~/ffi/socket.ts";
+    import { Listener } from "~/ffi/libc/listener.ts";
+    import { connectUnix, receive } from "~/ffi/libc/socket.ts";
     const listener = Listener.unix("${dir.join("s")}");
     const clients = [1, 2, 3].map(() => connectUnix("${dir.join("s")}"));
     const hoard = useUpFds();
@@ -101,8 +101,8 @@ test("a listener with no fd to spare turns the client away, and recovers", async
 test("fds that do not fit in the process show as truncated control data", async () => {
   const script = `
     import { useUpFds } from "~/tests/support/resources.ts";
-    import { socketPair } from "~/ffi/socket.ts";
-    import { MSG_CTRUNC, receiveMessage, sendMessage } from "~/ffi/socket_message.ts";
+    import { socketPair } from "~/ffi/libc/socket.ts";
+    import { MSG_CTRUNC, receiveMessage, sendMessage } from "~/ffi/libc/socket_message.ts";
     const [a, b] = socketPair();
     sendMessage(a, new Uint8Array(1), [a.raw, a.raw, a.raw]);
     useUpFds().pop().close();

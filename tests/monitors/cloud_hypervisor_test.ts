@@ -3,9 +3,9 @@
  * Its rings are split. Its generic device passes on no feature of a device's own, which leaves CAN with no kind of frame.
  */
 import assert from "node:assert/strict";
-import { eventfd, signal } from "../../ffi/eventfd.ts";
-import { Fd } from "../../ffi/fd.ts";
-import { socketPair } from "../../ffi/socket.ts";
+import { eventfd, signal } from "../../ffi/kernel/eventfd.ts";
+import { Fd } from "../../ffi/libc/fd.ts";
+import { socketPair } from "../../ffi/libc/socket.ts";
 import { SharedMemory } from "../../mod.ts";
 import { assertBytes, fromHex, u16 } from "../support/mod.ts";
 import * as exercises from "./support/exercises.ts";

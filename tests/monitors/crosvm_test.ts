@@ -3,9 +3,9 @@
  * Its rings are split and have 32,768 entries. It has snapshots but no live migration, and no device type for CAN.
  */
 import assert from "node:assert/strict";
-import { eventfd, signal } from "../../ffi/eventfd.ts";
-import { pipe } from "../../ffi/fd.ts";
-import { socketPair } from "../../ffi/socket.ts";
+import { eventfd, signal } from "../../ffi/kernel/eventfd.ts";
+import { pipe } from "../../ffi/libc/fd.ts";
+import { socketPair } from "../../ffi/libc/socket.ts";
 import * as exercises from "./support/exercises.ts";
 import type { Guest, Monitor } from "./support/guest.ts";
 import { replay } from "./support/replay.ts";

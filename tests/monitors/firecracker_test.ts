@@ -2,7 +2,7 @@
  * Firecracker 1.17.0-dev (commit 81b38b9d), from src/vmm/src/devices/virtio/vhost_user.rs and block/vhost_user/.
  * It has a vhost-user disk and no other such device. It can neither reset that, nor snapshot a VM that has one.
  */
-import { eventfd, signal } from "../../ffi/eventfd.ts";
+import { eventfd, signal } from "../../ffi/kernel/eventfd.ts";
 import { block } from "./support/exercises.ts";
 import type { Guest, Monitor } from "./support/guest.ts";
 import { replay } from "./support/replay.ts";

@@ -2,8 +2,8 @@
  * libkrun 1.18.0 (commit 6ed74fac), from src/devices/src/virtio/vhost_user/device.rs and mmio.rs.
  * It passes on every feature, so its guests use packed rings. It has no pause, snapshot or migration.
  */
-import { eventfd } from "../../ffi/eventfd.ts";
-import type { Fd } from "../../ffi/fd.ts";
+import { eventfd } from "../../ffi/kernel/eventfd.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
 import * as exercises from "./support/exercises.ts";
 import type { Guest, Monitor } from "./support/guest.ts";
 import { replay } from "./support/replay.ts";

@@ -2,8 +2,8 @@
  * User-mode Linux, from arch/um/drivers/virtio_uml.c. The guest's kernel is the front end, so every feature reaches the
  * driver and the rings are packed. Its pause is a suspend to RAM. It has no snapshot or migration.
  */
-import { eventfd } from "../../ffi/eventfd.ts";
-import { socketPair } from "../../ffi/socket.ts";
+import { eventfd } from "../../ffi/kernel/eventfd.ts";
+import { socketPair } from "../../ffi/libc/socket.ts";
 import * as exercises from "./support/exercises.ts";
 import type { Guest, Monitor } from "./support/guest.ts";
 import { RESERVED } from "./support/memory.ts";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import * as P from "../../devices/vsock/packet.ts";
 import { StreamSocket } from "../../devices/vsock/socket_endpoint.ts";
-import * as S from "../../ffi/socket.ts";
+import * as S from "../../ffi/libc/socket.ts";
 import { assertBytes, concat, LAYOUTS, pattern, vsockTest } from "../devices/vsock/support/mod.ts";
 import { until } from "../support/mod.ts";
 import { fc, runs } from "./support.ts";

@@ -1,5 +1,5 @@
 /** `deno task soak [SECONDS] [NAME...]`: soaks the back ends side by side, and prints the figures. */
-import { parseChoice, parseInteger } from "../../cli/args.ts";
+import { parseChoice, parseInteger } from "../../cli/frame/args.ts";
 import { describe, faultsOf } from "./figures.ts";
 import { NAMES, soak } from "./soak.ts";
 

@@ -22,6 +22,7 @@ export async function runCommand(script, ...args) {
 /** Starts one of the project's scripts, and waits for its socket. */
 export async function startCommand(permissions, script, args, socketPath) {
   const child = command(permissions, script, args, { stderr: "null" }).spawn();
-  await until(() => Deno.readTextFileSync("/proc/net/unix").includes(` ${socketPath}\n`));
+  // A socket is listed as soon as it is bound. This flag shows that it listens.
+  await until(() => new RegExp(` 00010000 .* ${socketPath}\n`).test(Deno.readTextFileSync("/proc/net/unix")));
   return child;
 }

@@ -1,9 +1,9 @@
 /** One end of a vhost-user socket, written from the specification with none of core's code. It sends anything. */
 import assert from "node:assert/strict";
-import { Errno, hasErrno } from "../../ffi/errno.ts";
-import type { Fd } from "../../ffi/fd.ts";
-import { connectUnix } from "../../ffi/socket.ts";
-import { receiveMessage, sendMessage } from "../../ffi/socket_message.ts";
+import { SystemError } from "../../ffi/libc/errno.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
+import { connectUnix } from "../../ffi/libc/socket.ts";
+import { receiveMessage, sendMessage } from "../../ffi/libc/socket_message.ts";
 import type { MemoryRegion } from "../../mod.ts";
 import { cat, u32, u64 } from "./bytes.ts";
 import type { Ram, RawRing } from "./raw_ring.ts";
@@ -101,7 +101,7 @@ export class RawClient implements Disposable {
         at += received.length;
       }
     } catch (error) {
-      if (hasErrno(error, Errno.ECONNRESET)) return undefined;
+      if (SystemError.is(error, "ECONNRESET")) return undefined;
       throw error;
     }
     return bytes;

@@ -1,5 +1,5 @@
-import { eventfd } from "../../ffi/eventfd.ts";
-import type { Fd } from "../../ffi/fd.ts";
+import { eventfd } from "../../ffi/kernel/eventfd.ts";
+import type { Fd } from "../../ffi/libc/fd.ts";
 
 export interface TempDir extends Disposable {
   readonly path: string;

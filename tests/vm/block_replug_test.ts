@@ -46,7 +46,7 @@ for (const stack of STACKS) {
       // Movable memory can be removed again, and is where the guest puts a program's pages first.
       kernelArgs: ["memhp_default_state=online_movable"],
       qemuArgs: [
-        ...["-m", "slots=2,maxmem=2G", "-device", "pcie-root-port,id=slot"],
+        ...["-m", "slots=2,maxmem=2G", "-device", "pcie-root-port,id=root0"],
         ...["-chardev", `socket,id=disk,path=${disk.dir.file("socket")}`],
       ],
     });
@@ -67,7 +67,7 @@ for (const stack of STACKS) {
       await guest.qmp("object-add", { "qom-type": "memory-backend-memfd", id: "dimm-memory", size, share: true });
       await guest.qmp("device_add", { driver: "pc-dimm", id: "dimm", memdev: "dimm-memory" });
       await until("the guest to take the memory", async () => await totalBytes() === without + size);
-      await guest.qmp("device_add", { driver: "vhost-user-blk-pci", id: "disk", chardev: "disk", bus: "slot" });
+      await guest.qmp("device_add", { driver: "vhost-user-blk-pci", id: "disk", chardev: "disk", bus: "root0" });
       const sums = await guest.run(`
         until [ -e /dev/vda ]; do sleep 0.1; done
         head -c ${MIB} /dev/urandom >data

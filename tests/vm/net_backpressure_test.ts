@@ -1,8 +1,8 @@
 /** Frames from a real TAP interface, for guests that are slow to post buffers or never do. */
 import assert from "node:assert/strict";
-import { check } from "../../ffi/errno.ts";
-import { Fd } from "../../ffi/fd.ts";
-import { libc } from "../../ffi/libc.ts";
+import { check } from "../../ffi/libc/errno.ts";
+import { Fd } from "../../ffi/libc/fd.ts";
+import { libc } from "../../ffi/libc/libc.ts";
 import { dropsOf, ethernet, introduce, Lan, mac, train } from "../devices/net/support/mod.ts";
 import { cat, test, turns, u16, u32, until } from "../support/mod.ts";
 import { ip, testsInNamespace } from "./net/namespace.ts";

@@ -1,6 +1,6 @@
 /** The switch and a Linux bridge get the same seeded frames, and must send the same bytes out of the same ports. */
 import assert from "node:assert/strict";
-import { openTapFd } from "../../ffi/tap.ts";
+import { openTapFd } from "../../ffi/kernel/tap.ts";
 import { BROADCAST, ethernet, F, join, Lan, mac, netHeader } from "../devices/net/support/mod.ts";
 import { seeded, until } from "../support/mod.ts";
 import { ip, testsInNamespace } from "./net/namespace.ts";

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { socketPair } from "../../../ffi/socket.ts";
+import { socketPair } from "../../../ffi/libc/socket.ts";
 import { Driver, VHOST_USER_PROTOCOL_F_BACKEND_REQ, VHOST_USER_PROTOCOL_F_REPLY_ACK } from "../../../mod.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import { cat, fromHex, test, turns, u32, u64, until } from "../../support/mod.ts";

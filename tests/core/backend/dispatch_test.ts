@@ -1,7 +1,7 @@
 /** The answer to each request, on the wire. */
 import assert from "node:assert/strict";
-import { eventfd } from "../../../ffi/eventfd.ts";
-import { socketPair } from "../../../ffi/socket.ts";
+import { eventfd } from "../../../ffi/kernel/eventfd.ts";
+import { socketPair } from "../../../ffi/libc/socket.ts";
 import { SharedMemory } from "../../../mod.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import { cat, test, turns, u16, u32, u64, until } from "../../support/mod.ts";

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { drain, eventfd, signal } from "../../../ffi/eventfd.ts";
+import { drain, eventfd, signal } from "../../../ffi/kernel/eventfd.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import { fdCount, test, turns, u32, u64, until } from "../../support/mod.ts";
 import * as R from "../../support/raw_client.ts";

@@ -1,9 +1,9 @@
 /** The limits of docs/security.md that belong to no other test's subject. */
 import assert from "node:assert/strict";
 import { BackendChannel } from "../../../core/backend/backend_channel.ts";
-import { pipe } from "../../../ffi/fd.ts";
-import { O_RDONLY, O_WRONLY, open } from "../../../ffi/file.ts";
-import { socketPair } from "../../../ffi/socket.ts";
+import { pipe } from "../../../ffi/libc/fd.ts";
+import { O_RDONLY, O_WRONLY, open } from "../../../ffi/libc/file.ts";
+import { socketPair } from "../../../ffi/libc/socket.ts";
 import { ChainBatch, SharedMemory } from "../../../mod.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import { fdCount, runScript, test, u32, u64, until } from "../../support/mod.ts";
@@ -40,7 +40,7 @@ test("a state that never ends is refused at 256 MiB, and the connection lives", 
 test("a state that comes byte by byte takes memory by its length, not by its reads", async () => {
   const script = `
     import { AsyncFd } from "~/core/async_fd.ts";
-    import { pipe } from "~/ffi/fd.ts";
+    import { pipe } from "~/ffi/libc/fd.ts";
     const [fd] = pipe();
     let left = 2 ** 20;
     fd.read = () => left-- > 0 ? 1 : 0;

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { eventfd } from "../../../ffi/eventfd.ts";
-import { SHUT_WR, shutdown } from "../../../ffi/socket.ts";
+import { eventfd } from "../../../ffi/kernel/eventfd.ts";
+import { SHUT_WR, shutdown } from "../../../ffi/libc/socket.ts";
 import { ProtocolError, SharedMemory, VIRTIO_F_RING_PACKED } from "../../../mod.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import { cat, fdCount, mappingCount, startScript, tempDir, test, u16, u32, u64 } from "../../support/mod.ts";

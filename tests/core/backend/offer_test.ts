@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { statPath } from "../../../ffi/file.ts";
+import { statPath } from "../../../ffi/libc/file.ts";
 import * as V from "../../../mod.ts";
 import { BackEnd, echo } from "../../support/back_end.ts";
 import { ascii, tempDir, test } from "../../support/mod.ts";

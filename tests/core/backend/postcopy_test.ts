@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { libc } from "../../../ffi/libc.ts";
-import { userfaultfd } from "../../../ffi/userfaultfd.ts";
+import { userfaultfd } from "../../../ffi/kernel/userfaultfd.ts";
+import { libc } from "../../../ffi/libc/libc.ts";
 import * as V from "../../../mod.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import {

@@ -1,6 +1,6 @@
 /** Resets and removals that a front end does not announce, and what becomes of the old driver's memory. */
 import assert from "node:assert/strict";
-import { eventfd, signal } from "../../../ffi/eventfd.ts";
+import { eventfd, signal } from "../../../ffi/kernel/eventfd.ts";
 import { SharedMemory, VIRTIO_F_IN_ORDER } from "../../../mod.ts";
 import { BackEnd, echo, passive } from "../../support/back_end.ts";
 import { cat, fdCount, mappingCount, pattern, test, turns, u32, u64, until } from "../../support/mod.ts";

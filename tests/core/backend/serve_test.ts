@@ -1,9 +1,9 @@
 /** Sockets: how they are come by, and how they end. */
 import assert from "node:assert/strict";
-import { eventfd } from "../../../ffi/eventfd.ts";
-import { statPath } from "../../../ffi/file.ts";
-import { Listener } from "../../../ffi/listener.ts";
-import { SOCK_SEQPACKET, socketPair } from "../../../ffi/socket.ts";
+import { eventfd } from "../../../ffi/kernel/eventfd.ts";
+import { statPath } from "../../../ffi/libc/file.ts";
+import { Listener } from "../../../ffi/libc/listener.ts";
+import { SOCK_SEQPACKET, socketPair } from "../../../ffi/libc/socket.ts";
 import { Driver, serve, SharedMemory } from "../../../mod.ts";
 import { BackEnd, echo } from "../../support/back_end.ts";
 import { ascii, fdCount, mappingCount, runScript, tempDir, test, turns, until, within } from "../../support/mod.ts";

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { pipe } from "../../../ffi/fd.ts";
+import { pipe } from "../../../ffi/libc/fd.ts";
 import { Frontend } from "../../../mod.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import { fdCount, pattern, test, u32, u64 } from "../../support/mod.ts";

@@ -1,7 +1,7 @@
 /** Starting, enabling and stopping a ring, in the orders and with the fds that real front ends use. */
 import assert from "node:assert/strict";
-import { drain, eventfd, signal } from "../../../ffi/eventfd.ts";
-import { pipe } from "../../../ffi/fd.ts";
+import { drain, eventfd, signal } from "../../../ffi/kernel/eventfd.ts";
+import { pipe } from "../../../ffi/libc/fd.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import { fdCount, mappingCount, test, turns, u16, u32, u64, until } from "../../support/mod.ts";
 import * as R from "../../support/raw_client.ts";

@@ -1,6 +1,6 @@
 /** The front end against a scripted back end, which is free to differ from ours and to misbehave. */
 import assert from "node:assert/strict";
-import { socketPair } from "../../../ffi/socket.ts";
+import { socketPair } from "../../../ffi/libc/socket.ts";
 import { Frontend, ProtocolError, SharedMemory } from "../../../mod.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import { cat, fdCount, test, u32, u64, within } from "../../support/mod.ts";

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { bufferAt } from "../../../ffi/libc.ts";
+import { bufferAt } from "../../../ffi/libc/libc.ts";
 import { Driver, GuestError, SharedMemory, VHOST_F_LOG_ALL, VIRTIO_F_ACCESS_PLATFORM } from "../../../mod.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import { cat, mappingCount, pattern, test } from "../../support/mod.ts";

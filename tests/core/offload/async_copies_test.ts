@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { moveUnchecked } from "../../../ffi/move.ts";
+import { moveUnchecked } from "../../../ffi/libc/move.ts";
 import {
   AsyncCopies,
   Driver,
@@ -295,7 +295,7 @@ test("the thread copies both ways, in more pieces than its ring has", async () =
 test("the thread needs only --allow-ffi, finishes its bursts when disposed of, and lets the process end", async () => {
   const result = await runScript(`
     import { ThreadCopyEngine } from "~/mod.ts";
-    import { locate } from "~/ffi/move.ts";
+    import { locate } from "~/ffi/libc/move.ts";
     const engine = new ThreadCopyEngine();
     const bytes = Uint8Array.of(1, 2, 0, 0);
     let done = false;

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { statFd } from "../../../ffi/file.ts";
+import { statFd } from "../../../ffi/libc/file.ts";
 import * as V from "../../../mod.ts";
 import { BackEnd, echo } from "../../support/back_end.ts";
 import { fdCount, mappingCount, test, turns, until, within } from "../../support/mod.ts";

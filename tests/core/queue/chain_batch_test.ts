@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { pipe } from "../../../ffi/fd.ts";
-import { receive, send, SOCK_SEQPACKET, socketPair } from "../../../ffi/socket.ts";
+import { pipe } from "../../../ffi/libc/fd.ts";
+import { receive, send, SOCK_SEQPACKET, socketPair } from "../../../ffi/libc/socket.ts";
 import { ChainBatch, GuestError } from "../../../mod.ts";
 import { cat, pattern, test } from "../../support/mod.ts";
 import { DATA, readable, writable } from "../../support/raw_ring.ts";

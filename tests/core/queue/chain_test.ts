@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
-import { pipe } from "../../../ffi/fd.ts";
-import { memfd } from "../../../ffi/mapping.ts";
-import { receive, send, SOCK_SEQPACKET, socketPair } from "../../../ffi/socket.ts";
+import { pipe } from "../../../ffi/libc/fd.ts";
+import { memfd } from "../../../ffi/libc/mapping.ts";
+import { receive, send, SOCK_SEQPACKET, socketPair } from "../../../ffi/libc/socket.ts";
 import { GuestError } from "../../../mod.ts";
 import { cat, fromHex, pattern, test } from "../../support/mod.ts";
 import { DATA, LAYOUTS, RAM_END, readable, writable } from "../../support/raw_ring.ts";

@@ -88,13 +88,13 @@ for (const layout of LAYOUTS) {
     assert.deepEqual(rig.backEnd.errors, []);
   });
 
-  test(`one peek spans panes, blocks of 4 GiB and regions (${layout})`, async () => {
+  test(`one peek spans slices, blocks of 4 GiB and regions (${layout})`, async () => {
     await using rig = await Rig.start({ layout, size: 16 });
     const start = 3 * GIB + 0x1000;
     await rig.addMemory(start, 6 * GIB);
     await rig.addMemory(2 ** 52, 0x1000);
-    const inPanes = [0, GIB / 2 - 20, GIB - 20, GIB + 100, 2 * GIB - 20, 4 * GIB - 20, 6 * GIB - 40, 100];
-    const bytes = fill(rig, [...inPanes.map((at) => start + at), 4 * GIB - 40, 4 * GIB, DATA, 2 ** 52 + 0xfd8]);
+    const inSlices = [0, GIB / 2 - 20, GIB - 20, GIB + 100, 2 * GIB - 20, 4 * GIB - 20, 6 * GIB - 40, 100];
+    const bytes = fill(rig, [...inSlices.map((at) => start + at), 4 * GIB - 40, 4 * GIB, DATA, 2 ** 52 + 0xfd8]);
     const buffers = rig.queue.peek(64, false);
     buffers.prefetch(12);
     assert.deepEqual(contents(buffers), bytes);

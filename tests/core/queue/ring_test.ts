@@ -1,6 +1,7 @@
 /** Ring layouts, positions and notifications. The literal bytes follow virtio 1.4, 2.7 and 2.8. */
 import assert from "node:assert/strict";
-import { drain } from "../../../ffi/eventfd.ts";
+import { Notifications } from "../../../core/device/notifications.ts";
+import { drain } from "../../../ffi/kernel/eventfd.ts";
 import { Driver, VIRTIO_F_EVENT_IDX, VIRTIO_F_VERSION_1 } from "../../../mod.ts";
 import { BackEnd, echo } from "../../support/back_end.ts";
 import { fromHex, pattern, test, u16, until } from "../../support/mod.ts";
@@ -135,8 +136,9 @@ for (const layout of LAYOUTS) {
   test(`a buffer added just as kicks come back on needs no kick (${layout})`, async () => {
     await using rig = await Rig.start({ layout, device: { queues: [echo] } });
     // The driver gets in after the last look at the ring, and before the store that asks for kicks.
-    const { arm } = rig.queue;
-    rig.queue.arm = function() {
+    using stack = new DisposableStack();
+    const arm = stack.adopt(Notifications.prototype.arm, (real) => Notifications.prototype.arm = real);
+    Notifications.prototype.arm = function() {
       if (rig.ring.used.length === 1) rig.ring.add(BUFFER);
       arm.call(this);
     };

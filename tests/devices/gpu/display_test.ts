@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { DisplayChannel } from "../../../devices/gpu/mod.ts";
-import { pipe } from "../../../ffi/fd.ts";
-import { receiveMessage } from "../../../ffi/socket_message.ts";
+import { pipe } from "../../../ffi/libc/fd.ts";
+import { receiveMessage } from "../../../ffi/libc/socket_message.ts";
 import { fdCount, test, turns, until, within } from "../../support/mod.ts";
 import { Display } from "./support/display.ts";
 import { Cmd, encode, noise } from "./support/guest.ts";

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { serveGpu } from "../../../devices/gpu/mod.ts";
-import { openLibrary } from "../../../ffi/libc.ts";
+import { openLibrary } from "../../../ffi/libc/libc.ts";
 import { SharedMemory } from "../../../mod.ts";
 import { test, until } from "../../support/mod.ts";
 import { Backing, Cmd, noise, Resp } from "./support/guest.ts";

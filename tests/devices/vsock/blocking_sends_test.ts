@@ -1,7 +1,7 @@
 /** The threads that forwarding may take. Unix sockets stand in for AF_VSOCK. */
 import assert from "node:assert/strict";
 import { VsockMessageSocket } from "../../../devices/vsock/message_sockets.ts";
-import { SOCK_SEQPACKET, socketPair, unreadBytes } from "../../../ffi/socket.ts";
+import { SOCK_SEQPACKET, socketPair, unreadBytes } from "../../../ffi/libc/socket.ts";
 import { test, until } from "../../support/mod.ts";
 
 test("a guest has 4 sends under way and the process 16, and the others are told when to try again", async () => {

@@ -1,9 +1,9 @@
 /** Messages between a guest and SOCK_SEQPACKET Unix sockets. */
 import assert from "node:assert/strict";
 import * as P from "../../../devices/vsock/packet.ts";
-import { pipe } from "../../../ffi/fd.ts";
-import { send, setSocketOption, SO_SNDBUF } from "../../../ffi/socket.ts";
-import { sendMessage } from "../../../ffi/socket_message.ts";
+import { pipe } from "../../../ffi/libc/fd.ts";
+import { send, setSocketOption, SO_SNDBUF } from "../../../ffi/libc/socket.ts";
+import { sendMessage } from "../../../ffi/libc/socket_message.ts";
 import { fdCount } from "../../support/mod.ts";
 import { assertBytes, LAYOUTS, pattern, text, utf8, vsockTest } from "./support/mod.ts";
 

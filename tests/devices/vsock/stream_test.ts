@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { CLOSE_TIMEOUT_MS, CONNECT_TIMEOUT_MS } from "../../../devices/vsock/limits.ts";
 import * as P from "../../../devices/vsock/packet.ts";
-import { libc } from "../../../ffi/libc.ts";
-import { socketPair } from "../../../ffi/socket.ts";
+import { libc } from "../../../ffi/libc/libc.ts";
+import { socketPair } from "../../../ffi/libc/socket.ts";
 import { fdCount, turns, until } from "../../support/mod.ts";
 import {
   assertBytes,

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { serveGpu } from "../../../devices/gpu/mod.ts";
-import { Errno, hasErrno } from "../../../ffi/errno.ts";
+import { SystemError } from "../../../ffi/libc/errno.ts";
 import { Display } from "../../devices/gpu/support/display.ts";
 import { B8G8R8X8, Cmd, encode, noise, Resp } from "../../devices/gpu/support/guest.ts";
 import { asRgba } from "../../devices/gpu/support/rig.ts";
@@ -27,7 +27,7 @@ function hostileDisplay(random: Random): Display {
     try {
       return write(random.mutate(reply, 12));
     } catch (error) {
-      if (!hasErrno(error, Errno.EPIPE)) throw error;
+      if (!SystemError.is(error, "EPIPE")) throw error;
     } finally {
       display[Symbol.dispose]();
     }

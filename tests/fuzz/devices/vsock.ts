@@ -1,10 +1,10 @@
 import assert from "node:assert/strict";
 import { serveVsock, VsockGroup } from "../../../devices/vsock/mod.ts";
 import * as P from "../../../devices/vsock/packet.ts";
-import { Errno, hasErrno } from "../../../ffi/errno.ts";
-import type { Fd } from "../../../ffi/fd.ts";
-import { Listener } from "../../../ffi/listener.ts";
-import * as S from "../../../ffi/socket.ts";
+import { SystemError } from "../../../ffi/libc/errno.ts";
+import type { Fd } from "../../../ffi/libc/fd.ts";
+import { Listener } from "../../../ffi/libc/listener.ts";
+import * as S from "../../../ffi/libc/socket.ts";
 import { concat, HostListener } from "../../devices/vsock/support/mod.ts";
 import { readExactly } from "../../devices/vsock/support/rig.ts";
 import { ascii, u16, u32, u64 } from "../../support/mod.ts";
@@ -103,7 +103,7 @@ export const vsock: Serve = (scene) => {
       else if (random.oneIn(2)) S.receive(hosts[index], new Uint8Array(0x10000));
       else S.send(hosts[index], new Uint8Array(1 + random.below(random.pick([10, 9000]))));
     } catch (error) {
-      if (!hasErrno(error, Errno.EPIPE, Errno.ECONNRESET)) throw error;
+      if (!SystemError.is(error, "EPIPE", "ECONNRESET")) throw error;
     }
   }
 

@@ -1,5 +1,5 @@
 /** The other end of a `MeddlingThread`. */
-import { Mapping } from "../../../ffi/mapping.ts";
+import { Mapping } from "../../../ffi/libc/mapping.ts";
 import { COUNT, ENDED, FLIPS, IDLE, RUNNING, STATE } from "./meddler.ts";
 
 self.onmessage = ({ data: { control, regions } }) => {

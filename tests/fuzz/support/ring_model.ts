@@ -123,7 +123,7 @@ export class RingModel implements Disposable {
   apply(action: Action): void {
     const before = this.#driversParts();
     if (action.type === "add") this.#add(action);
-    else if (action.type === "kicks") this.ring.wantKicks(action.wanted);
+    else if (action.type === "kicks") this.ring.enableKicks(action.wanted);
     else if (action.type === "take") this.#take();
     else if (action.type === "putBack") this.#putBack();
     else if (action.type === "complete") this.#finish(action.which);
@@ -240,9 +240,9 @@ export class RingModel implements Disposable {
   /** A clean stop, and a start from the position that it gave. */
   #restart(): void {
     while (this.#putBack());
-    while (this.pool.held > 0) this.#finish(0);
+    while (this.pool.heldCount > 0) this.#finish(0);
     this.#publish();
-    this.ring.retire();
+    this.ring.finishRun();
     this.start(this.ring.base);
   }
 

@@ -1,10 +1,10 @@
 /** The message parser and dispatcher: a front end's usual start, with messages left out, added and spoilt. */
 import assert from "node:assert/strict";
-import { Errno, hasErrno } from "../../../ffi/errno.ts";
-import { eventfd, signal } from "../../../ffi/eventfd.ts";
-import { pipe } from "../../../ffi/fd.ts";
-import { memfd } from "../../../ffi/mapping.ts";
-import { SHUT_WR, shutdown, socketPair } from "../../../ffi/socket.ts";
+import { eventfd, signal } from "../../../ffi/kernel/eventfd.ts";
+import { SystemError } from "../../../ffi/libc/errno.ts";
+import { pipe } from "../../../ffi/libc/fd.ts";
+import { memfd } from "../../../ffi/libc/mapping.ts";
+import { SHUT_WR, shutdown, socketPair } from "../../../ffi/libc/socket.ts";
 import { VHOST_F_LOG_ALL, VHOST_USER_F_PROTOCOL_FEATURES, VIRTIO_F_ACCESS_PLATFORM } from "../../../mod.ts";
 import { cat, u16, u32, u64 } from "../../support/mod.ts";
 import * as C from "../../support/raw_client.ts";
@@ -142,7 +142,7 @@ function write(client: C.RawClient, bytes: Uint8Array, fds: number[], cut: numbe
     if (cut < bytes.length) client.write(bytes.subarray(cut));
     return true;
   } catch (error) {
-    if (hasErrno(error, Errno.EPIPE, Errno.ECONNRESET)) return false;
+    if (SystemError.is(error, "EPIPE", "ECONNRESET")) return false;
     throw error;
   }
 }

@@ -1,6 +1,6 @@
 /** The part of a Linux guest that all its virtio drivers share, and what that asks of a monitor. */
 import assert from "node:assert/strict";
-import { drain } from "../../../ffi/eventfd.ts";
+import { drain } from "../../../ffi/kernel/eventfd.ts";
 import { until } from "../../support/mod.ts";
 import { Memory } from "./memory.ts";
 import { type Request, Virtqueue } from "./virtqueue.ts";

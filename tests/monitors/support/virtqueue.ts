@@ -3,8 +3,8 @@
  * only after an interrupt. So a notification that a back end loses shows as a timeout.
  */
 import assert from "node:assert/strict";
-import { signal } from "../../../ffi/eventfd.ts";
-import type { Fd } from "../../../ffi/fd.ts";
+import { signal } from "../../../ffi/kernel/eventfd.ts";
+import type { Fd } from "../../../ffi/libc/fd.ts";
 import { cat, u16, u32, u64 } from "../../support/mod.ts";
 import { type Descriptor, INDIRECT, NEXT, readable, writable, WRITE } from "../../support/raw_ring.ts";
 import type { Guest } from "./guest.ts";

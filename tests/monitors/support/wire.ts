@@ -1,7 +1,7 @@
 /** The messages of a front end, one method each. A reply is held to what the strictest of the monitors accepts. */
 import assert from "node:assert/strict";
-import type { Fd } from "../../../ffi/fd.ts";
-import { sendMessage } from "../../../ffi/socket_message.ts";
+import type { Fd } from "../../../ffi/libc/fd.ts";
+import { sendMessage } from "../../../ffi/libc/socket_message.ts";
 import type { MemoryRegion } from "../../../mod.ts";
 import { cat, u16, u32, u64, until } from "../../support/mod.ts";
 import * as R from "../../support/raw_client.ts";

@@ -1,8 +1,8 @@
 /** Runs inside the guest of ../input_evdev_test.ts, and nowhere else: it makes, opens and grabs input devices. */
 import assert from "node:assert/strict";
 import { serveEvdev } from "../../../devices/input/mod.ts";
-import { O_NONBLOCK } from "../../../ffi/fd.ts";
-import { O_RDONLY, open } from "../../../ffi/file.ts";
+import { O_NONBLOCK } from "../../../ffi/libc/fd.ts";
+import { O_RDONLY, open } from "../../../ffi/libc/file.ts";
 import { Executable } from "../../cli/executable.ts";
 import { InputGuest, inScene, type Scene } from "../../devices/input/support.ts";
 import { ascii, u16, u32 } from "../../support/mod.ts";

@@ -1,8 +1,8 @@
 /** Real input devices, for use inside a guest only. */
-import { check } from "../../../ffi/errno.ts";
-import { type Fd, O_NONBLOCK } from "../../../ffi/fd.ts";
-import { O_RDWR, open } from "../../../ffi/file.ts";
-import { libc } from "../../../ffi/libc.ts";
+import { check } from "../../../ffi/libc/errno.ts";
+import { type Fd, O_NONBLOCK } from "../../../ffi/libc/fd.ts";
+import { O_RDWR, open } from "../../../ffi/libc/file.ts";
+import { libc } from "../../../ffi/libc/libc.ts";
 import { eventsOf } from "../../devices/input/support.ts";
 import { ascii, cat, u16, u32 } from "../../support/mod.ts";
 

@@ -1,5 +1,5 @@
 /** The front end's side of a display socket, as QEMU has it. */
-import { socketPair } from "../../../../ffi/socket.ts";
+import { socketPair } from "../../../../ffi/libc/socket.ts";
 import { type Fd, type Frontend, Readiness, type Watch, watch } from "../../../../mod.ts";
 
 const GPU_SET_SOCKET = 33;

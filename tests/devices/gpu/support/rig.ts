@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { serveGpu } from "../../../../devices/gpu/mod.ts";
-import { loadVirgl } from "../../../../ffi/virgl.ts";
+import { loadVirgl } from "../../../../ffi/libraries/virgl.ts";
 import { Driver } from "../../../../mod.ts";
 import { tempDir, test, until } from "../../../support/mod.ts";
 import { Display } from "./display.ts";

@@ -1,7 +1,7 @@
 /** The host's programs: Unix sockets of both types, used with `await`. */
 import { AsyncFd } from "../../../../core/async_fd.ts";
-import { Listener } from "../../../../ffi/listener.ts";
-import * as S from "../../../../ffi/socket.ts";
+import { Listener } from "../../../../ffi/libc/listener.ts";
+import * as S from "../../../../ffi/libc/socket.ts";
 import { Readiness } from "../../../../mod.ts";
 import { until } from "../../../support/mod.ts";
 import { utf8 } from "./bytes.ts";

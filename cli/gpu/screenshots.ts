@@ -1,0 +1,54 @@
+import type { GpuServer } from "../../devices/gpu/mod.ts";
+import { VIRTIO_GPU_MAX_SCANOUTS } from "../../devices/gpu/protocol.ts";
+import { checkReplaceable, replaceFile } from "../../ffi/libc/file.ts";
+import type { Log } from "../frame/log.ts";
+
+/** Writes a GPU's screen on SIGUSR2, and once more when it is disposed of. */
+export class Screenshots implements AsyncDisposable {
+  readonly #path: string;
+  readonly #gpu: () => GpuServer | undefined;
+  readonly #log: Log;
+  #writing: Promise<void> | undefined;
+  #wanted = false;
+
+  constructor(path: string, gpu: () => GpuServer | undefined, log: Log) {
+    checkReplaceable(path);
+    this.#path = path;
+    this.#gpu = gpu;
+    this.#log = log;
+    // The listener stays to the end, since without one the signal would kill the process.
+    Deno.addSignalListener("SIGUSR2", () => this.#request());
+  }
+
+  /** Requests that come while one is under way share the next. */
+  #request(): Promise<void> {
+    this.#wanted = true;
+    return this.#writing ??= (async () => {
+      while (this.#wanted) {
+        this.#wanted = false;
+        await this.#write().catch((error) => this.#log.write("error", error.message));
+      }
+      this.#writing = undefined;
+    })();
+  }
+
+  async #write(): Promise<void> {
+    const gpu = this.#gpu();
+    if (!gpu) return;
+    let written = 0;
+    for (let scanout = 0; scanout < VIRTIO_GPU_MAX_SCANOUTS; scanout++) {
+      const png = await gpu.png(scanout);
+      if (!png) continue;
+      const path = scanout === 0 ? this.#path : this.#path.replace(/(?<=[^/])(\.[^./]+)?$/, `-${scanout}$&`);
+      checkReplaceable(path);
+      replaceFile(path, png);
+      this.#log.write("info", `Wrote ${path}`);
+      written++;
+    }
+    if (written === 0) this.#log.write("warn", `Cannot write ${this.#path}: the screen is off`);
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.#request();
+  }
+}

@@ -1,0 +1,91 @@
+import { numaNodeAt } from "../../ffi/kernel/numa.ts";
+import { GuestError } from "../errors.ts";
+import { type Area, resolveArea, VHOST_ACCESS_RO, VHOST_ACCESS_RW } from "../memory/address_space.ts";
+import type { DirtyLog } from "../memory/dirty_log.ts";
+import {
+  VIRTIO_F_EVENT_IDX,
+  VIRTIO_F_IN_ORDER,
+  VIRTIO_F_RING_PACKED,
+  VIRTIO_F_VERSION_1,
+} from "../protocol/features.ts";
+import { DescriptorReader } from "../queue/descriptor_reader.ts";
+import { isRecordInUse } from "../queue/inflight_record.ts";
+import { partSizes, type RingParts } from "../queue/layout.ts";
+import { PackedRing } from "../queue/packed_ring.ts";
+import { RequestPool } from "../queue/request_pool.ts";
+import type { Ring } from "../queue/ring.ts";
+import { SplitRing } from "../queue/split_ring.ts";
+import type { Transfers } from "../queue/transfers.ts";
+import type { QueueContext, RingLocation, RingSetup } from "./virtqueue.ts";
+
+/** A ring and its requests, from one start to the next stop. Its format is fixed for that time, and its place is not. */
+export class RingRun {
+  readonly setup: RingSetup;
+  readonly ring: Ring;
+  readonly pool: RequestPool;
+  location: RingLocation;
+  readonly #log: DirtyLog;
+  readonly #sizes: RingParts<number>;
+  /** Where the ring was last found. */
+  #parts: RingParts<Area> | undefined;
+
+  /** Throws a `GuestError` if the ring cannot run. */
+  constructor(setup: RingSetup, context: QueueContext, transfers: Transfers) {
+    const { size, base } = this.setup = setup;
+    const features = context.features();
+    const packed = (features & VIRTIO_F_RING_PACKED) !== 0n;
+    const eventIdx = (features & VIRTIO_F_EVENT_IDX) !== 0n;
+    const inOrder = (features & VIRTIO_F_IN_ORDER) !== 0n || context.inOrder || setup.inOrder === true;
+    // QEMU's crypto device neither enables its rings nor passes on any of the driver's features.
+    const hiddenEventIdx = context.startsEnabled && !(features & VIRTIO_F_VERSION_1);
+    // An inflight record that is in use lists the kept requests too. A new one cannot be told of them, and is left out.
+    const kept = setup.inflight && isRecordInUse(setup.inflight) ? [] : setup.kept;
+    const inflight = kept.length > 0 ? undefined : setup.inflight;
+    const keptSlots = kept.reduce((sum, { slots }) => sum + slots, 0);
+    if (keptSlots > size) throw new GuestError("its kept requests do not fit it");
+
+    const reader = new DescriptorReader(setup.buffers);
+    const options = { size, base, eventIdx, hiddenEventIdx, keptSlots, inOrder, reader, inflight };
+    this.ring = packed ? new PackedRing(options) : new SplitRing(options);
+    this.pool = new RequestPool(this.ring, context.log, inOrder, transfers);
+    this.pool.restore(kept, context.memory);
+    this.location = setup.location;
+    this.#log = context.log;
+    this.#sizes = partSizes(size, packed, eventIdx || hiddenEventIdx);
+  }
+
+  /** Finds the ring in memory. Throws a `GuestError` or an `IotlbMiss` if it is not there. */
+  attach(): void {
+    const find = (part: keyof RingParts<number>, access: number) =>
+      resolveArea(this.location.space, this.location[part], this.#sizes[part], access);
+    const parts = {
+      descriptors: find("descriptors", this.ring instanceof PackedRing ? VHOST_ACCESS_RW : VHOST_ACCESS_RO),
+      driver: find("driver", VHOST_ACCESS_RO),
+      device: find("device", VHOST_ACCESS_RW),
+    };
+    this.ring.attach(parts);
+    this.#parts = parts;
+  }
+
+  /** Whether the memory in which the ring was last found is still there. */
+  get mapped(): boolean {
+    return this.#parts !== undefined && Object.values(this.#parts).every(({ region }) => region.mapped);
+  }
+
+  /** During a migration, marks what has been written to the ring in the dirty log. */
+  logWrites(): void {
+    if (this.#log.active) this.ring.reportWrites(this.#logWrite);
+  }
+
+  readonly #logWrite = (part: "descriptors" | "device", offset: number, length: number): void => {
+    const area = this.#parts![part];
+    const address = part === "device" ? this.location.logAddress : "physical";
+    if (address === undefined) return;
+    this.#log.mark((address === "physical" ? area.region.guestAddress + area.offset : address) + offset, length);
+  };
+
+  numaNode(): number | undefined {
+    const area = this.#parts?.descriptors;
+    return area?.region.mapped ? numaNodeAt(area.region.mapping.address + area.offset) : undefined;
+  }
+}

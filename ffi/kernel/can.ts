@@ -1,0 +1,66 @@
+/** Raw SocketCAN sockets. */
+import { check, SystemError } from "../libc/errno.ts";
+import type { Fd } from "../libc/fd.ts";
+import { libc } from "../libc/libc.ts";
+import { setSocketOption, socket } from "../libc/socket.ts";
+import { IFNAMSIZ, interfaceRequest } from "./interface.ts";
+
+const AF_CAN = 29;
+const SOCK_RAW = 3;
+const CAN_RAW = 1;
+const SOL_CAN_RAW = 101;
+const CAN_RAW_ERR_FILTER = 2;
+const CAN_RAW_RECV_OWN_MSGS = 4;
+const CAN_RAW_FD_FRAMES = 5;
+const SO_RCVBUF = 8;
+const SIOCGIFMTU = 0x8921;
+const SIOCGIFHWADDR = 0x8927;
+const SIOCGIFINDEX = 0x8933;
+const ARPHRD_CAN = 280;
+/** Linux lowers this to `net.core.rmem_max`. */
+const RECEIVE_BUFFER_BYTES = 4 * 2 ** 20;
+const HOW_TO_LIST = "Look for link/can in the output of: ip link";
+
+/** The sizes of `struct can_frame` and `struct canfd_frame`. Both have the id at 0, the length at 4 and data at 8. */
+export const CAN_MTU = 16;
+export const CANFD_MTU = 72;
+export const CAN_EFF_FLAG = 0x80000000;
+export const CAN_RTR_FLAG = 0x40000000;
+export const CAN_ERR_FLAG = 0x20000000;
+export const CAN_ERR_BUSOFF = 0x40;
+/** Marks a frame that this very socket sent, once it has been on the bus. */
+export const MSG_CONFIRM = 0x800;
+
+/** A socket on one interface that also gets its own frames back, and news of bus-off. */
+export function openCanSocket(name: string): { fd: Fd; carriesFd: boolean } {
+  const action = `use the CAN interface ${name}`;
+  const request = interfaceRequest(name, action);
+  const answer = new Int32Array(request.buffer, IFNAMSIZ, 1);
+  using stack = new DisposableStack();
+  try {
+    const fd = stack.use(socket({ family: AF_CAN, name: `the CAN interface ${name}` }, SOCK_RAW, CAN_RAW));
+    check(libc().ioctl(fd.raw, SIOCGIFHWADDR, request), action);
+    // bind() would call such an interface missing.
+    if ((answer[0] & 0xffff) !== ARPHRD_CAN) {
+      throw new Error(`Cannot ${action}: it is another kind of interface. ${HOW_TO_LIST}`);
+    }
+    check(libc().ioctl(fd.raw, SIOCGIFMTU, request), action);
+    const carriesFd = answer[0] >= CANFD_MTU;
+    check(libc().ioctl(fd.raw, SIOCGIFINDEX, request), action);
+    setSocketOption(fd.raw, CAN_RAW_FD_FRAMES, 1, SOL_CAN_RAW);
+    setSocketOption(fd.raw, CAN_RAW_RECV_OWN_MSGS, 1, SOL_CAN_RAW);
+    setSocketOption(fd.raw, CAN_RAW_ERR_FILTER, CAN_ERR_BUSOFF, SOL_CAN_RAW);
+    setSocketOption(fd.raw, SO_RCVBUF, RECEIVE_BUFFER_BYTES);
+    const address = Int32Array.of(AF_CAN, answer[0], 0, 0, 0, 0);
+    check(libc().bind(fd.raw, address, address.byteLength), action);
+    stack.move();
+    return { fd, carriesFd };
+  } catch (error) {
+    if (SystemError.is(error, "EAFNOSUPPORT", "EPROTONOSUPPORT")) {
+      error.message += ". This kernel has no SocketCAN: load the module can_raw, or use a virtual bus";
+    } else if (SystemError.is(error, "ENODEV")) {
+      error.message += `. ${HOW_TO_LIST}. Or make one with: ip link add ${name} up type vcan`;
+    }
+    throw error;
+  }
+}

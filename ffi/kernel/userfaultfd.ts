@@ -1,0 +1,30 @@
+import { check } from "../libc/errno.ts";
+import { Fd, O_CLOEXEC, O_NONBLOCK } from "../libc/fd.ts";
+import { libc } from "../libc/libc.ts";
+import type { Mapping } from "../libc/mapping.ts";
+
+const SYS_USERFAULTFD = Deno.build.arch === "x86_64" ? 323n : 282n;
+const UFFD_API = 0xaan;
+const UFFDIO_API = 0xc018aa3f;
+const UFFDIO_REGISTER = 0xc020aa00;
+const UFFDIO_REGISTER_MODE_MISSING = 1n;
+const MADV_NOHUGEPAGE = 15;
+
+/** An fd that reports page faults, also those inside system calls. That takes privilege on most systems. */
+export function userfaultfd(): Fd {
+  const action = "use userfaultfd, which needs CAP_SYS_PTRACE or the sysctl vm.unprivileged_userfaultfd=1";
+  using stack = new DisposableStack();
+  const flags = BigInt(O_CLOEXEC | O_NONBLOCK);
+  const fd = stack.use(new Fd(check(libc().syscall(SYS_USERFAULTFD, flags, 0n, 0n, 0n, 0n), action)));
+  check(libc().ioctl(fd.raw, UFFDIO_API, BigUint64Array.of(UFFD_API, 0n, 0n)), action);
+  stack.move();
+  return fd;
+}
+
+/** From now on, touching a missing page of `mapping` waits until the reader of `fd` has supplied it. */
+export function reportMissingPages(fd: Fd, { pages: { start, length } }: Mapping): void {
+  // A transparent huge page would fill in its neighbours with zeros. Kernels without them reject the advice.
+  libc().madvise(start, length, MADV_NOHUGEPAGE);
+  const request = BigUint64Array.of(start, length, UFFDIO_REGISTER_MODE_MISSING, 0n);
+  check(libc().ioctl(fd.raw, UFFDIO_REGISTER, request), "register memory with userfaultfd");
+}

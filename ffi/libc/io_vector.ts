@@ -1,0 +1,69 @@
+import { checkReady } from "./errno.ts";
+import { libc } from "./libc.ts";
+
+/** The most pieces that Linux takes in one call. */
+const IOV_MAX = 1024;
+const WORDS_PER_IOVEC = 4;
+
+/** An array of `struct iovec`. It holds bare addresses, so their memory must stay where it is until it has been used. */
+export class IoVector {
+  readonly #words: Uint32Array;
+  readonly #capacity: number;
+  #count = 0;
+
+  constructor(capacity = IOV_MAX) {
+    this.#capacity = Math.min(capacity, IOV_MAX);
+    this.#words = new Uint32Array(new ArrayBuffer(4 * this.#capacity * WORDS_PER_IOVEC));
+  }
+
+  /** More pieces were added than it holds. The rest were left out. */
+  get overflowed(): boolean {
+    return this.#count > this.#capacity;
+  }
+
+  get full(): boolean {
+    return this.#count >= this.#capacity;
+  }
+
+  get first(): { address: bigint; length: number } {
+    return { address: new BigUint64Array(this.#words.buffer)[0], length: this.#words[2] };
+  }
+
+  clear(): void {
+    this.#count = 0;
+  }
+
+  push(address: number, length: number): void {
+    const at = this.#count++ * WORDS_PER_IOVEC;
+    if (this.overflowed) return;
+    this.#words[at] = address >>> 0;
+    this.#words[at + 1] = address / 2 ** 32;
+    this.#words[at + 2] = length;
+  }
+
+  /** Fills the pieces. Returns the count of bytes, 0 at the end, or `undefined` if there are none yet. */
+  readFrom(fd: number, position?: number): number | undefined {
+    return checkReady(
+      position === undefined
+        ? libc().readv(fd, this.#words, this.#count)
+        : libc().preadv(fd, this.#words, this.#count, BigInt(position)),
+      "read",
+    );
+  }
+
+  /** Writes the pieces. Returns the count of bytes, or `undefined` if there is no room yet. */
+  writeTo(fd: number, position?: number): number | undefined {
+    return checkReady(
+      position === undefined
+        ? libc().writev(fd, this.#words, this.#count)
+        : libc().pwritev(fd, this.#words, this.#count, BigInt(position)),
+      "write",
+    );
+  }
+
+  /** Reads or writes the pieces that it holds on another thread. Resolves with the count of bytes, or -1. */
+  async transferOffThread(fd: number, reading: boolean, position: number): Promise<number> {
+    const call = reading ? libc().preadvOffThread : libc().pwritevOffThread;
+    return await call(fd, this.#words, Math.min(this.#count, this.#capacity), BigInt(position));
+  }
+}

@@ -62,10 +62,11 @@ for (const stack of STACKS) {
       if (round > 0) {
         await remove("disk");
         await remove("dimm");
-        await guest.qmp("object-del", { id: "dimm-memory" });
+        await guest.qmp("object-del", { id: `memory${round - 1}` });
       }
-      await guest.qmp("object-add", { "qom-type": "memory-backend-memfd", id: "dimm-memory", size, share: true });
-      await guest.qmp("device_add", { driver: "pc-dimm", id: "dimm", memdev: "dimm-memory" });
+      // Each has a new id. With an old one, QEMU 11.1 passes on an fd that cannot be mapped.
+      await guest.qmp("object-add", { "qom-type": "memory-backend-memfd", id: `memory${round}`, size, share: true });
+      await guest.qmp("device_add", { driver: "pc-dimm", id: "dimm", memdev: `memory${round}` });
       await until("the guest to take the memory", async () => await totalBytes() === without + size);
       await guest.qmp("device_add", { driver: "vhost-user-blk-pci", id: "disk", chardev: "disk", bus: "root0" });
       const sums = await guest.run(`

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { existsSync } from "node:fs";
+import { existsSync, globSync } from "node:fs";
 import { FEATURE_NAMES, PROTOCOL_FEATURE_NAMES } from "../core/protocol/features.ts";
 import { BACKEND_REQUESTS, REQUESTS } from "../core/protocol/requests.ts";
 
@@ -26,11 +26,13 @@ function anchorsOf(url) {
     .map(([, heading]) => `#${heading.toLowerCase().replace(/[^\w -]/g, "").replaceAll(" ", "-")}`);
 }
 
-Deno.test("every relative link and anchor in the README and the docs resolves", () => {
+Deno.test("every relative link and anchor in the README, the primers and the docs resolves", () => {
   const root = new URL("../", import.meta.url);
   const pages = [...Deno.readDirSync(new URL("docs", root))].map(({ name }) => `docs/${name}`);
   const broken = [];
-  for (const path of ["README.md", ...pages.filter((path) => path.endsWith(".md"))]) {
+  const primers = globSync("{cli,core,devices,ffi}/**/README.md", { cwd: root });
+  assert.ok(primers.length > 0);
+  for (const path of ["README.md", ...primers, ...pages.filter((path) => path.endsWith(".md"))]) {
     const source = new URL(path, root);
     for (const [, link] of proseOf(source).matchAll(/\]\(([^)]+)\)/g)) {
       const target = new URL(link, source);

@@ -6,7 +6,7 @@ import { VHOST_IOTLB_MISS } from "../protocol/payloads.ts";
 import { BACKEND_REQUESTS } from "../protocol/requests.ts";
 import { Requester } from "../requester.ts";
 
-/** Each queue waits for one at most. More than this pile up only under a front end that sends updates and never answers. */
+/** Each queue waits for one IOTLB miss at most. More than this pile up only under a front end that sends updates and never answers. */
 const MAX_PENDING_MISSES = 1024;
 
 /** What the channel needs to know of its session. */
@@ -42,7 +42,7 @@ export class BackendChannel implements Disposable {
     this.resume();
   }
 
-  /** Sends a notice that had to wait. Changes that come while one is unanswered share the next. */
+  /** Sends a notification that had to wait. All changes that come while one is unanswered share the next one. */
   async resume(): Promise<void> {
     if (this.#notifying) return;
     this.#notifying = true;

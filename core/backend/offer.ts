@@ -39,7 +39,7 @@ export interface FeatureOptions {
    */
   enableFeatures?: bigint;
   /**
-   * Features not to offer, whether they are core's or the device's.
+   * Features not to offer, whether they are the library's or the device's.
    * @default 0n
    */
   disableFeatures?: bigint;

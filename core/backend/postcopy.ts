@@ -6,7 +6,7 @@ import { checkMemoryLimits } from "../memory/guest_memory.ts";
 import type { Region } from "../memory/region.ts";
 import { REQUESTS } from "../protocol/requests.ts";
 
-/** QEMU's ack goes by the number of the last memory request that it sent, or 0 if there was none. */
+/** QEMU's ack carries the number of the last memory request that it sent, or 0 if there was none. */
 const ACK_REQUESTS: number[] = [0, REQUESTS.SET_MEM_TABLE.code, REQUESTS.ADD_MEM_REG.code, REQUESTS.REM_MEM_REG.code];
 
 /**

@@ -105,7 +105,7 @@ class SocketServer {
   readonly #report: (error: Error) => void;
   #stopped = false;
   #hangUp: (() => void) | undefined;
-  /** What the request under way holds. */
+  /** The fds and the timer of the request under way. */
   #request: Disposable | undefined;
 
   constructor(options: ServeOptions) {
@@ -163,7 +163,7 @@ class SocketServer {
     }
   }
 
-  /** Strictly one at a time: without acks, QEMU takes any reply as proof that all earlier requests have had their effect. */
+  /** Requests are handled one at a time. Without acks, QEMU takes any reply as proof that all earlier requests have had their effect. */
   async #answerRequests(channel: Channel, session: Session): Promise<void> {
     while (true) {
       using message = await channel.receive();

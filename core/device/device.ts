@@ -1,6 +1,6 @@
 /**
- * What a device is to core, and what core is to a device. Only core implements {@link Queue}, {@link Connection} and
- * {@link Message}, and it may add members to them.
+ * The interfaces between a device and the library. A program implements {@link Device} and its handlers. The library
+ * implements {@link Queue}, {@link Connection} and {@link Message}, and may add members to them.
  */
 import type { Fd } from "../../ffi/libc/fd.ts";
 import type { Span } from "../memory/address_space.ts";
@@ -25,7 +25,7 @@ export interface BurstHandler {
    */
   onAvailable(queue: Queue): void;
   /**
-   * When the driver kicks a ring that is started but disabled, have core complete its requests unread, as a network device must.
+   * When the driver kicks a ring that is started but disabled, have the library complete its requests unread, as a network device must.
    * @default false
    */
   readonly discardWhileDisabled?: boolean;
@@ -48,10 +48,10 @@ export interface Queue {
   complete(request: Chain): void;
   /** Undoes a `take`. A later one gives the request again, also after a pause. The oldest request comes first. */
   putBack(request: Chain): void;
-  /** Shows the driver what is complete, now. Core does this by itself after a burst. */
+  /** Shows the driver what is complete, now. The library does this by itself after a burst. */
   flush(): void;
   /**
-   * Lets the interrupt for this burst wait while the loop is awake, for a millisecond at most, so that it can share one with
+   * Lets the interrupt for this burst wait while the event loop is busy, for a millisecond at most, so that it can share one with
    * later bursts. This suits small buffers that the driver only frees. Call it from `onAvailable`.
    */
   delayInterrupt(): void;
@@ -111,13 +111,13 @@ export interface Device {
   /** A handler for each queue, or an engine that serves it elsewhere. There are at most 256. */
   readonly queues: readonly (RequestHandler | BurstHandler | RingEngine)[];
   /**
-   * Features to offer beside core's: the device's own bits, and `VIRTIO_F_IN_ORDER` to have requests go back in
+   * Features to offer beside the library's: the device's own bits, and `VIRTIO_F_IN_ORDER` to have requests go back in
    * order, whether or not the driver accepts that feature.
    * @default 0n
    */
   readonly features?: bigint;
   /**
-   * Protocol features to offer beside core's, for requests that the hooks handle.
+   * Protocol features to offer beside the library's, for requests that the hooks handle.
    * @default 0n
    */
   readonly protocolFeatures?: bigint;
@@ -165,9 +165,9 @@ export interface Device {
   /** The front end is gone. This is the last call. */
   onClose?(): void;
 
-  /** Sees each message first. If it handles the message, core and `afterMessage` do not see it. */
+  /** Sees each message first. If it handles the message, the library and `afterMessage` do not see it. */
   beforeMessage?(message: Message): HookResult | Promise<HookResult>;
-  /** Sees each message after core, before the reply goes out. It may handle one that core does not, or change the reply. */
+  /** Sees each message after the library, before the reply goes out. It may handle one that the library does not, or change the reply. */
   afterMessage?(message: Message): HookResult | Promise<HookResult>;
 
   /**

@@ -85,7 +85,10 @@ export class ChainBatch {
     return count;
   }
 
-  /** Points the vector at the chains, or at the returned buffer. Two calls would cut a datagram in two. */
+  /**
+   * Points the vector at the chains. If they are in too many pieces, it points at a bounce buffer, which is returned.
+   * Making two system calls instead would cut a datagram in two.
+   */
   #gather(writing: boolean): Uint8Array | undefined {
     vector.clear();
     for (let i = this.#first; i < this.#count; i++) this.#chains[i].gather(vector, writing, this.#lengths[i]);

@@ -5,15 +5,15 @@ import type { RegionSlice } from "../memory/region.ts";
 import type { Chain } from "./chain.ts";
 import type { ElementChain } from "./element_chain.ts";
 
-/** The most buffers in one look. */
+/** The most buffers in one peek. */
 export const MAX_DIRECT_BUFFERS = 64;
-/** Up to here the loop in `copy` beats a call. */
+/** Up to this length, the loop in `copy` is faster than calling memmove(). */
 const LONGEST_LOOP = 128;
 
 /**
  * Buffers that are each one piece of guest memory and are still on their ring, from {@link Queue.peek}. This is for
- * devices that move millions of small packets a second, at which the objects behind a {@link Chain} would be most of the
- * work. Nothing here keeps a device within a buffer, only within its guest's memory. The guest can change the bytes at any
+ * devices that move millions of small packets a second, where the objects behind a {@link Chain} would be most of the
+ * work. Offsets are checked against the guest's memory, but not against the buffer's length. The guest can change the bytes at any
  * moment, so read each once.
  */
 export interface DirectBuffers {
@@ -25,7 +25,7 @@ export interface DirectBuffers {
   readonly lengths: Int32Array;
   /** The memory around a buffer. */
   view(index: number): DataView;
-  /** Fetches the byte at `offset` of every buffer from the driver's processor cache, many at once. If writable, it is zeroed. */
+  /** Touches the byte at `offset` of every buffer, so that their cache misses overlap. In a writable buffer it is zeroed. */
   prefetch(offset: number): void;
   /** Copies `length` bytes from `offset` in one buffer to `targetOffset` in another. */
   copy(
@@ -50,7 +50,7 @@ export class PeekedBuffers implements DirectBuffers {
   writable = false;
   readonly offsets: Int32Array = new Int32Array(MAX_DIRECT_BUFFERS);
   readonly lengths: Int32Array = new Int32Array(MAX_DIRECT_BUFFERS);
-  /** What the used ring calls each. */
+  /** The id under which each goes to the used ring. */
   readonly ids = new Uint16Array(MAX_DIRECT_BUFFERS);
   readonly #slices: RegionSlice[] = [];
 
@@ -117,7 +117,7 @@ export class PeekedBuffers implements DirectBuffers {
     for (let i = 0; i < count;) {
       const slice = slices[i];
       const { view } = slice;
-      // The shorter this loop, the more misses are under way at once.
+      // The shorter this loop is, the more cache misses the processor has under way at once.
       for (; i < count && slices[i] === slice; i++) {
         if (offset >= lengths[i]) continue;
         if (writable) view.setUint8(offsets[i] + offset, 0);
@@ -142,7 +142,7 @@ export class PeekedBuffers implements DirectBuffers {
     if (length < 16 || length > LONGEST_LOOP) {
       return moveBytes(to.region.mapping, to.offset + targetOffset, from.region.mapping, from.offset + offset, length);
     }
-    // This loop is not the one that chains use, where large offsets would make V8 compile it for floats.
+    // Chains have a loop of their own, because their large offsets would make V8 compile this one for floats.
     const source = from.view;
     const sink = to.view;
     const last = length - 8 | 0;

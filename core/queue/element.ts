@@ -17,7 +17,7 @@ const MAX_CHAIN_BYTES = 2 ** 32 - 1;
  * nothing.
  */
 export class Element {
-  /** What the used ring calls it. */
+  /** The id under which it goes to the used ring. */
   id = 0;
   /** The ring's position before it was taken, or -1 if it comes from an earlier back end's inflight record. */
   position = 0;
@@ -31,10 +31,10 @@ export class Element {
   length = 0;
   /** The count of writable bytes up to the last one written. */
   written = 0;
-  /** What the driver is told. */
+  /** The length that goes to the used ring. */
   usedLength = 0;
 
-  /** Those of its queue. */
+  /** The transfers of its queue. */
   readonly transfers: Transfers;
   /** How many of them use this element. It cannot go back to the driver until they are done. */
   #transferCount = 0;
@@ -45,7 +45,7 @@ export class Element {
   /** The segment that was found last. The next access is usually in it, or in the one after. */
   #hint = 0;
   readonly #regions: Region[] = [];
-  /** Two numbers a segment: the position where it ends, and what to add to a position for its offset in the region. */
+  /** A segment is a piece in one region. Each has two numbers here: the position where it ends, and what to add to a position for its offset in the region. */
   #bounds = new Float64Array(8);
 
   constructor(transfers = new Transfers()) {
@@ -162,7 +162,7 @@ export class Element {
     if (end - this.readable > this.written) this.written = end - this.readable;
   }
 
-  /** Finds the bytes again after the memory table has changed. What is gone stays out of reach. */
+  /** Finds the bytes again after the memory table has changed. A segment whose memory is gone throws when it is used. */
   relocate(memory: GuestMemory): void {
     for (let i = 0, start = 0; i < this.#count; start = this.#bounds[2 * i++]) {
       if (this.#regions[i].mapped) continue;
@@ -174,7 +174,7 @@ export class Element {
     }
   }
 
-  /** Logging once, as the device lets go, covers every way of writing and costs the data path nothing. */
+  /** This is done once, when the device returns the request. That covers every way of writing, at no cost to each write. */
   markWritten(log: DirtyLog): void {
     const end = this.readable + this.written;
     for (let position = this.readable; position < end;) {

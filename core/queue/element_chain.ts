@@ -41,7 +41,7 @@ export class ElementChain implements GatherChain {
     return this;
   }
 
-  /** Cuts this chain and its parts off from guest memory. */
+  /** From now on, using this chain or a part of it throws. */
   close(): void {
     this.open(0, 0, 0, 0);
     this.#open = false;

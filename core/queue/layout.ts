@@ -1,12 +1,19 @@
 /** The rings in memory: virtio 1.4, 2.7 Split Virtqueues and 2.8 Packed Virtqueues. Device and driver share this. */
 
-export const DESCRIPTOR_SIZE = 16;
-/** Offsets in a descriptor, after its 64-bit address. */
-export const DESCRIPTOR_LENGTH = 8;
-export const SPLIT_FLAGS = 12;
-export const SPLIT_NEXT = 14;
-export const PACKED_ID = 12;
-export const PACKED_FLAGS = 14;
+import { le16, le32, le64, struct } from "../struct.ts";
+
+const VirtqDesc = struct({ addr: le64, len: le32, flags: le16, next: le16 });
+const PvirtqDesc = struct({ addr: le64, len: le32, id: le16, flags: le16 });
+/** The start of both `virtq_avail` and `virtq_used`. The entries follow, and with EVENT_IDX one more 16-bit word. */
+const VirtqHeader = struct({ flags: le16, idx: le16 });
+const VirtqUsedElem = struct({ id: le32, len: le32 });
+const PvirtqEventSuppress = struct({ desc: le16, flags: le16 });
+
+export const DESCRIPTOR_SIZE = VirtqDesc.size;
+export const USED_ELEMENT_SIZE = VirtqUsedElem.size;
+/** Offsets in a descriptor, in bytes. The address is at 0 in both layouts. */
+export const { len: DESCRIPTOR_LENGTH, flags: SPLIT_FLAGS, next: SPLIT_NEXT } = VirtqDesc.offsets;
+export const { id: PACKED_ID, flags: PACKED_FLAGS } = PvirtqDesc.offsets;
 
 export const VIRTQ_DESC_F_NEXT = 1;
 export const VIRTQ_DESC_F_WRITE = 2;
@@ -17,15 +24,15 @@ export const VIRTQ_DESC_F_AVAIL = 1 << 7;
 export const VIRTQ_DESC_F_USED = 1 << 15;
 
 /** Indices of the 16-bit words in a split ring's available and used parts. */
-export const RING_FLAGS = 0;
-export const RING_INDEX = 1;
-export const RING_ENTRIES = 2;
+export const RING_FLAGS = VirtqHeader.offsets.flags >> 1;
+export const RING_INDEX = VirtqHeader.offsets.idx >> 1;
+export const RING_ENTRIES = VirtqHeader.size >> 1;
 export const VIRTQ_AVAIL_F_NO_INTERRUPT = 1;
 export const VIRTQ_USED_F_NO_NOTIFY = 1;
 
 /** Indices of the 16-bit words in a packed ring's event suppression parts. */
-export const EVENT_POSITION = 0;
-export const EVENT_FLAGS = 1;
+export const EVENT_POSITION = PvirtqEventSuppress.offsets.desc >> 1;
+export const EVENT_FLAGS = PvirtqEventSuppress.offsets.flags >> 1;
 export const RING_EVENT_FLAGS_ENABLE = 0;
 export const RING_EVENT_FLAGS_DISABLE = 1;
 export const RING_EVENT_FLAGS_DESC = 2;
@@ -42,9 +49,9 @@ export interface RingParts<T> {
 /** The two parts of a split ring end in `used_event` and `avail_event` only with EVENT_IDX. */
 export function partSizes(size: number, packed: boolean, eventIdx = true): RingParts<number> {
   const descriptors = size * DESCRIPTOR_SIZE;
-  if (packed) return { descriptors, driver: 4, device: 4 };
-  const fixed = eventIdx ? 6 : 4;
-  return { descriptors, driver: fixed + 2 * size, device: fixed + 8 * size };
+  if (packed) return { descriptors, driver: PvirtqEventSuppress.size, device: PvirtqEventSuppress.size };
+  const fixed = VirtqHeader.size + (eventIdx ? le16.size : 0);
+  return { descriptors, driver: fixed + le16.size * size, device: fixed + USED_ELEMENT_SIZE * size };
 }
 
 /** Why a ring cannot have this size, if it cannot. */
@@ -62,7 +69,7 @@ export function passed(event: number, now: number, moved: number, period: number
 export const WRAP = 0x8000;
 export const INDEX_MASK = 0x7fff;
 
-/** A packed ring's size need not be a power of two. `slots` is at most `size`. */
+/** Moves a packed position on by `slots`, which is at most `size`. The size need not be a power of two. */
 export function advance(position: number, slots: number, size: number): number {
   const index = (position & INDEX_MASK) + slots;
   return index < size ? index | (position & WRAP) : (index - size) | (~position & WRAP);
@@ -73,11 +80,12 @@ export function retreat(position: number, slots: number, size: number): number {
   return advance(position ^ WRAP, size - slots, size);
 }
 
-/** A packed position on a scale that runs through both laps, from 0 to twice the size. */
+/** A packed position as one number, which counts from 0 through both values of the wrap counter to twice the size. */
 export function linear(position: number, size: number): number {
   return (position & INDEX_MASK) + (position & WRAP ? 0 : size);
 }
 
+/** The two flags that say whether a packed descriptor is the driver's or the device's. */
 export const OWNERSHIP_FLAGS = VIRTQ_DESC_F_AVAIL | VIRTQ_DESC_F_USED;
 
 /** The ownership flags of a packed descriptor that is available at `position`. */

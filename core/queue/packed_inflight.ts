@@ -1,20 +1,19 @@
 import { GuestError } from "../errors.ts";
 import type { Element } from "./element.ts";
-import { InflightRecord } from "./inflight_record.ts";
+import { DescStatePacked, InflightRecord, QueueRegionPacked } from "./inflight_record.ts";
 import { DESCRIPTOR_SIZE, INDEX_MASK, WRAP } from "./layout.ts";
 
 /** Indices of 16-bit words in the header. */
-const FREE_HEAD = 6;
-const OLD_FREE_HEAD = 7;
-/** The index of the header's 64 bits that hold used_idx, old_used_idx and their two wrap counters. */
-const POSITIONS = 2;
+const FREE_HEAD = QueueRegionPacked.offsets.free_head >> 1;
+const OLD_FREE_HEAD = QueueRegionPacked.offsets.old_free_head >> 1;
+/** The index of the header's 64-bit word that holds used_idx, old_used_idx and their two wrap counters. */
+const POSITIONS = QueueRegionPacked.offsets.used_idx >> 3;
 
 /** Indices of 16-bit words in an entry. */
-const NEXT = 1;
-const LAST = 2;
-const NUM = 3;
-/** For each word of a ring's descriptor (address, length, id, flags), the word of an entry that keeps it. */
-const DESCRIPTOR_WORDS = [12, 13, 14, 15, 10, 11, 8, 9];
+const wordOf = (field: keyof typeof DescStatePacked.offsets) => DescStatePacked.offsets[field] >> 1;
+const [NEXT, LAST, NUM, ADDR, LEN] = (["next", "last", "num", "addr", "len"] as const).map(wordOf);
+/** For each word of a ring's descriptor, the word of an entry that keeps it. */
+const DESCRIPTOR_WORDS = [ADDR, ADDR + 1, ADDR + 2, ADDR + 3, LEN, LEN + 1, wordOf("id"), wordOf("flags")];
 
 export interface PackedRecovery {
   /** The first entry of each unfinished chain, the oldest first. */
@@ -125,7 +124,7 @@ export class PackedInflight extends InflightRecord {
     this.#storePositions(nextUsed, nextUsed);
   }
 
-  /** In one store, so that an index can never be found with the other lap's wrap counter. */
+  /** This is one store, so that a crash cannot leave an index with the wrong wrap counter. */
   #storePositions(ahead: number, committed: number): void {
     this.#nextUsed = ahead;
     this.#committedUsed = committed;

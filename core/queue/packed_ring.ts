@@ -55,15 +55,18 @@ export class PackedRing implements Ring {
   readonly #reader: DescriptorReader;
   readonly #inflight: PackedInflight | undefined;
   /**
-   * Nothing in a packed ring tells a front end where a crashed back end was. If there is no inflight record but the order
-   * is kept, one position is enough. It is left in the device area's event position, which means nothing to the driver
-   * with the flags that we use, as 1 plus its linear value. A clean stop sets that to 0 again.
+   * Whether the used position is stored in the ring, as a "bookmark" for the next back end in case this one crashes.
    *
-   * A crash can come between a batch and its bookmark, so the slots must tell the rest. For that, every slot of a used
-   * chain is marked as used, though the driver looks only at the first.
+   * A packed ring has no used index, so after a crash the front end cannot tell where the device was. If requests are used
+   * in order, that one position is all that is lost. It is stored in the device area's `desc` field, which the driver
+   * ignores with the flags that we use, as its linear value plus 1. A clean stop sets the field to 0.
+   *
+   * A crash can come between a batch and its bookmark, so a resume looks ahead over the slots that are marked as used.
+   * For that, every slot of a used chain is marked, although the driver looks only at the first.
    */
   readonly #bookmarks: boolean;
   #descriptors!: DataView;
+  /** The same descriptors as 16-bit and as 32-bit words. */
   #words!: Uint16Array;
   #longWords!: Int32Array;
   #driverEvents!: Uint16Array;
@@ -133,7 +136,7 @@ export class PackedRing implements Ring {
     this.#moveUsed(this.#nextUsed, 0);
   }
 
-  /** Slots that still look available, but come before a used one, were on their way out and lack only their flags. */
+  /** Slots that still look available but come before a used one belong to a batch that lacks only its last flags. */
   #finishBatch(first: number, most: number): void {
     let count = 0;
     while (count < most && this.#isAvailable(advance(first, count, this.size))) count++;
@@ -215,7 +218,7 @@ export class PackedRing implements Ring {
   }
 
   publish(elements: readonly Element[], count: number): boolean {
-    // A record can be repaired after a crash only if at most one element was on its way.
+    // A record can be repaired after a crash only if at most one element was being published.
     const step = this.#inflight ? 1 : count;
     for (let from = 0; from < count; from += step) this.#publish(elements, from, from + step);
     return this.#checkNotification();
@@ -231,7 +234,7 @@ export class PackedRing implements Ring {
       const flags = usedFlags(position) | (usedLength > 0 ? VIRTQ_DESC_F_WRITE : 0);
       this.#descriptors.setUint32(at + DESCRIPTOR_LENGTH, usedLength, true);
       this.#descriptors.setUint16(at + PACKED_ID, id, true);
-      // Backwards, so that a crash leaves no tail that could pass for a chain.
+      // The slots are marked backwards, so that after a crash the rest of a chain cannot be mistaken for a whole one.
       for (let rest = this.#bookmarks ? slots - 1 : 0; rest > 0; rest--) {
         const skipped = advance(position, rest, this.size);
         this.#words[flagsWord(skipped)] = usedFlags(skipped);
@@ -242,7 +245,7 @@ export class PackedRing implements Ring {
       moved += slots;
     }
     this.#inflight?.publishing(elements[from], position);
-    // The driver reads in order, so this one store reveals them all.
+    // The driver reads in order, so this one store shows it the whole batch.
     Atomics.store(this.#words, flagsWord(this.#nextUsed), firstFlags);
     this.#moveUsed(position, moved);
     this.#unlogged = Math.min(this.#unlogged + moved, this.size);
@@ -265,7 +268,7 @@ export class PackedRing implements Ring {
     return this.#checkNotification();
   }
 
-  /** The used flags must have left the processor, or a driver that is going to sleep could be missed. */
+  /** The caller has made the used flags visible first. Otherwise a driver that is going to sleep could be missed. */
   #checkNotification(): boolean {
     const moved = this.#usedSinceCheck;
     this.#usedSinceCheck = 0;
@@ -278,7 +281,7 @@ export class PackedRing implements Ring {
     const position = this.#nextAvailable;
     const first = position & INDEX_MASK;
     const wanted = availableFlags(position) | (buffers.writable ? VIRTQ_DESC_F_WRITE : 0);
-    // It stops at the end of the lap, so that one pair of ownership flags serves throughout.
+    // The peek stops at the end of the ring, where the ownership flags change their meaning.
     const limit = this.#inflight || position !== this.#nextUsed ? 0 : Math.min(most, this.size - first);
     let count = 0;
     for (let at = flagsWord(first); count < limit; count++, at += DESCRIPTOR_WORDS) {
@@ -296,7 +299,7 @@ export class PackedRing implements Ring {
     const flags = usedFlags(position) | (writable ? VIRTQ_DESC_F_WRITE : 0);
     const lengthMask = writable ? -1 : 0;
     const first = ((position & INDEX_MASK) * DESCRIPTOR_SIZE + DESCRIPTOR_LENGTH) >> 2;
-    // The id and the flags follow the length, as one word. The first entry has its id from the driver.
+    // The id and the flags follow the length, as one word. The first entry keeps the id that the driver wrote.
     longWords[first] = lengths[0] & lengthMask;
     for (let i = 1, at = first + DESCRIPTOR_WORDS / 2; i < count; i++, at += DESCRIPTOR_WORDS / 2) {
       longWords[at] = lengths[i] & lengthMask;

@@ -11,7 +11,7 @@ import { Transfers } from "./transfers.ts";
 
 /** While a queue's requests have this many pieces of memory in all, no more are taken. */
 export const MAX_POOL_SEGMENTS = 2 ** 22;
-/** In a pool with more requests than this, one that had more segments than this gives their room back. */
+/** In a pool of more than 1,024 requests, one that had more than 32 segments frees their room when it is recycled. */
 const SHRINK_ABOVE_REQUESTS = 1024;
 const SHRINK_ABOVE_SEGMENTS = 32;
 
@@ -93,7 +93,7 @@ export class RequestPool {
     return this.#nextSequence - this.#returned.length;
   }
 
-  /** No request can be taken until one is published. An honest driver cannot have more out than its ring has entries. */
+  /** No request can be taken until one is published. A correct driver cannot have more out than its ring has entries. */
   get full(): boolean {
     return (this.#freeCount === 0 && this.#all.length === this.#ring.size) || this.#segmentCount >= MAX_POOL_SEGMENTS;
   }
@@ -136,7 +136,7 @@ export class RequestPool {
     if (this.full) return undefined;
     const request = this.#nextFree();
     if (!this.#ring.take(request)) return undefined;
-    this.#enlist(request, true);
+    this.#use(request, true);
     return request;
   }
 
@@ -146,7 +146,7 @@ export class RequestPool {
   }
 
   /** Takes the result of `#nextFree` into use. */
-  #enlist(request: Request, fromRing: boolean): void {
+  #use(request: Request, fromRing: boolean): void {
     this.#freeCount--;
     this.#segmentCount += request.segmentCount;
     request.sequence = this.#nextSequence++;
@@ -242,14 +242,14 @@ export class RequestPool {
         request.begin(request.length >= readable);
         request.appendRange(memory, address, length);
       }
-      this.#enlist(request, false);
+      this.#use(request, false);
       if (usedLength === undefined) this.#returned.push(request);
       else this.#finish(request, usedLength);
     }
     this.#returned.reverse();
   }
 
-  /** Cuts the device off from its chains, and leaves the ring as it is. The pool is of no further use. */
+  /** Closes the device's chains, and leaves the ring as it is. The pool is of no further use. */
   abandon(): void {
     for (const chain of this.heldChains()) this.#release(chain).state = FREE;
   }

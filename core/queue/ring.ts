@@ -25,7 +25,7 @@ export interface Ring {
   publish(elements: readonly Element[], count: number): boolean;
   /**
    * Fills `buffers` with up to `most` of the next buffers, for as long as each is one descriptor of the kind that
-   * `buffers.writable` says. Takes nothing and never throws: `take` deals with whatever this stops at.
+   * `buffers.writable` says. Takes nothing and never throws: a malformed buffer just ends the peek, and `take` reports it.
    */
   peek(buffers: PeekedBuffers, most: number): void;
   /** Takes and publishes the first `count` of them, with nothing else outstanding. */

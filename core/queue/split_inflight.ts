@@ -1,11 +1,11 @@
 import type { Element } from "./element.ts";
-import { InflightRecord } from "./inflight_record.ts";
+import { DescStateSplit, InflightRecord, QueueRegionSplit } from "./inflight_record.ts";
 
 /** Indices of 16-bit words in the header. */
-const LAST_BATCH_HEAD = 6;
-const USED_IDX = 7;
+const LAST_BATCH_HEAD = QueueRegionSplit.offsets.last_batch_head >> 1;
+const USED_IDX = QueueRegionSplit.offsets.used_idx >> 1;
 /** The index of a 16-bit word in an entry. */
-const NEXT = 3;
+const NEXT = DescStateSplit.offsets.next >> 1;
 
 /** `QueueRegionSplit`: one entry for each descriptor, of which the heads of chains are used. */
 export class SplitInflight extends InflightRecord {
@@ -16,7 +16,7 @@ export class SplitInflight extends InflightRecord {
   /** Returns the unfinished heads, the oldest first, or `undefined` if the record is new. */
   recover(usedIndex: number): number[] | undefined {
     if (!this.open(() => this.words[USED_IDX] = usedIndex)) return undefined;
-    // The last batch may have reached the driver without being struck off.
+    // The last batch may have reached the driver while the record still lists it.
     let left = Math.min((usedIndex - this.words[USED_IDX]) & 0xffff, this.size);
     for (let head = this.words[LAST_BATCH_HEAD]; left-- > 0 && head < this.size; head = this.words[this.#next(head)]) {
       this.clearInFlight(head);

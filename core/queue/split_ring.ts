@@ -15,6 +15,7 @@ import {
   type RingParts,
   SPLIT_FLAGS,
   SPLIT_NEXT,
+  USED_ELEMENT_SIZE,
   VIRTQ_AVAIL_F_NO_INTERRUPT,
   VIRTQ_DESC_F_INDIRECT,
   VIRTQ_DESC_F_NEXT,
@@ -28,15 +29,16 @@ export class SplitRing implements Ring {
   readonly size: number;
   readonly #eventIdx: boolean;
   readonly #hasAvailEvent: boolean;
-  /** Whatever an earlier back end took and did not use can simply be taken again. */
+  /** Requests are used in order, so whatever an earlier back end took and did not use can simply be taken again. */
   readonly #rewinds: boolean;
   readonly #reader: DescriptorReader;
   readonly #inflight: SplitInflight | undefined;
   #descriptors!: DataView;
+  /** The same descriptors as 32-bit words, for the direct path. */
   #longWords!: Int32Array;
   #available!: Uint16Array;
   #used!: Uint16Array;
-  /** An id and a length each. */
+  /** Two words for each entry: its id and its length. */
   #usedEntries!: Int32Array;
   #attached = false;
   #nextAvailable: number;
@@ -77,8 +79,8 @@ export class SplitRing implements Ring {
     const unfinished = this.#inflight?.recover(this.#nextUsed) ?? (this.#rewinds ? [] : undefined);
     this.#attached = true;
     if (!unfinished) return;
-    // After a crash the front end can only guess the base. Whatever was taken is either used or in the record. If the
-    // order is kept, no record is needed: what was taken and not used comes next on the ring anyway.
+    // After a crash the front end can only guess the base, so it is worked out here. Each request that was taken is
+    // either used or in the record. If the order is kept, there is no need for a record.
     this.#unfinished = unfinished.reverse();
     this.#nextAvailable = this.#availableEnd = (this.#nextUsed + unfinished.length) & 0xffff;
   }
@@ -168,7 +170,7 @@ export class SplitRing implements Ring {
     return this.#checkNotification();
   }
 
-  /** The used index must have left the processor, or a driver that is going to sleep could be missed. */
+  /** The caller has made the used index visible first. Otherwise a driver that is going to sleep could be missed. */
   #checkNotification(): boolean {
     const moved = this.#usedSinceCheck;
     this.#usedSinceCheck = 0;
@@ -219,17 +221,18 @@ export class SplitRing implements Ring {
   }
 
   enableKicks(wanted: boolean): void {
-    // An event index that is left behind silences kicks by itself.
+    // The driver kicks only as it passes `avail_event`, which follows the used entries. So turning kicks off takes no write.
     if (wanted && this.#hasAvailEvent) Atomics.store(this.#used, RING_ENTRIES + 4 * this.size, this.#availableEnd);
     if (!this.#eventIdx) Atomics.store(this.#used, RING_FLAGS, wanted ? 0 : VIRTQ_USED_F_NO_NOTIFY);
   }
 
   reportWrites(onWrite: (part: "device", offset: number, length: number) => void): void {
     const { size } = this;
+    const offsetOf = (entry: number) => 2 * RING_ENTRIES + USED_ELEMENT_SIZE * entry;
     const first = (this.#nextUsed - this.#unlogged) & (size - 1);
-    onWrite("device", 0, 2 * RING_ENTRIES);
-    forEachRun(first, this.#unlogged, size, (at, count) => onWrite("device", 2 * RING_ENTRIES + 8 * at, 8 * count));
-    if (this.#hasAvailEvent) onWrite("device", 2 * RING_ENTRIES + 8 * size, 2);
+    onWrite("device", 0, offsetOf(0));
+    forEachRun(first, this.#unlogged, size, (at, count) => onWrite("device", offsetOf(at), USED_ELEMENT_SIZE * count));
+    if (this.#hasAvailEvent) onWrite("device", offsetOf(size), 2);
     this.#unlogged = 0;
   }
 

@@ -8,7 +8,7 @@ const CHUNK_BYTES = 0x10000;
 export class AsyncFd implements Disposable {
   readonly fd: Fd;
   readonly #watch: Watch;
-  /** By the readiness that they wait for. */
+  /** The pending `until` calls, keyed by the readiness that each waits for. */
   readonly #waiters = new Map<number, () => void>();
 
   /** Takes over `fd`, even if it throws. */
@@ -16,7 +16,7 @@ export class AsyncFd implements Disposable {
     using stack = new DisposableStack();
     this.fd = stack.use(fd);
     fd.setNonblocking();
-    this.#watch = watch(fd.raw, (ready) => this.#release(ready), reportError);
+    this.#watch = watch(fd.raw, (ready) => this.#wake(ready), reportError);
     stack.move();
   }
 
@@ -24,7 +24,7 @@ export class AsyncFd implements Disposable {
     return this.fd.raw < 0;
   }
 
-  /** Resolves in a later turn of the reactor, when the fd is ready, hung up or closed. */
+  /** Resolves when the reactor next finds the fd ready or hung up, or when the fd is closed. */
   until(readiness: number): Promise<void> {
     return new Promise((resolve) => {
       if (this.closed) return resolve();
@@ -43,7 +43,8 @@ export class AsyncFd implements Disposable {
 
   /** Reads to the end, which must come within `limit` bytes. */
   async readAll(limit: number): Promise<Uint8Array> {
-    // Each chunk is filled, since one for each read would let a writer of single bytes take many times the limit.
+    // Fill each chunk before allocating the next. With a chunk for each read, a peer that writes single bytes could use
+    // many times the limit.
     const chunks: Uint8Array[] = [];
     for (let length = 0; length <= limit;) {
       const index = Math.floor(length / CHUNK_BYTES);
@@ -60,7 +61,7 @@ export class AsyncFd implements Disposable {
     return this.#waiters.keys().reduce((all, one) => all | one, 0);
   }
 
-  #release(ready: number): void {
+  #wake(ready: number): void {
     for (const [readiness, resolve] of this.#waiters) {
       if (!(ready & (readiness | Readiness.HANGUP))) continue;
       this.#waiters.delete(readiness);
@@ -70,7 +71,7 @@ export class AsyncFd implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    this.#release(Readiness.HANGUP);
+    this.#wake(Readiness.HANGUP);
     this.#watch[Symbol.dispose]();
     this.fd.close();
   }

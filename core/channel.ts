@@ -25,7 +25,7 @@ export class Incoming implements Envelope, Disposable {
   payload: Uint8Array = new Uint8Array();
   readonly fds: Fd[] = [];
 
-  /** Throws unless exactly `count` fds are left. */
+  /** Throws unless the message has exactly `count` fds that have not been taken. */
   expectFds(count: number): void {
     if (this.fds.length !== count) throw new ProtocolError(`it came with ${this.fds.length} fds instead of ${count}`);
   }
@@ -41,7 +41,7 @@ export class Incoming implements Envelope, Disposable {
   }
 }
 
-/** One receive and one send may be pending at a time. */
+/** One end of a vhost-user socket. At most one `receive` and one `send` may be pending at a time. */
 export class Channel implements Disposable {
   readonly table: RequestTable;
   readonly #socket: AsyncFd;
@@ -67,7 +67,7 @@ export class Channel implements Disposable {
   async receive(): Promise<Incoming | undefined> {
     using stack = new DisposableStack();
     const message = stack.use(new Incoming());
-    // Going through the reactor for every message keeps a flood of them from starving everyone else.
+    // Wait for the reactor before every message, so that a flood of messages cannot monopolize the thread.
     await this.#socket.until(Readiness.READABLE);
     const head = await this.#read(HEADER_SIZE, message);
     if (head.length === 0 || this.closed) return undefined;
@@ -76,19 +76,22 @@ export class Channel implements Disposable {
     }
 
     const { request, flags, size } = header.decode(head);
-    const fault = (reason: string) => new ProtocolError(`Cannot read ${nameOf(this.table, request)}: ${reason}`);
+    const invalid = (reason: string) => new ProtocolError(`Cannot read ${nameOf(this.table, request)}: ${reason}`);
     const version = flags & VHOST_USER_VERSION_MASK;
-    if (version !== VHOST_USER_VERSION) throw fault(`its version is ${version} instead of ${VHOST_USER_VERSION}`);
-    if (size > MAX_PAYLOAD_SIZE) throw fault(`its payload of ${size} bytes is over the limit of ${MAX_PAYLOAD_SIZE}`);
+    if (version !== VHOST_USER_VERSION) throw invalid(`its version is ${version} instead of ${VHOST_USER_VERSION}`);
+    if (size > MAX_PAYLOAD_SIZE) throw invalid(`its payload of ${size} bytes is over the limit of ${MAX_PAYLOAD_SIZE}`);
     Object.assign(message, { request, flags, payload: await this.#read(size, message) });
     if (this.closed) return undefined;
-    if (message.payload.length < size) throw fault("the socket closed inside its payload");
+    if (message.payload.length < size) throw invalid("the socket closed inside its payload");
     this.#onTrace?.(`<- ${describe(this.table, message)}`);
     stack.move();
     return message;
   }
 
-  /** Never reads past `size`, so that the next message's fds stay with it. Comes up short only at the end. */
+  /**
+   * Reads `size` bytes, or fewer if the socket closes, and adds the fds that arrive to `message`. It never reads ahead,
+   * because that could pick up the next message's fds.
+   */
   async #read(size: number, message: Incoming): Promise<Uint8Array> {
     const bytes = new Uint8Array(size);
     let filled = 0;
@@ -107,13 +110,15 @@ export class Channel implements Disposable {
         filled += received.length;
       }
     } catch (error) {
-      // This is how a peer's exit looks when it had not read all of our replies.
+      // ECONNRESET only means that the peer exited before it had read all of our replies.
       if (!SystemError.is(error, "ECONNRESET")) throw error;
     }
     return bytes.subarray(0, filled);
   }
 
-  /** The fds stay the caller's. If the peer has gone, the message is dropped and the next receive tells. */
+  /**
+   * The caller keeps `fds`. If the peer has gone, the message is dropped and the next `receive` returns `undefined`.
+   */
   async send(request: number, flags: number, payload: Uint8Array, fds: readonly number[] = []): Promise<void> {
     flags |= VHOST_USER_VERSION;
     this.#onTrace?.(`-> ${describe(this.table, { request, flags, payload, fds })}`);
@@ -129,7 +134,7 @@ export class Channel implements Disposable {
     }
   }
 
-  /** QEMU accepts no other flags on a reply than these. */
+  /** Sends a reply. QEMU rejects one that has any flags other than the version and VHOST_USER_REPLY. */
   reply(request: number, payload: Uint8Array, fds?: readonly number[]): Promise<void> {
     return this.send(request, VHOST_USER_REPLY, payload, fds);
   }

@@ -5,22 +5,25 @@ import { VHOST_USER_NEED_REPLY, VHOST_USER_REPLY } from "./protocol/header.ts";
 import { u64 } from "./protocol/payloads.ts";
 import { nameOf, type PayloadOf, type ReplyOf, type RequestType } from "./protocol/requests.ts";
 
-/** The asking end of a channel. Requests go out in the order of the calls, each after the one before is answered. */
+/**
+ * The end of a channel that sends requests. Requests go out in the order of the calls, one at a time. A refusal leaves
+ * the channel open. A timeout, a wrong reply or an unsolicited message closes it.
+ */
 export class Requester implements Disposable {
   /** Whether REPLY_ACK is negotiated. If so, every request asks for an ack. */
   acks = false;
   readonly #channel: Channel;
   readonly #timeoutMs: number | undefined;
   readonly #mutex = new Mutex();
-  /** Reading ahead is how an idle requester learns that its peer has gone. */
-  #next: Promise<Incoming | Error>;
-  #expecting = false;
+  /** A receive is always pending, so that an idle requester notices when its peer hangs up. */
+  #nextMessage: Promise<Incoming | Error>;
+  #awaitingReply = false;
   readonly #closed = Promise.withResolvers<void>();
 
   constructor(channel: Channel, timeoutMs?: number) {
     this.#channel = channel;
     this.#timeoutMs = timeoutMs;
-    this.#next = this.#receive();
+    this.#nextMessage = this.#receive();
   }
 
   /** Resolves once either side has closed the channel. */
@@ -31,7 +34,7 @@ export class Requester implements Disposable {
   /** Sends a request from the table, and returns its reply. */
   async call<R extends RequestType>(type: R, value: PayloadOf<R>, fds?: readonly number[]): Promise<ReplyOf<R>> {
     if (!type.reply) {
-      return await this.tell(type.code, type.payload.encode(value), fds, type.alwaysAck) as ReplyOf<R>;
+      return await this.send(type.code, type.payload.encode(value), fds, type.alwaysAck) as ReplyOf<R>;
     }
     using reply = await this.ask(type.code, type.payload.encode(value), fds);
     if (reply.payload.length === 0 && type.refusal?.length === 0) throw this.refused(type.code);
@@ -49,7 +52,7 @@ export class Requester implements Disposable {
   }
 
   /** Sends a request that has no reply of its own, and checks its ack if there is one. */
-  tell(request: number, payload: Uint8Array, fds?: readonly number[], alwaysAck = false): Promise<void> {
+  send(request: number, payload: Uint8Array, fds?: readonly number[], alwaysAck = false): Promise<void> {
     if (!this.acks && !alwaysAck) return this.#inOrder(request, () => this.#channel.send(request, 0, payload, fds));
     return this.#inOrder(request, async () => {
       using ack = await this.#roundTrip(request, VHOST_USER_NEED_REPLY, payload, fds);
@@ -57,7 +60,10 @@ export class Requester implements Disposable {
     });
   }
 
-  /** As {@link ask}, but the peer takes the very next message as the answer to its reply, and `confirm` makes that. */
+  /**
+   * Like {@link ask}, for postcopy's three-step exchange: `confirm` turns the reply into a confirmation, which is sent
+   * before any other request.
+   */
   askAndConfirm(
     request: number,
     payload: Uint8Array,
@@ -70,16 +76,18 @@ export class Requester implements Disposable {
     });
   }
 
-  /** Waits for something that the peer owes for `request`, and hangs up if that takes too long. */
-  async withTimeout<T>(request: number, owed: Promise<T>): Promise<T> {
-    if (this.#timeoutMs === undefined) return await owed;
-    const late = Promise.withResolvers<never>();
+  /** Waits for `answer`, which depends on the peer. After the timeout, this closes the channel and rejects. */
+  async withTimeout<T>(request: number, answer: Promise<T>): Promise<T> {
+    if (this.#timeoutMs === undefined) return await answer;
+    const timeout = Promise.withResolvers<never>();
     const timer = setTimeout(() => {
       const name = nameOf(this.#channel.table, request);
-      late.reject(new Deno.errors.TimedOut(`Cannot finish ${name}: there was no answer within ${this.#timeoutMs} ms`));
+      timeout.reject(
+        new Deno.errors.TimedOut(`Cannot finish ${name}: there was no answer within ${this.#timeoutMs} ms`),
+      );
       this[Symbol.dispose]();
     }, this.#timeoutMs);
-    return await Promise.race([late.promise, owed]).finally(() => clearTimeout(timer));
+    return await Promise.race([timeout.promise, answer]).finally(() => clearTimeout(timer));
   }
 
   #inOrder<T>(request: number, exchange: () => Promise<T>): Promise<T> {
@@ -97,11 +105,11 @@ export class Requester implements Disposable {
   }
 
   async #roundTrip(request: number, flags: number, payload: Uint8Array, fds?: readonly number[]): Promise<Incoming> {
-    this.#expecting = true;
+    this.#awaitingReply = true;
     await this.#channel.send(request, flags, payload, fds);
-    const reply = await this.#next;
+    const reply = await this.#nextMessage;
     if (reply instanceof Error) throw reply;
-    this.#next = this.#receive();
+    this.#nextMessage = this.#receive();
     if (reply.request === request && reply.flags & VHOST_USER_REPLY) return reply;
     reply[Symbol.dispose]();
     throw new ProtocolError(`${nameOf(this.#channel.table, reply.request)} came in place of its reply`);
@@ -109,8 +117,8 @@ export class Requester implements Disposable {
 
   async #receive(): Promise<Incoming | Error> {
     const message = await this.#channel.receive().catch(toError) ?? new ProtocolError("the connection closed");
-    const expected = this.#expecting;
-    this.#expecting = false;
+    const expected = this.#awaitingReply;
+    this.#awaitingReply = false;
     if (expected && !(message instanceof Error)) return message;
     this[Symbol.dispose]();
     if (message instanceof Error) return message;
@@ -118,7 +126,7 @@ export class Requester implements Disposable {
     return new ProtocolError("a reply came that nothing asked for");
   }
 
-  /** The error for an answer that means "no". */
+  /** The error to throw when the peer has refused `request`. */
   refused(request: number): RefusedError {
     return new RefusedError(`Cannot finish ${nameOf(this.#channel.table, request)}: the other side refused it`);
   }

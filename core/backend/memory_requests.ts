@@ -42,14 +42,14 @@ export class MemoryRequests implements Disposable {
     },
     ADD_MEM_REG: async (region, message) => {
       // Known addresses may come with other memory, so even a repeat is mapped.
-      if (this.#lifecycle.memory.named(region)) this.#repeatsRegions = true;
+      if (this.#lifecycle.memory.matching(region)) this.#repeatsRegions = true;
       const ours = await this.#lifecycle.whileLocked(() => this.#map([region], message, false));
       return ours && new Reply(singleRegion.encode(ours[0]));
     },
     // Some front ends send an fd with this. It is closed with the message.
     REM_MEM_REG: async (region) => {
       const { memory } = this.#lifecycle;
-      if (this.#repeatsRegions && !memory.named(region)) return;
+      if (this.#repeatsRegions && !memory.matching(region)) return;
       await this.#lifecycle.whileLocked(() => {
         memory.remove(region);
         this.#memoryChanged();

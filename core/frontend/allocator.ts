@@ -13,14 +13,16 @@ const PAGE = 4096;
 /** Hands out guest memory in blocks whose sizes are powers of two. */
 export class Allocator {
   readonly #memory: SharedMemory;
+  /** The offsets of freed blocks, by block size. */
   readonly #freeBlocks = new Map<number, number[]>();
+  /** Memory from this offset on has never been allocated. */
   #top = 0;
 
   constructor(memory: SharedMemory) {
     this.#memory = memory;
   }
 
-  /** The contents are whatever was there. */
+  /** The buffer is not zeroed. Throws if the guest's memory is used up. */
   allocate(length: number): GuestBuffer {
     const size = blockSize(length);
     let offset = this.#freeBlocks.get(size)?.pop();

@@ -4,6 +4,7 @@ import { VHOST_ACCESS_RO } from "../memory/address_space.ts";
 import { VHOST_USER_NEED_REPLY } from "../protocol/header.ts";
 import { iotlbMessage, u64, VHOST_IOTLB_MISS } from "../protocol/payloads.ts";
 import { BACKEND_REQUESTS } from "../protocol/requests.ts";
+import { errorReporter } from "../reporting.ts";
 
 /** What a back end can ask of its front end. A callback that throws refuses the request. */
 export interface BackendListeners {
@@ -16,18 +17,23 @@ export interface BackendListeners {
 /** Serves the back-end channel until it closes. A malformed message or a failed call closes it. */
 export async function answerBackend(channel: Channel, listeners: BackendListeners): Promise<void> {
   using _ = channel;
+  // A listener refuses a request by throwing. This prints only a throw that is a bug, such as a TypeError.
+  const report = errorReporter(undefined);
   try {
     while (true) {
       using message = await channel.receive();
       if (!message) return;
-      const status = await handle(message, listeners).then(() => 0n, () => 1n);
+      const status = await handle(message, listeners).then(() => 0n, (error) => {
+        report(error);
+        return 1n;
+      });
       const { request, flags } = message;
       if (flags & VHOST_USER_NEED_REPLY || request === BACKEND_REQUESTS.BACKEND_SHARED_OBJECT_LOOKUP.code) {
         await channel.reply(request, u64.encode(status));
       }
     }
   } catch {
-    // The back end learns of it from the closed channel, and the main socket is not affected.
+    // The back end sees that the channel has closed. The main socket is not affected.
   }
 }
 

@@ -14,6 +14,10 @@ import { SharedMemory } from "./shared_memory.ts";
 
 const STATUS_NEGOTIATED = ACKNOWLEDGE | DRIVER | FEATURES_OK;
 
+/** `pause` leads from running to paused, and `resume` and `reboot` lead back. `bases` says where each queue stopped. */
+type State = { readonly name: "running" } | { readonly name: "paused"; readonly bases: readonly number[] };
+const RUNNING: State = { name: "running" };
+
 /** Options of {@link Driver.attach}. */
 export interface DriverOptions extends FrontendOptions {
   /**
@@ -21,7 +25,10 @@ export interface DriverOptions extends FrontendOptions {
    * @default VIRTIO_F_EVENT_IDX | VIRTIO_F_INDIRECT_DESC
    */
   features?: bigint;
-  /** How many queues to start. By default, as many as the back end says it has, or else one. Some network back ends count pairs. */
+  /**
+   * How many queues to start. The default is the count that the back end reports, or 1 if it reports none. Some network
+   * back ends report pairs of queues, so give this for them.
+   */
   queueCount?: number;
   /**
    * How many entries each ring has.
@@ -44,8 +51,7 @@ export class Driver implements AsyncDisposable {
   readonly #options: DriverOptions;
   #allocator!: Allocator;
   #queues: RingQueue[] = [];
-  /** Where each queue stopped, while paused. */
-  #bases: number[] | undefined;
+  #state: State = RUNNING;
 
   private constructor(frontend: Frontend, memory: SharedMemory, options: DriverOptions) {
     this.frontend = frontend;
@@ -60,7 +66,7 @@ export class Driver implements AsyncDisposable {
     checkType("attach a driver", "features", features, typeof features === "bigint", "a bigint, such as 1n << 3n");
     await using stack = new AsyncDisposableStack();
     const memory = stack.use(new SharedMemory(options.memorySize ?? 256 * 2 ** 20));
-    // Unless the caller has an IOMMU of its own, addresses are guest-physical ones even with ACCESS_PLATFORM.
+    // By default an I/O virtual address equals the guest-physical one. A caller with an IOMMU overrides this.
     const onIotlbMiss = (): Promise<void> =>
       frontend.updateIotlb(memory.guestAddress, memory.size, memory.guestAddress, true);
     const frontend = await Frontend.connect(socket, { onIotlbMiss, ...options });
@@ -82,28 +88,28 @@ export class Driver implements AsyncDisposable {
 
   /** Stops the queues as a monitor does when it pauses its guest. Requests can still be added. */
   async pause(): Promise<void> {
-    if (this.#bases) return;
+    if (this.#state.name === "paused") return;
     const bases = [];
     for (const [index, queue] of this.#queues.entries()) {
       queue.notify = undefined;
       bases.push(await this.frontend.stopQueue(index));
-      queue.collect();
+      queue.processUsed();
     }
-    this.#bases = bases;
+    this.#state = { name: "paused", bases };
   }
 
   /** Starts the queues where they stopped. */
   async resume(): Promise<void> {
-    const bases = this.#bases;
-    this.#bases = undefined;
-    if (bases) await this.#startQueues(bases);
+    const state = this.#state;
+    this.#state = RUNNING;
+    if (state.name === "paused") await this.#startQueues(state.bases);
   }
 
-  /** Resets the device and starts it afresh. Requests under way are rejected. */
+  /** Resets the device and starts it afresh. Requests in flight are rejected. */
   async reboot(): Promise<void> {
     await this.frontend.reset();
     this.#failQueues("the guest rebooted");
-    this.#bases = undefined;
+    this.#state = RUNNING;
     await this.#boot();
   }
 
@@ -129,7 +135,7 @@ export class Driver implements AsyncDisposable {
         driver: queue.parts.driver.address,
         device: queue.parts.device.address,
         base: bases[index],
-        onUsed: () => queue.collect(),
+        onUsed: () => queue.processUsed(),
         onError: () => queue.fail(new ProtocolError(`Cannot use queue ${index}: the back end found it malformed`)),
       });
       queue.notify = () => started.kick();
@@ -138,12 +144,12 @@ export class Driver implements AsyncDisposable {
 
   #failQueues(reason: string): void {
     for (const queue of this.#queues) {
-      queue.collect();
+      queue.processUsed();
       queue.fail(new ProtocolError(`Cannot finish a request: ${reason}`));
     }
   }
 
-  /** Hangs up, rejects the requests under way, and frees the memory. */
+  /** Hangs up, rejects the requests in flight, and frees the memory. */
   async [Symbol.asyncDispose](): Promise<void> {
     this.frontend[Symbol.dispose]();
     await this.frontend.closed;

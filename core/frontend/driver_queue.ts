@@ -35,24 +35,30 @@ export interface DriverQueue {
 
 const NONE: readonly Span[] = [];
 
+/** A {@link DriverQueue} on a split or packed ring in guest memory. */
 export class RingQueue implements DriverQueue {
   readonly size: number;
   readonly parts: RingParts<GuestBuffer>;
-  /** Reaches the device while the queue is started. */
+  /** Sends a kick. It is `undefined` while the queue is stopped. */
   notify: (() => void) | undefined;
   readonly #allocator: Allocator;
   readonly #ring: DriverRing;
   readonly #indirect: boolean;
-  /** By id. */
+  /** For each chain's id, its `onUsed` and its indirect table. */
   readonly #callbacks: (((length: number) => void) | undefined)[];
   readonly #tables: (GuestBuffer | undefined)[];
-  /** With IN_ORDER: the chains on the ring, the oldest first, and how much each has for the device to write. */
-  readonly #order: { id: number; room: number }[] | undefined;
-  /** Requests that wait for room. Each returns whether its wait is over. */
+  /** Only with IN_ORDER: the chains on the ring, oldest first, each with its count of writable bytes. */
+  readonly #inOrder: { id: number; writableBytes: number }[] | undefined;
+  /**
+   * Requests that are waiting for room on the ring. Each function tries again, and returns `false` if it is still full.
+   */
   readonly #waiting: (() => boolean)[] = [];
+  /** The `reject` of every unfinished request. */
   readonly #pending = new Set<(error: Error) => void>();
+  /** Once set, the ring is never touched again. */
   #failure: Error | undefined;
-  #collecting = false;
+  /** `processUsed` is on the stack, and will kick once at its end. */
+  #processing = false;
 
   constructor(allocator: Allocator, size: number, features: bigint) {
     const packed = (features & VIRTIO_F_RING_PACKED) !== 0n;
@@ -75,7 +81,7 @@ export class RingQueue implements DriverQueue {
     this.#indirect = (features & VIRTIO_F_INDIRECT_DESC) !== 0n;
     this.#callbacks = new Array(size).fill(undefined);
     this.#tables = new Array(size).fill(undefined);
-    if (features & VIRTIO_F_IN_ORDER) this.#order = [];
+    if (features & VIRTIO_F_IN_ORDER) this.#inOrder = [];
   }
 
   get usedBase(): number {
@@ -93,7 +99,7 @@ export class RingQueue implements DriverQueue {
     const id = table ? this.#ring.add([table], NONE, true) : this.#ring.add(readable, writable, false);
     this.#callbacks[id] = onUsed;
     this.#tables[id] = table;
-    this.#order?.push({ id, room: writable.reduce((sum, { length }) => sum + length, 0) });
+    this.#inOrder?.push({ id, writableBytes: writable.reduce((sum, { length }) => sum + length, 0) });
     return true;
   }
 
@@ -104,7 +110,7 @@ export class RingQueue implements DriverQueue {
   }
 
   kick(): void {
-    if (!this.#collecting && !this.#failure && this.#ring.needsKick()) this.notify?.();
+    if (!this.#processing && !this.#failure && this.#ring.needsKick()) this.notify?.();
   }
 
   async request(readable: readonly Uint8Array[], writable: number | readonly number[] = []): Promise<Uint8Array> {
@@ -112,22 +118,22 @@ export class RingQueue implements DriverQueue {
     const usable = Array.isArray(readable)
       && readable.every((part) => part instanceof Uint8Array || Array.isArray(part));
     checkType("send a request", "readable", readable, usable, "an array of Uint8Arrays");
-    const room = typeof writable !== "number" ? writable : writable > 0 ? [writable] : [];
-    this.#checkChain(readable.length + room.length);
+    const lengths = typeof writable !== "number" ? writable : writable > 0 ? [writable] : [];
+    this.#checkChain(readable.length + lengths.length);
     using stack = new DisposableStack();
     const allocate = (length: number) =>
       stack.adopt(this.#allocator.allocate(length), (buffer) => this.#allocator.free(buffer));
     const inputs = readable.map(({ length }) => allocate(length));
-    const outputs = room.map(allocate);
+    const outputs = lengths.map(allocate);
     inputs.forEach(({ bytes }, i) => bytes.set(readable[i]));
     for (const { bytes } of outputs) bytes.fill(0);
-    // If the queue fails they are never freed, because the device may still write to them.
+    // If the queue fails, these buffers are never freed, because the device may still write to them.
     const buffers = stack.move();
 
     const { promise, resolve, reject } = Promise.withResolvers<Uint8Array>();
     const onUsed = (length: number) => {
       this.#pending.delete(reject);
-      const answer = new Uint8Array(Math.min(length, room.reduce((sum, part) => sum + part, 0)));
+      const answer = new Uint8Array(Math.min(length, lengths.reduce((sum, part) => sum + part, 0)));
       let at = 0;
       for (const { bytes } of outputs) {
         if (at < answer.length) answer.set(bytes.subarray(0, answer.length - at), at);
@@ -140,7 +146,7 @@ export class RingQueue implements DriverQueue {
       try {
         return this.add(inputs, outputs, onUsed);
       } catch (error) {
-        // There may be no memory left for its table.
+        // Guest memory may have run out for the indirect table.
         this.#pending.delete(reject);
         buffers.dispose();
         reject(error);
@@ -153,17 +159,17 @@ export class RingQueue implements DriverQueue {
     return await promise;
   }
 
-  /** Runs the callbacks of the buffers that have come back. */
-  collect(): void {
+  /** Calls `onUsed` for each chain that the device has used, and adds the requests that were waiting for room. */
+  processUsed(): void {
     if (this.#failure) return;
-    this.#collecting = true;
+    this.#processing = true;
     this.#ring.enableInterrupts(false);
     let drained = false;
     try {
       for (let budget = this.size; budget > 0 && !drained && !this.#failure; budget--) {
         let id = this.#ring.takeUsed();
         if (id === undefined) {
-          // A buffer that was used just before the device could see this brings no call.
+          // The device sends no interrupt for a buffer that it used just before it saw this, so look once more.
           this.#ring.enableInterrupts(true);
           id = this.#ring.takeUsed();
         }
@@ -172,9 +178,9 @@ export class RingQueue implements DriverQueue {
       }
       while (this.#waiting[0]?.()) this.#waiting.shift();
     } finally {
-      this.#collecting = false;
-      // The budget ran out or a callback threw, and calls are still off.
-      if (!drained) setImmediate(() => this.collect());
+      this.#processing = false;
+      // The budget ran out or a callback threw. Interrupts are still off, so nothing else would call this again.
+      if (!drained) setImmediate(() => this.processUsed());
     }
     this.kick();
   }
@@ -184,12 +190,15 @@ export class RingQueue implements DriverQueue {
     if (!this.#callbacks[id]) {
       return this.fail(new ProtocolError(`The back end returned buffer ${id}, which it did not have`));
     }
-    // One entry may stand for all the buffers up to its own, which are then full (virtio 1.4, 2.7.9 In-order use).
-    for (let oldest; (oldest = this.#order?.shift()) && oldest.id !== id;) this.#return(oldest.id, oldest.room);
-    this.#return(id, usedLength);
+    // With IN_ORDER, one used entry also completes all earlier chains, which count as fully written (virtio 1.4, 2.7.9
+    // In-order use).
+    for (let oldest; (oldest = this.#inOrder?.shift()) && oldest.id !== id;) {
+      this.#complete(oldest.id, oldest.writableBytes);
+    }
+    this.#complete(id, usedLength);
   }
 
-  #return(id: number, usedLength: number): void {
+  #complete(id: number, usedLength: number): void {
     const onUsed = this.#callbacks[id]!;
     this.#callbacks[id] = undefined;
     this.#ring.release(id);

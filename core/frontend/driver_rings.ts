@@ -1,14 +1,19 @@
 /** The driver's side of split and packed rings. */
 import type { Span } from "../memory/address_space.ts";
 import * as L from "../queue/layout.ts";
+import { le32, struct } from "../struct.ts";
 import type { GuestBuffer } from "./allocator.ts";
+
+const VirtqUsedElem = struct({ id: le32, len: le32 });
+const USED_ELEM_SIZE = VirtqUsedElem.size;
+const { id: USED_ELEM_ID, len: USED_ELEM_LEN } = VirtqUsedElem.offsets;
 
 export interface DriverRing {
   /** How many descriptors are not in use. */
   readonly free: number;
   /** The used length that goes with the last result of {@link takeUsed}. */
   readonly usedLength: number;
-  /** Where a back end with no better knowledge carries on: at the first buffer that has not come back. */
+  /** The base to give a new back end after a crash: the position of the first buffer that has not been used. */
   readonly usedBase: number;
   /** Makes a chain available and returns its id. With `indirect`, `readable` is the one span of a table. */
   add(readable: readonly Span[], writable: readonly Span[], indirect: boolean): number;
@@ -16,10 +21,16 @@ export interface DriverRing {
   writeTable(table: Uint8Array, readable: readonly Span[], writable: readonly Span[]): void;
   /** Whether the device wants a kick for what was added since the last call. */
   needsKick(): boolean;
-  /** The id of the next used buffer. It is the device's word, and must be checked before {@link release}. */
+  /** The id of the next used buffer. The device wrote it, so check it before calling {@link release}. */
   takeUsed(): number | undefined;
+  /** Frees a used chain's descriptors, and moves on to the next used entry. */
   release(id: number): void;
   enableInterrupts(wanted: boolean): void;
+}
+
+/** The base of a packed ring whose available and used positions are both `position`. */
+export function packedBase(position: number): number {
+  return position * 0x10000 + position;
 }
 
 function viewOf(bytes: Uint8Array): DataView {
@@ -59,6 +70,9 @@ export class SplitDriverRing implements DriverRing {
   /** Links both the free list and each chain. Freed descriptors go last, which keeps the order that IN_ORDER needs. */
   readonly #next: Uint16Array;
   readonly #chainLengths: Uint16Array;
+  /** The indices of `avail_event` in `#used` and of `used_event` in `#available`. */
+  readonly #availEventWord: number;
+  readonly #usedEventWord: number;
   #freeHead = 0;
   #freeTail: number;
   #nextAvailable = 0;
@@ -73,6 +87,8 @@ export class SplitDriverRing implements DriverRing {
     this.#used = wordsOf(parts.device);
     this.#usedView = viewOf(parts.device.bytes);
     this.#next = Uint16Array.from({ length: size }, (_, i) => i + 1);
+    this.#availEventWord = L.RING_ENTRIES + size * USED_ELEM_SIZE / 2;
+    this.#usedEventWord = L.RING_ENTRIES + size;
     this.#freeTail = size - 1;
     this.#chainLengths = new Uint16Array(size);
   }
@@ -87,12 +103,8 @@ export class SplitDriverRing implements DriverRing {
     for (let i = 0; i < count; i++) {
       const index = this.#freeHead;
       const flags = writeSpan(this.#descriptors, index, readable, writable, i);
-      this.#link(
-        this.#descriptors,
-        index,
-        indirect ? L.VIRTQ_DESC_F_INDIRECT : flags,
-        this.#freeHead = this.#next[index],
-      );
+      this.#freeHead = this.#next[index];
+      this.#link(this.#descriptors, index, indirect ? L.VIRTQ_DESC_F_INDIRECT : flags, this.#freeHead);
     }
     this.free -= count;
     this.#available[L.RING_ENTRIES + (this.#nextAvailable & (this.#size - 1))] = head;
@@ -117,15 +129,15 @@ export class SplitDriverRing implements DriverRing {
     const added = this.#added;
     this.#added = 0;
     return this.#eventIdx
-      ? L.passed(Atomics.load(this.#used, L.RING_ENTRIES + 4 * this.#size), this.#nextAvailable, added, 0x10000)
+      ? L.passed(Atomics.load(this.#used, this.#availEventWord), this.#nextAvailable, added, 0x10000)
       : added > 0 && !(Atomics.load(this.#used, L.RING_FLAGS) & L.VIRTQ_USED_F_NO_NOTIFY);
   }
 
   takeUsed(): number | undefined {
     if (Atomics.load(this.#used, L.RING_INDEX) === this.#nextUsed) return undefined;
-    const at = 2 * L.RING_ENTRIES + 8 * (this.#nextUsed & (this.#size - 1));
-    this.usedLength = this.#usedView.getUint32(at + 4, true);
-    return this.#usedView.getUint32(at, true);
+    const at = 2 * L.RING_ENTRIES + USED_ELEM_SIZE * (this.#nextUsed & (this.#size - 1));
+    this.usedLength = this.#usedView.getUint32(at + USED_ELEM_LEN, true);
+    return this.#usedView.getUint32(at + USED_ELEM_ID, true);
   }
 
   release(head: number): void {
@@ -140,7 +152,7 @@ export class SplitDriverRing implements DriverRing {
 
   enableInterrupts(wanted: boolean): void {
     if (!this.#eventIdx) Atomics.store(this.#available, L.RING_FLAGS, wanted ? 0 : L.VIRTQ_AVAIL_F_NO_INTERRUPT);
-    else if (wanted) Atomics.store(this.#available, L.RING_ENTRIES + this.#size, this.#nextUsed);
+    else if (wanted) Atomics.store(this.#available, this.#usedEventWord, this.#nextUsed);
   }
 }
 
@@ -171,13 +183,13 @@ export class PackedDriverRing implements DriverRing {
   }
 
   get usedBase(): number {
-    return this.#nextUsed * 0x10001;
+    return packedBase(this.#nextUsed);
   }
 
   add(readable: readonly Span[], writable: readonly Span[], indirect: boolean): number {
     const id = this.#freeIds.pop()!;
     const count = this.#chainLengths[id] = readable.length + writable.length;
-    // Backwards, so that the first descriptor's flags are written last and reveal the whole chain.
+    // Write the chain backwards, because the first descriptor's flags make all of it visible to the device.
     for (let i = count - 1; i >= 0; i--) {
       const position = L.advance(this.#nextAvailable, i, this.#size);
       const index = position & L.INDEX_MASK;

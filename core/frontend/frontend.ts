@@ -1,8 +1,7 @@
-import { Fd, pipe } from "../../ffi/libc/fd.ts";
+import { Fd } from "../../ffi/libc/fd.ts";
 import { connectUnix, socketPair } from "../../ffi/libc/socket.ts";
-import { AsyncFd } from "../async_fd.ts";
 import { Channel } from "../channel.ts";
-import { hex, ProtocolError, RefusedError } from "../errors.ts";
+import { ProtocolError, RefusedError } from "../errors.ts";
 import { VHOST_ACCESS_RO, VHOST_ACCESS_RW } from "../memory/address_space.ts";
 import * as F from "../protocol/features.ts";
 import * as P from "../protocol/payloads.ts";
@@ -14,11 +13,13 @@ import {
   REQUESTS,
   type RequestType,
 } from "../protocol/requests.ts";
-import { partSizes, WRAP } from "../queue/layout.ts";
-import { guard } from "../reporting.ts";
+import { WRAP } from "../queue/layout.ts";
+import { errorReporter, guarded } from "../reporting.ts";
 import { Requester } from "../requester.ts";
 import { answerBackend, type BackendListeners } from "./backend_requests.ts";
-import { FrontendQueue, type QueueSetup, type StartedQueue } from "./frontend_queue.ts";
+import { loadDeviceState, saveDeviceState } from "./device_state.ts";
+import { packedBase } from "./driver_rings.ts";
+import { checkRing, FrontendQueue, type QueueSetup, type StartedQueue } from "./frontend_queue.ts";
 import { MemoryTable } from "./memory_table.ts";
 import type { MemoryRegion } from "./shared_memory.ts";
 
@@ -60,9 +61,11 @@ export interface InflightMemory extends Disposable {
 export interface PostcopySession {
   /** The back end's userfaultfd. The caller serves its faults, and closes it after `end`. */
   readonly faultFd: Fd;
-  /** From now on, `onMapped` learns where the back end has each region that it is given, before it touches any. */
+  /**
+   * Starts the postcopy phase. `onMapped` gets the back end's address of each new region, before the back end uses it.
+   */
   listen(onMapped: (region: MemoryRegion, backendAddress: number) => void): Promise<void>;
-  /** All pages have arrived. */
+  /** Tells the back end that all pages have arrived. */
   end(): Promise<void>;
 }
 
@@ -91,8 +94,8 @@ export class Frontend implements Disposable {
   /** Connects to a socket's path, or takes over a connected fd, and negotiates the protocol features. */
   static async connect(socket: string | number, options: FrontendOptions = {}): Promise<Frontend> {
     const { onTrace } = options;
-    // A trace that fails is no reason to lose the connection.
-    options = { ...options, onTrace: onTrace && ((line) => guard(() => onTrace(line), () => {})) };
+    // If `onTrace` throws, the error is printed and the connection goes on.
+    options = { ...options, onTrace: onTrace && guarded(onTrace, errorReporter(undefined)) };
     const channel = new Channel(
       typeof socket === "string" ? connectUnix(socket) : new Fd(socket),
       REQUESTS,
@@ -173,8 +176,8 @@ export class Frontend implements Disposable {
     return await this.#requester.call(type, value, fds);
   }
 
-  /** Without acks, only a request with a reply shows that the earlier ones have had their effect. */
-  async #settle(): Promise<void> {
+  /** Waits until the back end has handled all earlier requests. Without acks, that takes a request that has a reply. */
+  async #sync(): Promise<void> {
     if (!this.#requester.acks) await this.#call(REQUESTS.GET_FEATURES, undefined);
   }
 
@@ -185,25 +188,26 @@ export class Frontend implements Disposable {
     const loggingChanged = (features ^ this.#features) & F.VHOST_F_LOG_ALL;
     this.#features = features;
     if (loggingChanged) { for (const [index, { setup }] of this.#queues) await this.#setAddresses(index, setup); }
-    await this.#settle();
+    await this.#sync();
   }
 
   /** Makes `regions` the guest's memory, also while queues run. With memory slots, only the difference is sent. */
   async setMemory(regions: readonly MemoryRegion[]): Promise<void> {
     await this.#memory.set(regions);
-    await this.#settle();
+    await this.#sync();
   }
 
   /** Starts and enables a queue. Features and memory come first. */
   async startQueue(index: number, setup: QueueSetup): Promise<StartedQueue> {
     if (this.#queues.has(index)) throw new TypeError(`Cannot start queue ${index}: it is started already`);
-    this.#checkRing(setup);
+    const packed = (this.#features & F.VIRTIO_F_RING_PACKED) !== 0n;
+    checkRing(setup, packed, this.#features & F.VIRTIO_F_ACCESS_PLATFORM ? undefined : this.#memory);
     const queue = new FrontendQueue(setup);
     this.#queues.set(index, queue);
     try {
-      const newBase = this.#features & F.VIRTIO_F_RING_PACKED ? WRAP * 0x10001 : 0;
+      const initialBase = packed ? packedBase(WRAP) : 0;
       await this.#call(REQUESTS.SET_VRING_NUM, { index, num: setup.size });
-      await this.#call(REQUESTS.SET_VRING_BASE, { index, num: setup.base ?? newBase });
+      await this.#call(REQUESTS.SET_VRING_BASE, { index, num: setup.base ?? initialBase });
       await this.#setAddresses(index, setup);
       await this.#call(REQUESTS.SET_VRING_ERR, { index, hasFd: true }, [queue.errorFd]);
       await this.#call(REQUESTS.SET_VRING_CALL, { index, hasFd: true }, [queue.callFd]);
@@ -229,29 +233,17 @@ export class Frontend implements Disposable {
     });
   }
 
-  /** The guest chooses these addresses, and some back ends check no more than the first byte at each. */
-  #checkRing(setup: QueueSetup): void {
-    const packed = (this.#features & F.VIRTIO_F_RING_PACKED) !== 0n;
-    const sizes = partSizes(setup.size, packed);
-    for (const [part, alignment] of [["descriptors", 16], ["driver", packed ? 4 : 2], ["device", 4]] as const) {
-      if (setup[part] % alignment !== 0) {
-        throw new RangeError(`Cannot use a ring at ${hex(setup[part])}: it is not aligned to ${alignment} bytes`);
-      }
-      if (!(this.#features & F.VIRTIO_F_ACCESS_PLATFORM)) this.#memory.userAddress(setup[part], sizes[part]);
-    }
-  }
-
   #ringAddress(address: number): bigint {
     return BigInt(this.#features & F.VIRTIO_F_ACCESS_PLATFORM ? address : this.#memory.userAddress(address));
   }
 
-  /** Lets a started queue work, or holds it. */
+  /** Enables or disables a started queue. A back end serves a queue only while it is enabled. */
   async enableQueue(index: number, enabled: boolean): Promise<void> {
     await this.#call(REQUESTS.SET_VRING_ENABLE, { index, num: enabled ? 1 : 0 });
-    await this.#settle();
+    await this.#sync();
   }
 
-  /** Stops a queue once its requests in hand are finished, and returns its position for {@link QueueSetup.base}. */
+  /** Stops a queue once its requests in flight are finished, and returns its position for {@link QueueSetup.base}. */
   async stopQueue(index: number): Promise<number> {
     const { num } = await this.#call(REQUESTS.GET_VRING_BASE, { index, num: 0 });
     this.#forgetQueue(index);
@@ -273,7 +265,7 @@ export class Frontend implements Disposable {
   /** Writes to the configuration space. */
   async writeConfig(offset: number, bytes: Uint8Array): Promise<void> {
     await this.#call(REQUESTS.SET_CONFIG, { offset, flags: 0, bytes });
-    await this.#settle();
+    await this.#sync();
   }
 
   /** The device status. */
@@ -294,7 +286,7 @@ export class Frontend implements Disposable {
     this.#features = 0n;
   }
 
-  /** Has the back end make inflight memory. Features come first, since they decide its layout. */
+  /** Asks the back end to allocate inflight memory. Set the features first, because they decide its layout. */
   async getInflight(queueCount: number, queueSize: number): Promise<InflightMemory> {
     const type = REQUESTS.GET_INFLIGHT_FD;
     this.#require(type);
@@ -338,41 +330,22 @@ export class Frontend implements Disposable {
     });
   }
 
-  /** Takes translations back. */
+  /** Invalidates the back end's translations for `size` bytes at `iova`. */
   async invalidateIotlb(iova: number, size: number): Promise<void> {
     const type = P.VHOST_IOTLB_INVALIDATE;
     await this.#call(REQUESTS.IOTLB_MSG, { type, iova: BigInt(iova), size: BigInt(size), userAddress: 0n, access: 0 });
   }
 
   /** Fetches the device's own state. All queues must be stopped. */
-  saveState(): Promise<Uint8Array> {
-    return this.#transferState(P.STATE_SAVE, (stream) => stream.readAll(P.MAX_STATE_BYTES));
+  async saveState(): Promise<Uint8Array> {
+    this.#require(REQUESTS.SET_DEVICE_STATE_FD);
+    return await saveDeviceState(this.#requester);
   }
 
   /** Gives the device what {@link saveState} fetched. All queues must be stopped. */
-  loadState(state: Uint8Array): Promise<void> {
-    return this.#transferState(P.STATE_LOAD, (stream) => stream.writeAll(state));
-  }
-
-  async #transferState<T>(direction: number, transfer: (stream: AsyncFd) => Promise<T>): Promise<T> {
-    const type = REQUESTS.SET_DEVICE_STATE_FD;
-    this.#require(type);
-    const [reader, writer] = pipe();
-    using ours = direction === P.STATE_SAVE ? reader : writer;
-    using theirs = direction === P.STATE_SAVE ? writer : reader;
-    theirs.setNonblocking(false);
-    const payload = type.payload.encode({ direction, phase: P.STATE_PHASE_STOPPED });
-    using reply = await this.#requester.ask(type.code, payload, [theirs.raw]);
-    theirs.close();
-    const status = type.reply.decode(reply.payload);
-    if (status & 0xffn) throw this.#requester.refused(type.code);
-    // The back end may prefer a channel of its own.
-    const stream = new AsyncFd(status & P.NO_FD ? ours : reply.takeFd());
-    const result = await this.#requester.withTimeout(type.code, transfer(stream)).finally(() =>
-      stream[Symbol.dispose]()
-    );
-    if (await this.#call(REQUESTS.CHECK_DEVICE_STATE, undefined) === 0n) return result;
-    throw new ProtocolError(`Cannot ${direction === P.STATE_SAVE ? "save" : "load"} the state: the back end failed to`);
+  async loadState(state: Uint8Array): Promise<void> {
+    this.#require(REQUESTS.SET_DEVICE_STATE_FD);
+    await loadDeviceState(this.#requester, state);
   }
 
   /** Prepares the back end of a destination for a postcopy migration. This comes before any memory is shared. */
@@ -395,7 +368,7 @@ export class Frontend implements Disposable {
 
   /** Sends any request that has no reply of its own, such as a device's. The fds stay the caller's. */
   async send(request: number, payload: Uint8Array, fds?: readonly number[]): Promise<void> {
-    await this.#requester.tell(request, payload, fds);
+    await this.#requester.send(request, payload, fds);
   }
 
   /** Sends any request that has a reply of its own, and returns the reply's payload. */

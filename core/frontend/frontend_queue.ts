@@ -1,6 +1,9 @@
 import { eventfd, signal } from "../../ffi/kernel/eventfd.ts";
 import type { Fd } from "../../ffi/libc/fd.ts";
+import { hex } from "../errors.ts";
+import { partSizes } from "../queue/layout.ts";
 import { watchSignals } from "../reactor.ts";
+import type { MemoryTable } from "./memory_table.ts";
 
 /** A ring that the driver has set up. The addresses are the driver's: guest-physical, or I/O virtual behind an IOMMU. */
 export interface QueueSetup {
@@ -30,6 +33,23 @@ export interface StartedQueue {
   readonly callFd: number;
 }
 
+/**
+ * Throws if a part of the ring is misaligned or outside `memory`. The guest chooses these addresses, and some back ends
+ * check only the first byte of each part.
+ *
+ * @param memory `undefined` behind an IOMMU, where only the alignment can be checked.
+ */
+export function checkRing(setup: QueueSetup, packed: boolean, memory: MemoryTable | undefined): void {
+  const sizes = partSizes(setup.size, packed);
+  for (const [part, alignment] of [["descriptors", 16], ["driver", packed ? 4 : 2], ["device", 4]] as const) {
+    if (setup[part] % alignment !== 0) {
+      throw new RangeError(`Cannot use a ring at ${hex(setup[part])}: it is not aligned to ${alignment} bytes`);
+    }
+    memory?.userAddress(setup[part], sizes[part]);
+  }
+}
+
+/** Owns the three eventfds of a started queue. */
 export class FrontendQueue implements StartedQueue, Disposable {
   readonly setup: QueueSetup;
   readonly #kick: Fd;

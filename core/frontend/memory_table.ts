@@ -8,9 +8,9 @@ import type { MemoryRegion } from "./shared_memory.ts";
 /** SET_MEM_TABLE has room for this many regions. */
 const MAX_TABLE_REGIONS = 8;
 
-/** A region as it was when it was given. Its owner may close or change it afterwards. */
+/** A copy of a region's fields, because the caller may close or change the original afterwards. */
 interface Snapshot extends MemoryRegion {
-  readonly given: MemoryRegion;
+  readonly original: MemoryRegion;
 }
 
 /** The regions that a front end has shared with its back end. */
@@ -55,18 +55,18 @@ export class MemoryTable {
   #send(request: number, payload: Uint8Array, regions: readonly Snapshot[]): Promise<void> {
     const fds = regions.map(({ fd }) => fd);
     const { onMapped } = this;
-    if (!onMapped) return this.#requester.tell(request, payload, fds);
+    if (!onMapped) return this.#requester.send(request, payload, fds);
     return this.#requester.askAndConfirm(request, payload, fds, (reply) => {
-      const theirs = request === REQUESTS.ADD_MEM_REG.code
+      const mapped = request === REQUESTS.ADD_MEM_REG.code
         ? [P.singleRegion.decode(reply)]
         : P.memoryTable.decode(reply);
-      if (theirs.length !== regions.length) throw new ProtocolError("the back end mapped other regions");
-      regions.forEach((region, i) => onMapped(region.given, Number(theirs[i].userAddress)));
+      if (mapped.length !== regions.length) throw new ProtocolError("the back end mapped other regions");
+      regions.forEach((region, i) => onMapped(region.original, Number(mapped[i].userAddress)));
       return P.u64.encode(0n);
     });
   }
 
-  /** The front end's own address for `length` bytes of the guest's, which must lie in one region. */
+  /** Translates a guest-physical address to a user address. Throws unless all `length` bytes are in one region. */
   userAddress(address: number, length = 1): number {
     const region = this.#regions.find(({ guestAddress, size }) =>
       address >= guestAddress && address + length <= guestAddress + size
@@ -85,9 +85,9 @@ function describe({ guestAddress, size, userAddress, offset }: MemoryRegion): P.
   };
 }
 
-function snapshot(given: MemoryRegion): Snapshot {
-  const { guestAddress, userAddress, size, fd, offset } = given;
-  return { guestAddress, userAddress, size, fd, offset, given };
+function snapshot(original: MemoryRegion): Snapshot {
+  const { guestAddress, userAddress, size, fd, offset } = original;
+  return { guestAddress, userAddress, size, fd, offset, original };
 }
 
 function without(regions: readonly Snapshot[], others: readonly Snapshot[]): Snapshot[] {

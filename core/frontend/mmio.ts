@@ -3,7 +3,7 @@ import { Mutex } from "../mutex.ts";
 import * as F from "../protocol/features.ts";
 import { MAX_QUEUES } from "../protocol/payloads.ts";
 import { sizeFault } from "../queue/layout.ts";
-import { guard } from "../reporting.ts";
+import { errorReporter, guard } from "../reporting.ts";
 import { DEVICE_NEEDS_RESET, DRIVER_OK, FEATURES_OK } from "./device_status.ts";
 import { Frontend, type FrontendOptions } from "./frontend.ts";
 import type { StartedQueue } from "./frontend_queue.ts";
@@ -17,11 +17,17 @@ const VENDOR = 0x74696b76;
 const MMIO_VERSION = 2;
 const DEFAULT_MAX_QUEUE_SIZE = 256;
 
-/** The other transport bits are vhost's own, or need more of a transport than this one has. */
+/**
+ * The features that the guest may see. The other transport bits belong to vhost, or need registers that are not
+ * implemented.
+ */
 const GUEST_FEATURES = ~F.TRANSPORT_FEATURES | F.VIRTIO_F_VERSION_1 | F.VIRTIO_F_INDIRECT_DESC | F.VIRTIO_F_EVENT_IDX
   | F.VIRTIO_F_RING_PACKED | F.VIRTIO_F_IN_ORDER;
 
-/** Many network back ends count their queues in pairs, and leave the control queue and the MTU to the monitor. */
+/**
+ * A NIC is a special case: many back ends count its queues in pairs, and leave the control queue and the MTU to the
+ * monitor.
+ */
 const VIRTIO_ID_NET = 1;
 const VIRTIO_NET_F_MTU = 1n << 3n;
 const VIRTIO_NET_F_CTRL_VQ = 1n << 17n;
@@ -48,10 +54,14 @@ export interface MmioOptions extends Pick<FrontendOptions, "protocolFeatures" | 
   maxQueueSize?: number;
   /** Called with `true` for each event, and with `false` once the driver has acknowledged them all. */
   onInterrupt(asserted: boolean): void;
-  /** The guest or the back end did something wrong. If that ends the device, the guest sees DEVICE_NEEDS_RESET. */
+  /**
+   * The guest or the back end did something wrong. If the device cannot go on, the guest sees DEVICE_NEEDS_RESET.
+   * Without this callback, what `onInterrupt` throws is printed on standard error.
+   */
   onError?(error: Error): void;
 }
 
+/** The driver sets `ready`. `started` is present while the back end has the queue. */
 interface QueueRegisters {
   ready: boolean;
   /** The 32-bit registers that the driver has written, by offset. */
@@ -72,6 +82,7 @@ export class MmioDevice implements Disposable {
   /** The connection to the back end. */
   readonly frontend: Frontend;
   readonly #options: MmioOptions;
+  readonly #report: (thrown: unknown) => void;
   readonly #queueCount: number;
   readonly #offered: bigint;
   #queues: QueueRegisters[] = [];
@@ -80,10 +91,10 @@ export class MmioDevice implements Disposable {
   #deviceFeaturesSel = 0;
   #driverFeaturesSel = 0;
   #queueSel = 0;
-  /** By word. */
+  /** The low and high halves of the features that the driver has accepted. */
   readonly #driverFeatures = new Uint32Array(2);
   /** The driver accepted a feature past bit 63, where none is offered. */
-  #strayFeature = false;
+  #acceptedUnknownFeature = false;
   #status = 0;
   #interruptStatus = 0;
   #configGeneration = 0;
@@ -92,6 +103,7 @@ export class MmioDevice implements Disposable {
   private constructor(frontend: Frontend, options: MmioOptions) {
     this.frontend = frontend;
     this.#options = options;
+    this.#report = errorReporter(options.onError?.bind(options));
     const net = options.deviceId === VIRTIO_ID_NET;
     const hasConfig = frontend.protocolFeatures & F.VHOST_USER_PROTOCOL_F_CONFIG;
     const unusable = net ? NET_CONTROL_FEATURES | (hasConfig ? 0n : VIRTIO_NET_F_MTU) : 0n;
@@ -118,7 +130,7 @@ export class MmioDevice implements Disposable {
     return device;
   }
 
-  /** The guest reads `size` bytes at `offset`. An access that makes no sense gives 0. */
+  /** The guest reads `size` bytes at `offset`. An invalid access reads as 0. */
   read(offset: number, size: 1 | 2 | 4): Promise<number> {
     return this.#inOrder(offset, size, async () => {
       if (offset < R.CONFIG) return this.#readRegister(offset);
@@ -144,7 +156,7 @@ export class MmioDevice implements Disposable {
       if (aligned && offset >= 0 && offset + size <= R.BLOCK_SIZE) return access();
       throw new GuestError(`Cannot access ${size} bytes at register offset ${hex(offset)}`);
     }).catch((error) => {
-      this.#report(toError(error));
+      this.#report(error);
       return 0;
     });
   }
@@ -177,7 +189,7 @@ export class MmioDevice implements Disposable {
       case R.CONFIG_GENERATION:
         return this.#configGeneration;
       default:
-        // All ones is how a shared memory region says that it does not exist.
+        // A length and base of all ones mean that the selected shared memory region does not exist.
         return offset >= R.SHM_LEN && offset < R.SHM_BASE + 8 ? 0xffffffff : 0;
     }
   }
@@ -194,7 +206,7 @@ export class MmioDevice implements Disposable {
       case R.DRIVER_FEATURES:
         if (this.#driverFeaturesSel < this.#driverFeatures.length) {
           this.#driverFeatures[this.#driverFeaturesSel] = value;
-        } else this.#strayFeature ||= value !== 0;
+        } else this.#acceptedUnknownFeature ||= value !== 0;
         return;
       case R.QUEUE_SEL:
         this.#queueSel = value;
@@ -214,11 +226,12 @@ export class MmioDevice implements Disposable {
   }
 
   async #setStatus(written: number): Promise<void> {
-    // A driver can only add bits, and has no say in DEVICE_NEEDS_RESET.
+    // A driver can set bits but not clear them, and cannot set DEVICE_NEEDS_RESET.
     let added = written & 0xff & ~this.#status & ~DEVICE_NEEDS_RESET;
     if (added & FEATURES_OK) {
       const [features] = new BigUint64Array(this.#driverFeatures.buffer);
-      const acceptable = !this.#strayFeature && !(features & ~this.#offered) && features & F.VIRTIO_F_VERSION_1;
+      const acceptable = !this.#acceptedUnknownFeature && !(features & ~this.#offered)
+        && features & F.VIRTIO_F_VERSION_1;
       if (acceptable) await this.frontend.setFeatures(features);
       else added &= ~FEATURES_OK;
     }
@@ -228,7 +241,7 @@ export class MmioDevice implements Disposable {
     if (this.frontend.protocolFeatures & F.VHOST_USER_PROTOCOL_F_STATUS) await this.frontend.setStatus(this.#status);
   }
 
-  /** The back end has exactly the queues that are ready, from DRIVER_OK on. */
+  /** Stops the queues that are no longer ready and, after DRIVER_OK, starts those that have become ready. */
   async #syncQueues(): Promise<void> {
     const live = (this.#status & (DRIVER_OK | DEVICE_NEEDS_RESET)) === DRIVER_OK;
     for (const [index, queue] of this.#queues.entries()) {
@@ -257,20 +270,19 @@ export class MmioDevice implements Disposable {
   }
 
   async #reset(): Promise<void> {
-    // The driver waits for the status to read 0, even if the back end is past resetting.
-    await this.frontend.reset().catch((error) => this.#report(toError(error)));
+    // The driver waits for the status to read 0, so clear it even if the back end cannot be reset.
+    await this.frontend.reset().catch((error) => this.#report(error));
     this.#clear();
   }
 
   #clear(): void {
     this.#queues = Array.from({ length: this.#queueCount }, () => ({ ready: false, values: new Map() }));
-    this.#deviceFeaturesSel =
-      this.#driverFeaturesSel =
-      this.#queueSel =
-      this.#status =
-        0;
+    this.#deviceFeaturesSel = 0;
+    this.#driverFeaturesSel = 0;
+    this.#queueSel = 0;
+    this.#status = 0;
     this.#driverFeatures.fill(0);
-    this.#strayFeature = false;
+    this.#acceptedUnknownFeature = false;
     this.#acknowledge(this.#interruptStatus);
   }
 
@@ -294,10 +306,6 @@ export class MmioDevice implements Disposable {
     this.#status |= DEVICE_NEEDS_RESET;
     this.#report(error);
     if (this.#status & DRIVER_OK) this.#interrupt(R.INTERRUPT_CONFIG_CHANGE);
-  }
-
-  #report(error: Error): void {
-    guard(() => this.#options.onError?.(error), reportError);
   }
 
   /** Hangs up on the back end. */

@@ -13,7 +13,7 @@ export interface Span {
   readonly length: number;
 }
 
-/** Addresses from `start` up to `end` that lie side by side in one region, at `address + delta`. */
+/** One contiguous translation. An address from `start` up to `end` is at offset `address + delta` in `region`. */
 export interface Window {
   readonly start: number;
   readonly end: number;
@@ -22,27 +22,30 @@ export interface Window {
   readonly access: number;
 }
 
-/** Guest-physical addresses, the front end's own, or I/O virtual ones. */
+/** Translates one kind of address: guest-physical, the front end's user addresses, or I/O virtual addresses. */
 export interface AddressSpace {
-  /** The window around `address`, if it is at hand. */
+  /** The window that contains `address` and allows `access`, or `undefined` if none is known. */
   find(address: number, access: number): Window | undefined;
-  /** The same, but it throws a {@link GuestError} or an {@link IotlbMiss} if there is none. */
+  /** Like `find`, but throws a {@link GuestError} or an {@link IotlbMiss} if there is no such window. */
   resolve(address: number, access: number): Window;
 }
 
-/** Thrown when the front end has to be asked for a translation. It is routine, and so has no stack trace. */
+/**
+ * Thrown when the front end has to be asked for a translation. It is not an `Error`, because misses are common and a
+ * stack trace is slow.
+ */
 export class IotlbMiss {
   constructor(readonly iova: number, readonly access: number) {}
 }
 
-/** A range that is all in one piece. */
+/** A contiguous range of one region. */
 export interface Area {
   readonly region: Region;
   readonly offset: number;
   readonly length: number;
 }
 
-/** Translates a range that must be in one piece, such as part of a ring. */
+/** Translates a range that must be contiguous in one region, such as a part of a ring. */
 export function resolveArea(space: AddressSpace, address: number, length: number, access: number): Area {
   const { region, delta, end } = space.resolve(address, access);
   for (let next = end; next < address + length;) {
@@ -55,10 +58,10 @@ export function resolveArea(space: AddressSpace, address: number, length: number
   return { region, offset: address + delta, length };
 }
 
-/** Windows that do not overlap, in order. */
+/** A sorted list of windows that do not overlap. */
 export class WindowMap {
   #windows: Window[] = [];
-  /** One descriptor is usually near the last. */
+  /** The result of the last lookup. Consecutive descriptors usually fall in the same window. */
   #last: Window | undefined;
 
   get size(): number {
@@ -78,7 +81,7 @@ export class WindowMap {
     this.#windows.splice(this.#firstEndingAfter(window.start), 0, window);
   }
 
-  /** Removes every window that the range touches, whole. */
+  /** Removes every window that overlaps the range, including the parts of it that are outside the range. */
   remove(start: number, end: number): void {
     const first = this.#firstEndingAfter(start);
     let after = first;

@@ -3,7 +3,7 @@ import { moveBytes, moveIn, moveOut } from "../../ffi/libc/move.ts";
 import { checkType } from "../arguments.ts";
 import type { Region } from "./region.ts";
 
-/** Up to here a loop beats a call that copies in bulk. */
+/** Up to this many bytes, a loop in JavaScript is faster than calling memmove(). */
 const SMALL_COPY = 64;
 
 export function copyIn(region: Region, to: number, source: Uint8Array | DataView, from: number, length: number): void {
@@ -33,7 +33,7 @@ function copyWords(target: DataView, to: number, source: DataView, from: number,
     for (let i = 0; i < length; i++) target.setUint8(to + i, source.getUint8(from + i));
     return;
   }
-  // The last word overlaps the one before it, in place of a tail of single bytes.
+  // The last word may overlap the one before it. That is faster than copying the remainder byte by byte.
   const last = length - 8;
   for (let i = 0; i < last; i += 8) target.setBigInt64(to + i, source.getBigInt64(from + i, true), true);
   target.setBigInt64(to + last, source.getBigInt64(from + last, true), true);
@@ -47,7 +47,7 @@ function asDataView(bytes: ArrayBufferView | ArrayBuffer): DataView {
     : new DataView(bytes);
 }
 
-/** Throws unless `bytes` is an array of bytes that has a part from `start` up to `end`. */
+/** Throws unless `bytes` is a byte array and the range from `start` up to `end` is inside it. */
 export function checkPart(bytes: Uint8Array | DataView, start: number, end: number): void {
   if (start >>> 0 === start && end <= bytes?.byteLength) return;
   checkType("copy", "bytes", bytes, bytes?.byteLength !== undefined, "a Uint8Array or a DataView");

@@ -3,21 +3,21 @@ import type { Mapping } from "../../ffi/libc/mapping.ts";
 
 const VHOST_LOG_PAGE = 0x1000;
 
-/** The bitmap in which a migration learns which pages of guest memory were written. */
+/** The bitmap that tells a migrating front end which pages of guest memory the back end has written. */
 export class DirtyLog implements Disposable {
-  /** Whether LOG_ALL is set. That can happen before there is a bitmap. */
+  /** Whether VHOST_F_LOG_ALL is set. A front end may set it before it has sent a bitmap. */
   active = false;
   #mapping: Mapping | undefined;
   #file: Fd | undefined;
   #offset = 0;
   #bits: Uint8Array = new Uint8Array();
 
-  /** Where another mapper finds the bitmap, if its file was kept. */
+  /** The bitmap's file, for a ring engine to map. It is kept only if the device has an engine. */
   get shared(): { fd: number; offset: number; size: number } | undefined {
     return this.#file && { fd: this.#file.raw, offset: this.#offset, size: this.#bits.length };
   }
 
-  /** Takes over `mapping`, and the `file` that has it at `offset`. */
+  /** Takes over `mapping` and, if given, the `file` in which the bitmap starts at `offset`. */
   replace(mapping: Mapping | undefined, file?: Fd, offset = 0): void {
     this.#file?.close();
     this.#file = file;

@@ -21,7 +21,10 @@ export class GuestMemory implements AddressSpace, Disposable {
   #regions: readonly Region[] = [];
   readonly #windows = new WindowMap();
 
-  /** The front end's own addresses. Regions may overlap here, since a guest can see the same RAM twice. */
+  /**
+   * Translates the front end's user addresses. Regions may overlap in this space, because a guest can see the same RAM
+   * at two addresses.
+   */
   readonly userSpace: AddressSpace = {
     find: (address) => this.findUser(address),
     resolve: (address) => {
@@ -39,7 +42,7 @@ export class GuestMemory implements AddressSpace, Disposable {
     return this.#windows.find(guestAddress);
   }
 
-  /** Of the regions at a front end's address, the one that reaches furthest. */
+  /** The window for a user address. If several regions contain it, this picks the one that ends last. */
   findUser(userAddress: number): Window | undefined {
     let best: Window | undefined;
     for (const region of this.#regions) {
@@ -57,7 +60,7 @@ export class GuestMemory implements AddressSpace, Disposable {
     return window;
   }
 
-  /** Takes over `regions` and unmaps all others. If it throws, nothing has changed hands. */
+  /** Takes over `regions` and unmaps all others. If it throws, the caller still owns `regions`. */
   replace(regions: readonly Region[]): void {
     checkMemoryLimits(regions);
     const sorted = regions.toSorted((a, b) => a.guestAddress - b.guestAddress);
@@ -72,17 +75,17 @@ export class GuestMemory implements AddressSpace, Disposable {
     for (const region of sorted) this.#windows.insert(windowOn(region, region.guestAddress));
   }
 
-  /** Takes over `regions`, and unmaps those whose guest addresses they take. If it throws, nothing has changed hands. */
+  /** Takes over `regions` and unmaps the old ones that they overlap. If it throws, the caller still owns `regions`. */
   add(regions: readonly Region[]): void {
-    const isClear = (old: Region) =>
+    const isUntouched = (old: Region) =>
       regions.every(({ guestAddress, size }) =>
         old.guestAddress >= guestAddress + size || guestAddress >= old.guestAddress + old.size
       );
-    this.replace([...this.#regions.filter(isClear), ...regions]);
+    this.replace([...this.#regions.filter(isUntouched), ...regions]);
   }
 
-  /** The file offset plays no part in naming a region. */
-  named({ guestAddress, userAddress, size }: RegionDescription): Region | undefined {
+  /** The region that a message describes. As the specification says, the file offset is not compared. */
+  matching({ guestAddress, userAddress, size }: RegionDescription): Region | undefined {
     return this.#regions.find((region) =>
       BigInt(region.guestAddress) === guestAddress && BigInt(region.userAddress) === userAddress
       && BigInt(region.size) === size
@@ -90,12 +93,12 @@ export class GuestMemory implements AddressSpace, Disposable {
   }
 
   remove(description: RegionDescription): void {
-    const gone = this.named(description);
-    if (!gone) {
+    const removed = this.matching(description);
+    if (!removed) {
       const { size, guestAddress } = description;
       throw new ProtocolError(`no region of size ${hex(size)} is at guest address ${hex(guestAddress)}`);
     }
-    this.replace(this.#regions.filter((region) => region !== gone));
+    this.replace(this.#regions.filter((region) => region !== removed));
   }
 
   [Symbol.dispose](): void {

@@ -4,14 +4,17 @@ import { type AddressSpace, IotlbMiss, VHOST_ACCESS_RW, type Window, WindowMap }
 import type { GuestMemory } from "./guest_memory.ts";
 import { ADDRESS_LIMIT, toRange } from "./region.ts";
 
-/** A full cache starts afresh. It holds several times the pieces of the longest chain. */
+/** A full cache is cleared. The limit is several times the number of pieces in the longest chain. */
 export const MAX_IOTLB_ENTRIES = 16384;
 
 /** The translations that the front end has supplied for a guest's IOMMU. */
 export class Iotlb implements AddressSpace {
   readonly #memory: GuestMemory;
   readonly #windows = new WindowMap();
-  /** Counts the times that translations were dropped, which tells "answered, then lost" from "never answered". */
+  /**
+   * Goes up whenever translations are dropped. If a miss is still unresolved after the front end's answer, this shows
+   * whether the translation came and was dropped again, or never came.
+   */
   generation = 0;
 
   constructor(memory: GuestMemory) {

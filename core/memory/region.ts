@@ -6,7 +6,7 @@ import type { RegionDescription } from "../protocol/payloads.ts";
 /** The data path holds addresses in `number`s, which are exact below this. */
 export const ADDRESS_LIMIT = 2 ** 53;
 
-/** A range from a control message, as numbers. */
+/** Converts a range from a control message to numbers. Throws if it reaches {@link ADDRESS_LIMIT}. */
 export function toRange(start: bigint, size: bigint, what: string): [start: number, size: number] {
   if (start + size >= BigInt(ADDRESS_LIMIT)) {
     throw new ProtocolError(`${what} ${hex(start)} with size ${hex(size)} reaches past 2^53`);
@@ -19,10 +19,10 @@ export function mapShared(fd: number, { offset, size }: { offset: bigint; size: 
   return new Mapping(fd, ...toRange(offset, size, "file offset"));
 }
 
-/** Slices start this far apart and are twice as long, so a buffer of up to this size is within one. */
+/** A slice starts every 512 MiB and is 1 GiB long, so any buffer of up to 512 MiB fits in one slice. */
 const SLICE_STEP = 2 ** 29;
 
-/** A part of a region whose offsets are all small integers, which is what V8 is fast with. */
+/** A view of part of a region. Its offsets fit V8's small integers, which are much faster than larger numbers. */
 export interface RegionSlice {
   readonly region: Region;
   /** Where it starts in the region. */
@@ -33,12 +33,12 @@ export interface RegionSlice {
 /** One piece of guest memory, mapped into this process. */
 export class Region implements Disposable {
   readonly guestAddress: number;
-  /** Where the front end has it. */
+  /** Its address in the front end's process. */
   readonly userAddress: number;
   readonly size: number;
   /** Where it starts in its file. */
   readonly offset: number;
-  /** That file, if someone needs it kept open. The region then owns it. */
+  /** The region's file, which the region owns. It is kept open only if a ring engine needs to map it. */
   file: Fd | undefined;
   readonly mapping: Mapping;
   readonly bytes: Uint8Array;

@@ -17,7 +17,7 @@ export interface ScatteredBuffer {
   readAt(position: number, target: Uint8Array | DataView, start?: number, end?: number): void;
   /** Writes `source`, or its part from `start` up to `end`, at `position`. */
   writeAt(position: number, source: Uint8Array | DataView, start?: number, end?: number): void;
-  /** Its addresses in this process, for native code. A migration does not learn of what is written there. */
+  /** Its addresses in this process, for native code. Writes through them are not marked in the dirty log. */
   pin(): PinnedMemory;
 }
 
@@ -27,12 +27,12 @@ export interface PinnedMemory extends Disposable {
   readonly spans: readonly Span[];
 }
 
-type Visitor<T> = (region: Region, offset: number, subject: T, at: number, length: number) => void;
+type Visitor<T> = (region: Region, offset: number, array: T, at: number, length: number) => void;
 
 const readPiece: Visitor<Uint8Array | DataView> = (region, offset, target, at, length) =>
   copyOut(target, at, region, offset, length);
 
-/** It holds guest addresses, so no change of memory can leave it stale. */
+/** It stores guest addresses and translates them on each use, so it stays valid when the memory table changes. */
 export class SpanBuffer implements ScatteredBuffer {
   readonly length: number;
   readonly #memory: GuestMemory;
@@ -40,7 +40,9 @@ export class SpanBuffer implements ScatteredBuffer {
   /** For each span, its guest address and the position where it ends. Spans that touch are merged. */
   readonly #addresses: number[] = [];
   readonly #ends: number[] = [];
-  /** Positions from `#lastStart` up to `#lastEnd` were last found in this region, at `position + #lastDelta`. */
+  /**
+   * The last translation: a position from `#lastStart` up to `#lastEnd` is at `position + #lastDelta` in this region.
+   */
   #lastRegion: Region | undefined;
   #lastStart = Infinity;
   #lastEnd = 0;
@@ -67,10 +69,10 @@ export class SpanBuffer implements ScatteredBuffer {
   readAt(position: number, target: Uint8Array | DataView, start = 0, end = target?.byteLength): void {
     checkPart(target, start, end);
     const region = this.#lastRegion;
-    // The rows of a picture tend to lie in the piece that the row before did.
-    const near = position >>> 0 === position && start < end && position >= this.#lastStart
+    // Consecutive reads, such as the rows of an image, usually fall in the same piece of memory.
+    const cached = position >>> 0 === position && start < end && position >= this.#lastStart
       && position + end - start <= this.#lastEnd;
-    if (near && region!.mapped) return copyOut(target, start, region!, position + this.#lastDelta, end - start);
+    if (cached && region!.mapped) return copyOut(target, start, region!, position + this.#lastDelta, end - start);
     this.#visit(position, readPiece, target, start, end);
   }
 
@@ -103,7 +105,7 @@ export class SpanBuffer implements ScatteredBuffer {
   }
 
   /** Calls `visitor` for each piece of the `end - start` bytes at `position`. */
-  #visit<T>(position: number, visitor: Visitor<T>, subject: T, start: number, end: number): void {
+  #visit<T>(position: number, visitor: Visitor<T>, array: T, start: number, end: number): void {
     const stop = position + end - start;
     if (!(Number.isInteger(position) && position >= 0 && position <= stop && stop <= this.length)) {
       throw new GuestError(`Cannot reach ${end - start} bytes at ${position}: the driver's buffer has ${this.length}`);
@@ -117,7 +119,7 @@ export class SpanBuffer implements ScatteredBuffer {
       this.#lastEnd = Math.min(ends[index], position + window.end - address);
       this.#lastDelta = address + window.delta - position;
       const length = Math.min(stop, this.#lastEnd) - position;
-      visitor(window.region, address + window.delta, subject, start, length);
+      visitor(window.region, address + window.delta, array, start, length);
       start += length;
       if ((position += length) === ends[index]) index++;
     }

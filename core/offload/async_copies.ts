@@ -1,4 +1,4 @@
-/** Copies to and from requests that something other than this thread carries out. */
+/** Copies between requests and host arrays, carried out by another thread or by hardware. */
 import { locate } from "../../ffi/libc/move.ts";
 import type { Queue } from "../device/device.ts";
 import type { ServedQueue } from "../device/served_queue.ts";
@@ -35,7 +35,7 @@ export interface RequestCopy {
   readonly request: Chain;
   /** Gets the request's next readable bytes. */
   readonly target?: Uint8Array;
-  /** Goes to the request's next writable bytes. With neither array, the request only waits its turn. */
+  /** Is copied to the request's next writable bytes. With neither array, the request is only completed in order. */
   readonly source?: Uint8Array;
   /**
    * Called just before the request is completed. It may still write to the request, but not submit it again, and must not
@@ -44,6 +44,7 @@ export interface RequestCopy {
   onCopied?(): void;
 }
 
+/** A submitted request. `reading` and `writing` are the parts of it that the engine copies from and to. */
 interface Job extends RequestCopy {
   readonly reading: Chain | undefined;
   readonly writing: Chain | undefined;
@@ -61,12 +62,13 @@ const attached = new WeakSet<Queue>();
 export class AsyncCopies implements AsyncDisposable {
   readonly #queue: ServedQueue;
   readonly #engine: CopyEngine;
-  /** Oldest first. */
+  /** The requests in flight, in order of submission. */
   readonly #jobs = new Map<Chain, Job>();
   #detached = false;
+  /** `#completeDone` is on the stack. */
   #completing = false;
-  #completed = 0;
-  /** Resolves at the next sign of progress. */
+  #completedCount = 0;
+  /** Resolves when the next burst finishes. */
   #progress: PromiseWithResolvers<void> | undefined;
 
   /** Throws if the queue has an engine already, or no burst handler. */
@@ -87,7 +89,7 @@ export class AsyncCopies implements AsyncDisposable {
 
   /**
    * Starts the copies of a burst, and moves each request's cursors past them. If an array does not fit its request, that
-   * one fails in its turn. If a request is not the device's to give, this throws and starts nothing.
+   * request fails, still in order. If the device does not hold one of the requests, this throws and starts nothing.
    */
   submit(burst: readonly RequestCopy[]): void {
     if (this.#detached) throw new Deno.errors.BadResource("Cannot submit copies: the engine is detached");
@@ -105,9 +107,9 @@ export class AsyncCopies implements AsyncDisposable {
 
   /** Completes the requests whose copies are done, and returns their count. That also happens without this, a little later. */
   poll(): number {
-    const before = this.#completed;
+    const before = this.#completedCount;
     this.#engine.poll?.();
-    return this.#completed - before;
+    return this.#completedCount - before;
   }
 
   /** Resolves when no request is in flight. */
@@ -154,7 +156,7 @@ export class AsyncCopies implements AsyncDisposable {
   }
 
   #completeDone(): void {
-    // A callback may poll or submit. What finishes by that must still wait for its turn in this loop.
+    // `onCopied` may poll or submit, and so re-enter this method. The loop below then completes those jobs in order.
     if (this.#completing) return;
     this.#completing = true;
     for (const job of this.#jobs.values()) {
@@ -164,7 +166,7 @@ export class AsyncCopies implements AsyncDisposable {
       this.#jobs.delete(job.request);
       (job.request as ElementChain).element.endTransfer();
       if (!open) continue;
-      this.#completed++;
+      this.#completedCount++;
       if (error) this.#queue.fail(job.request, error);
       else this.#queue.complete(job.request);
     }
@@ -174,12 +176,12 @@ export class AsyncCopies implements AsyncDisposable {
   }
 }
 
-/** Returns what went wrong, if anything. */
+/** Calls the job's `onCopied`, and returns the error with which the request must fail, if any. */
 function runOnCopied(job: Job): Error | undefined {
   try {
     const result: unknown = job.onCopied?.();
     if (!(result instanceof Promise)) return undefined;
-    // The type admits an async method, whose rejection would end the process.
+    // TypeScript lets an async function pass here, and its unhandled rejection would end the process.
     result.catch(() => {});
     return new TypeError("Cannot wait for onCopied: it must not be async");
   } catch (thrown) {

@@ -6,9 +6,12 @@ import type { HandedRing } from "../device/ring_engine.ts";
 import { reportBroken, Signal } from "../device/signals.ts";
 import { GuestError, toError } from "../errors.ts";
 import { mapShared, Region } from "../memory/region.ts";
-import { type Command, TAG, type WorkerReply } from "./worker_engine.ts";
+import { type Command, TAG, type WorkerReply } from "./worker_messages.ts";
 
-/** A guest can cause errors faster than the main thread reports them. Past this many for a ring, they are only counted. */
+/**
+ * A guest can cause errors faster than the main thread reports them. While this many of a ring's errors are waiting,
+ * further ones are only counted.
+ */
 const MAX_UNREAD_ERRORS = 256;
 
 /**
@@ -25,34 +28,35 @@ export function serveRings(
   const rings = new Map<number, WorkerRing>();
 
   async function execute(id: number, command: Command): Promise<void> {
-    if ("start" in command) {
-      return void rings.set(id, startRing(command.start, handlerFor, reporter(id, command.unread)));
+    if (command.type === "start") {
+      return void rings.set(id, startRing(command.ring, handlerFor, reporter(id, command.pendingErrors)));
     }
     const ring = rings.get(id);
     if (!ring) return;
-    const base = "stop" in command ? await ring.stop() : 0;
-    // A command to abandon may overtake one to stop.
+    const base = command.type === "stop" ? await ring.stop() : 0;
+    // An "abandon" command may have closed the ring while "stop" was waiting.
     if (!rings.delete(id)) return;
     await ring.close();
-    port.postMessage({ [TAG]: id, base } satisfies WorkerReply);
+    port.postMessage({ [TAG]: id, type: "stopped", base } satisfies WorkerReply);
   }
 
-  function reporter(id: number, unread: Int32Array): (error: Error) => void {
+  function reporter(id: number, pendingErrors: Int32Array): (error: Error) => void {
     let dropped = 0;
     return (error) => {
-      if (Atomics.load(unread, 0) >= MAX_UNREAD_ERRORS) return void dropped++;
-      Atomics.add(unread, 0, 1);
-      tell(id, error, false, dropped > 0 ? ` (and ${dropped} errors before it were dropped)` : "");
+      if (Atomics.load(pendingErrors, 0) >= MAX_UNREAD_ERRORS) return void dropped++;
+      Atomics.add(pendingErrors, 0, 1);
+      sendError(id, error, false, dropped > 0 ? ` (and ${dropped} errors before it were dropped)` : "");
       dropped = 0;
     };
   }
 
-  function tell(id: number, error: Error, fatal: boolean, remark = ""): void {
+  function sendError(id: number, error: Error, fatal: boolean, remark = ""): void {
     port.postMessage(
       {
         [TAG]: id,
-        error: error.message + remark,
-        guestsFault: error instanceof GuestError,
+        type: "error",
+        message: error.message + remark,
+        isGuestError: error instanceof GuestError,
         fatal,
       } satisfies WorkerReply,
     );
@@ -60,12 +64,12 @@ export function serveRings(
 
   port.addEventListener("message", ({ data }: MessageEvent<Command | undefined>) => {
     const id = data?.[TAG];
-    if (id !== undefined) execute(id, data!).catch((error) => tell(id, toError(error), true));
+    if (id !== undefined) execute(id, data!).catch((error) => sendError(id, toError(error), true));
   });
 }
 
 interface WorkerRing {
-  /** Returns the position. */
+  /** Finishes the requests in flight, and returns the ring's base. */
   stop(): Promise<number>;
   close(): Promise<void>;
 }
@@ -80,7 +84,7 @@ function startRing(
   const own = (fd: number | undefined) => fd === undefined ? undefined : fds.use(new Fd(fd));
   const [kickFd, callFd, errorFd] = [ring.kickFd, ring.callFd, ring.errorFd].map(own);
   for (const file of [...ring.memory, ring.log]) own(file?.fd);
-  const pass = (fd: Fd | undefined) => fd && new Fd(fd.release());
+  const transfer = (fd: Fd | undefined) => fd && new Fd(fd.release());
 
   const { index, features, log, stopTimeoutMs, size, base, descriptors, driver, device } = ring;
   const queues = new Array(index + 1).fill(handlerFor({ index, features }));
@@ -99,9 +103,9 @@ function startRing(
     return undo.use(new Region(description, fd));
   }));
   if (log) lifecycle.log.replace(mapShared(log.fd, { offset: BigInt(log.offset), size: BigInt(log.size) }));
-  call.replace(pass(callFd));
-  error.replace(pass(errorFd));
-  virtqueue.setKick(pass(kickFd));
+  call.replace(transfer(callFd));
+  error.replace(transfer(errorFd));
+  virtqueue.setKick(transfer(kickFd));
   virtqueue.enable();
   const location = { descriptors, driver, device, space: memory, logAddress: "physical" } as const;
   try {
@@ -110,6 +114,6 @@ function startRing(
     reportBroken(index, cause, error, report);
   }
   undo.move();
-  // Only a position goes back to the main thread, so no request can be kept.
+  // Only the base goes back to the main thread, so no request can be carried over to the next start.
   return { stop: async () => (await virtqueue.stop(false))?.base ?? base, close };
 }

@@ -2,25 +2,15 @@
 import { Fd } from "../../ffi/libc/fd.ts";
 import type { HandedRing, RingContext, RingEngine, RunningRing } from "../device/ring_engine.ts";
 import { GuestError } from "../errors.ts";
+import { type Command, TAG, type WorkerReply } from "./worker_messages.ts";
 
-/** The key of our messages. The Worker's own may use the same port. */
-export const TAG = "vhostkit.ring";
-
-/** The Worker owns the fds of a ring that it is sent. `unread` is shared, and counts its errors that are on their way. */
-export type Command =
-  & { [TAG]: number }
-  & ({ start: HandedRing; unread: Int32Array } | { stop: true } | { abandon: true });
-export type WorkerReply =
-  & { [TAG]: number }
-  & ({ base: number } | { error: string; guestsFault: boolean; fatal: boolean });
-
-interface Run {
+interface ActiveRing {
   readonly context: RingContext;
-  readonly unread: Int32Array;
+  readonly pendingErrors: Int32Array;
   readonly stopped: PromiseWithResolvers<number>;
 }
 
-/** Counts across engines, in case two share a Worker. */
+/** Ring ids are unique across engines, because two engines may share a Worker. */
 let lastId = 0;
 
 /**
@@ -28,23 +18,23 @@ let lastId = 0;
  * may serve any number of queues and devices. The Worker stays the caller's, to terminate once the servers have ended.
  */
 export function workerEngine(worker: Worker): RingEngine {
-  const runs = new Map<number, Run>();
+  const rings = new Map<number, ActiveRing>();
   let failure: Error | undefined;
 
   worker.addEventListener("message", ({ data }: MessageEvent<WorkerReply | undefined>) => {
-    const run = data && runs.get(data[TAG]);
-    if (!run) return;
-    if ("base" in data) return run.stopped.resolve(data.base);
-    Atomics.sub(run.unread, 0, 1);
-    const error = new (data.guestsFault ? GuestError : Error)(data.error);
-    run.context.report(error);
-    if (data.fatal) run.stopped.reject(error);
+    const ring = data && rings.get(data[TAG]);
+    if (!ring) return;
+    if (data.type === "stopped") return ring.stopped.resolve(data.base);
+    Atomics.sub(ring.pendingErrors, 0, 1);
+    const error = new (data.isGuestError ? GuestError : Error)(data.message);
+    ring.context.report(error);
+    if (data.fatal) ring.stopped.reject(error);
   });
   worker.addEventListener("error", (event) => {
-    // Otherwise it would end the process, with its other guests.
+    // An unhandled error in a Worker would end the whole process, and with it every other guest's devices.
     event.preventDefault();
     failure = new Error(`The Worker has failed: ${event.message}`);
-    for (const { context, stopped } of runs.values()) {
+    for (const { context, stopped } of rings.values()) {
       context.report(failure);
       stopped.reject(failure);
     }
@@ -62,21 +52,26 @@ export function workerEngine(worker: Worker): RingEngine {
       memory: memory.map((part) => ({ ...part, fd: copy(part.fd) })),
       log: log && { ...log, fd: copy(log.fd) },
     };
-    const unread = new Int32Array(new SharedArrayBuffer(4));
-    send({ [TAG]: id, unread, start: { ...ring, ...files, kickFd: kick, callFd: call, errorFd: error } });
+    const pendingErrors = new Int32Array(new SharedArrayBuffer(4));
+    send({
+      [TAG]: id,
+      type: "start",
+      pendingErrors,
+      ring: { ...ring, ...files, kickFd: kick, callFd: call, errorFd: error },
+    });
     fds.move();
 
     const stopped = Promise.withResolvers<number>();
-    const abandon = () => send({ [TAG]: id, abandon: true });
-    runs.set(id, { context, unread, stopped });
+    const abandon = () => send({ [TAG]: id, type: "abandon" });
+    rings.set(id, { context, pendingErrors, stopped });
     context.signal.addEventListener("abort", abandon);
     stopped.promise.catch(() => {}).then(() => {
-      runs.delete(id);
+      rings.delete(id);
       context.signal.removeEventListener("abort", abandon);
     });
     return {
       stop() {
-        send({ [TAG]: id, stop: true });
+        send({ [TAG]: id, type: "stop" });
         return stopped.promise;
       },
     };

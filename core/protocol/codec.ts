@@ -8,6 +8,11 @@ export interface Codec<T> {
   decode(bytes: Uint8Array): T;
 }
 
+/** A codec for a payload that always has the same size. */
+export interface FixedCodec<T> extends Codec<T> {
+  readonly size: number;
+}
+
 export type ValueOf<C> = C extends Codec<infer T> ? T : never;
 
 /**
@@ -15,9 +20,10 @@ export type ValueOf<C> = C extends Codec<infer T> ? T : never;
  *
  * @param padding How many bytes C adds at its end. They are sent as zeros, and a peer may leave them out.
  */
-export function payload<const F extends Fields>(fields: F, padding = 0): Codec<FieldValue<Struct<F>>> {
+export function payload<const F extends Fields>(fields: F, padding = 0): FixedCodec<FieldValue<Struct<F>>> {
   const layout = struct(fields);
   return {
+    size: layout.size + padding,
     encode(value) {
       const view = new DataView(new ArrayBuffer(layout.size + padding));
       layout.write(view, 0, value as never);
@@ -30,7 +36,7 @@ export function payload<const F extends Fields>(fields: F, padding = 0): Codec<F
   };
 }
 
-/** A codec for another form of the same value. */
+/** Wraps a codec so that its values are converted after decoding and before encoding. */
 export function convert<A, B>(codec: Codec<A>, decode: (value: A) => B, encode: (value: B) => A): Codec<B> {
   return { encode: (value) => codec.encode(encode(value)), decode: (bytes) => decode(codec.decode(bytes)) };
 }

@@ -12,6 +12,7 @@ const BIT_NAMES: Record<string, BitNames | undefined> = {
   SET_PROTOCOL_FEATURES: PROTOCOL_FEATURE_NAMES,
 };
 
+/** A message that was received or is about to be sent. */
 export interface Envelope {
   readonly request: number;
   readonly flags: number;
@@ -19,7 +20,7 @@ export interface Envelope {
   readonly fds: readonly unknown[];
 }
 
-/** One line. A payload that core does not understand is shown by its size alone, since it may hold a key. */
+/** Formats a message as one line. For an opaque payload it shows only the size, because the bytes may hold a key. */
 export function describe(table: RequestTable, { request, flags, payload, fds }: Envelope): string {
   const name = nameOf(table, request);
   const words = [name];

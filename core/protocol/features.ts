@@ -10,11 +10,11 @@ export const VIRTIO_F_EVENT_IDX: bigint = 1n << 29n;
 export const VHOST_USER_F_PROTOCOL_FEATURES: bigint = 1n << 30n;
 /** Virtio 1.0 or later, as opposed to the legacy interface. */
 export const VIRTIO_F_VERSION_1: bigint = 1n << 32n;
-/** The driver's addresses go through an IOMMU. Off unless enabled. */
+/** The driver's addresses go through an IOMMU. Offered only on request. */
 export const VIRTIO_F_ACCESS_PLATFORM: bigint = 1n << 33n;
 /** Packed rings. */
 export const VIRTIO_F_RING_PACKED: bigint = 1n << 34n;
-/** Requests reach the driver in the order that it made them. Off unless enabled. */
+/** Requests reach the driver in the order that it made them. Offered only on request. */
 export const VIRTIO_F_IN_ORDER: bigint = 1n << 35n;
 
 /** Bits 24 to 40 and 43 belong to rings and transports; the rest are a device's own (virtio 1.4, 2.2 Feature Bits). */
@@ -24,17 +24,17 @@ export const TRANSPORT_FEATURES: bigint = (((1n << 17n) - 1n) << 24n) | (1n << 4
 export const VHOST_USER_PROTOCOL_F_MQ: bigint = 1n << 0n;
 /** The dirty log is shared memory. */
 export const VHOST_USER_PROTOCOL_F_LOG_SHMFD: bigint = 1n << 1n;
-/** A network device announces its guest after a migration. For a device with a hook. */
+/** A network device announces its guest after a migration. The device's message hook implements it. */
 export const VHOST_USER_PROTOCOL_F_RARP: bigint = 1n << 2n;
 /** A request can ask to be acknowledged. */
 export const VHOST_USER_PROTOCOL_F_REPLY_ACK: bigint = 1n << 3n;
-/** The front end tells a network device its MTU. For a device with a hook. */
+/** The front end tells a network device its MTU. The device's message hook implements it. */
 export const VHOST_USER_PROTOCOL_F_MTU: bigint = 1n << 4n;
 /** The back end has a channel for requests of its own. */
 export const VHOST_USER_PROTOCOL_F_BACKEND_REQ: bigint = 1n << 5n;
-/** A crypto device makes sessions on request. For a device with a hook. */
+/** A crypto device makes sessions on request. The device's message hook implements it. */
 export const VHOST_USER_PROTOCOL_F_CRYPTO_SESSION: bigint = 1n << 7n;
-/** Postcopy migration. Off unless enabled. */
+/** Postcopy migration. Offered only on request. */
 export const VHOST_USER_PROTOCOL_F_PAGEFAULT: bigint = 1n << 8n;
 /** The back end holds the device's configuration space. */
 export const VHOST_USER_PROTOCOL_F_CONFIG: bigint = 1n << 9n;

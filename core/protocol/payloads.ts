@@ -1,11 +1,11 @@
 /** The payloads of the vhost-user specification, "Message Specification". */
 import { hex, ProtocolError } from "../errors.ts";
-import { le16, le32, le64, u8 } from "../struct.ts";
+import { le16, le32, le64, struct, u8 } from "../struct.ts";
 import { type Codec, concat, convert, expectSize, payload, type ValueOf } from "./codec.ts";
 
 export const empty: Codec<void> = { encode: () => new Uint8Array(), decode: (bytes) => expectSize(bytes, 0) };
 
-/** A payload that core passes on unread. */
+/** A payload that the library does not interpret. */
 export const opaque: Codec<Uint8Array> = { encode: (bytes) => bytes, decode: (bytes) => bytes };
 
 export const u64: Codec<bigint> = convert(payload({ value: le64 }), ({ value }) => value, (value) => ({ value }));
@@ -23,15 +23,19 @@ export const vringAddress = payload({
 });
 export type VringAddress = ValueOf<typeof vringAddress>;
 
-/** In a kick, call or error message, and in the reply to SET_DEVICE_STATE_FD: no fd comes with it. */
+/**
+ * This flag says that no fd is attached. It appears in SET_VRING_KICK, SET_VRING_CALL, SET_VRING_ERR and the reply to
+ * SET_DEVICE_STATE_FD.
+ */
 export const NO_FD = 0x100n;
-/** These messages have 8 bits for the index. */
+/** SET_VRING_KICK, SET_VRING_CALL and SET_VRING_ERR have only 8 bits for the queue's index. */
 export const MAX_QUEUES = 256;
+const VRING_INDEX_MASK = 0xffn;
 export const vringFile: Codec<{ index: number; hasFd: boolean }> = convert(
   u64,
   (value) => {
-    if (value > 0x1ffn) throw new ProtocolError(`${hex(value)} is not a queue index with flags`);
-    return { index: Number(value & 0xffn), hasFd: !(value & NO_FD) };
+    if (value > (NO_FD | VRING_INDEX_MASK)) throw new ProtocolError(`${hex(value)} is not a queue index with flags`);
+    return { index: Number(value & VRING_INDEX_MASK), hasFd: !(value & NO_FD) };
   },
   ({ index, hasFd }) => {
     if (index >= MAX_QUEUES) throw new RangeError(`Cannot encode index: ${index} does not fit in 8 bits`);
@@ -39,30 +43,28 @@ export const vringFile: Codec<{ index: number; hasFd: boolean }> = convert(
   },
 );
 
-const REGION_SIZE = 32;
-const region = payload({ guestAddress: le64, size: le64, userAddress: le64, offset: le64 });
+const REGION_FIELDS = { guestAddress: le64, size: le64, userAddress: le64, offset: le64 };
+const region = payload(REGION_FIELDS);
 export type RegionDescription = ValueOf<typeof region>;
 
-export const singleRegion: Codec<RegionDescription> = {
-  encode: (value) => concat([new Uint8Array(8), region.encode(value)]),
-  decode(bytes) {
-    expectSize(bytes, 8 + REGION_SIZE);
-    return region.decode(bytes.subarray(8));
-  },
-};
+export const singleRegion: Codec<RegionDescription> = convert(
+  payload({ padding: le64, region: struct(REGION_FIELDS) }),
+  ({ region }) => region,
+  (region) => ({ padding: 0n, region }),
+);
 
-const tableHead = payload({ count: le32 }, 4);
+const tableHeader = payload({ count: le32 }, 4);
 export const memoryTable: Codec<RegionDescription[]> = {
-  encode: (regions) => concat([tableHead.encode({ count: regions.length }), ...regions.map(region.encode)]),
+  encode: (regions) => concat([tableHeader.encode({ count: regions.length }), ...regions.map(region.encode)]),
   decode(bytes) {
-    const { count } = tableHead.decode(bytes.subarray(0, 8));
+    const { count } = tableHeader.decode(bytes.subarray(0, tableHeader.size));
     // Spare bytes are allowed: User-mode Linux always sends room for two regions.
-    if (bytes.length < 8 + count * REGION_SIZE) {
+    if (bytes.length < tableHeader.size + count * region.size) {
       throw new ProtocolError(`the payload has ${bytes.length} bytes, too few for ${count} regions`);
     }
     return Array.from(
       { length: count },
-      (_, i) => region.decode(bytes.subarray(8 + i * REGION_SIZE).slice(0, REGION_SIZE)),
+      (_, i) => region.decode(bytes.subarray(tableHeader.size + i * region.size).slice(0, region.size)),
     );
   },
 };
@@ -81,23 +83,24 @@ export const iotlbMessage = payload({
 }, 6);
 export type IotlbMessage = ValueOf<typeof iotlbMessage>;
 
-const CONFIG_HEAD_SIZE = 12;
-const configHead = payload({ offset: le32, size: le32, flags: le32 });
+const configHeader = payload({ offset: le32, size: le32, flags: le32 });
 export const configSpace: Codec<{ offset: number; flags: number; bytes: Uint8Array }> = {
-  encode: ({ offset, flags, bytes }) => concat([configHead.encode({ offset, size: bytes.length, flags }), bytes]),
+  encode: ({ offset, flags, bytes }) => concat([configHeader.encode({ offset, size: bytes.length, flags }), bytes]),
   decode(bytes) {
-    const { offset, size, flags } = configHead.decode(bytes.subarray(0, CONFIG_HEAD_SIZE));
-    expectSize(bytes, CONFIG_HEAD_SIZE + size);
-    return { offset, flags, bytes: bytes.slice(CONFIG_HEAD_SIZE) };
+    const { offset, size, flags } = configHeader.decode(bytes.subarray(0, configHeader.size));
+    expectSize(bytes, configHeader.size + size);
+    return { offset, flags, bytes: bytes.slice(configHeader.size) };
   },
 };
 
 export const inflightArea = payload({ size: le64, offset: le64, queueCount: le16, queueSize: le16 }, 4);
 export type InflightDescription = ValueOf<typeof inflightArea>;
 
-/** The most of a device's own state that is read. */
+/** The largest saved state that is accepted. */
 export const MAX_STATE_BYTES = 256 * 2 ** 20;
 export const STATE_SAVE = 0;
 export const STATE_LOAD = 1;
 export const STATE_PHASE_STOPPED = 0;
+/** In the reply to SET_DEVICE_STATE_FD, these bits are zero on success. */
+export const STATE_ERROR_MASK = 0xffn;
 export const stateTransfer = payload({ direction: le32, phase: le32 });

@@ -19,6 +19,7 @@ import {
   iotlbMessage,
   logArea,
   memoryTable,
+  NO_FD,
   opaque,
   singleRegion,
   stateTransfer,
@@ -30,7 +31,7 @@ import {
 
 export interface RequestType {
   readonly code: number;
-  /** The protocol feature that core must have on offer to handle the request. */
+  /** The protocol feature that the request depends on. */
   readonly needs?: bigint;
   readonly payload: Codec<unknown>;
   /** Present if the request has a reply of its own. Any other request may ask for an ack. */
@@ -52,7 +53,7 @@ export const REQUESTS = {
   SET_OWNER: { code: 3, payload: empty },
   RESET_OWNER: { code: 4, payload: empty },
   SET_MEM_TABLE: { code: 5, payload: memoryTable, fds: true },
-  // Back ends reply with 0, 8 or 16 bytes, and none of them means anything.
+  // Back ends reply with 0, 8 or 16 bytes, so the reply's payload is ignored.
   SET_LOG_BASE: { code: 6, needs: LOG_SHMFD, payload: logArea, reply: opaque, fds: true },
   SET_LOG_FD: { code: 7, needs: LOG_SHMFD, payload: opaque, fds: true },
   SET_VRING_NUM: { code: 8, payload: vringState },
@@ -83,7 +84,7 @@ export const REQUESTS = {
     needs: INFLIGHT_SHMFD,
     payload: inflightArea,
     reply: inflightArea,
-    refusal: new Uint8Array(24),
+    refusal: new Uint8Array(inflightArea.size),
   },
   SET_INFLIGHT_FD: { code: 32, needs: INFLIGHT_SHMFD, payload: inflightArea, fds: true },
   GPU_SET_SOCKET: { code: 33, payload: empty, fds: true },
@@ -101,7 +102,7 @@ export const REQUESTS = {
     payload: stateTransfer,
     reply: u64,
     fds: true,
-    refusal: u64.encode(0x101n),
+    refusal: u64.encode(NO_FD | 1n),
   },
   CHECK_DEVICE_STATE: { code: 43, needs: DEVICE_STATE, payload: empty, reply: u64, refusal: u64.encode(1n) },
   // The refusal is a count of 0 regions, with its padding and 256 sizes.

@@ -14,7 +14,7 @@ const EPOLL_CTL_DEL = 2;
 const EPOLL_CTL_MOD = 3;
 const MAX_EVENTS = 256;
 
-// `struct epoll_event` is packed on x86-64 alone.
+// `struct epoll_event` is packed only on x86-64, where it has 12 bytes instead of 16.
 const EVENT_WORDS = Deno.build.arch === "x86_64" ? 3 : 4;
 const TOKEN_WORD = EVENT_WORDS - 2;
 
@@ -32,7 +32,7 @@ export class Epoll implements Disposable {
     check(this.#control(EPOLL_CTL_MOD, fd, events, token), "watch an fd");
   }
 
-  /** Closing an fd is not enough: it stays in the set while another process holds a copy. */
+  /** Call this before closing the fd, which otherwise stays in the set while another process holds a copy. */
   remove(fd: number): void {
     this.#control(EPOLL_CTL_DEL, fd, 0, 0);
   }
@@ -66,14 +66,14 @@ export class Epoll implements Disposable {
   }
 }
 
-/** Which of `events`, hang-up and error hold for `fd`. If none does, this thread waits for up to `timeoutMs`. */
+/** poll() for one fd. Returns `revents`, after blocking this thread for at most `timeoutMs`. */
 export function pollNow(fd: number, events: number, timeoutMs = 0): number {
   const entry = pollfd(fd, events);
   libc().poll(entry, 1, timeoutMs);
   return entry[1] >>> 16;
 }
 
-/** poll() and epoll give the same values to the events named here. */
+/** A `struct pollfd`. The EPOLL constants above have the same values as their POLL counterparts. */
 function pollfd(fd: number, events: number): Int32Array {
   const entry = new Int32Array(new ArrayBuffer(8));
   entry[0] = fd;

@@ -10,12 +10,15 @@ export function eventfd(): Fd {
   return new Fd(check(libc().eventfd(0, O_NONBLOCK | O_CLOEXEC), "create an eventfd"));
 }
 
-/** Wakes the reader of an eventfd or pipe. A full pipe is a wake-up already, and a closed one has nobody to wake. */
+/**
+ * Wakes the reader of an eventfd or pipe. Errors are ignored: a full pipe is readable already, and a closed one has no
+ * reader.
+ */
 export function signal(fd: number): void {
   libc().write(fd, ONE, 8);
 }
 
-/** Takes the waiting signals from an eventfd or pipe, and says whether there were any. */
+/** Reads the pending signals from an eventfd or pipe, and returns whether there were any. */
 export function drain(fd: number): boolean {
   return libc().read(fd, scratch, scratch.length) > 0;
 }

@@ -3,7 +3,10 @@ import { cString } from "../libc/libc.ts";
 export const IFNAMSIZ = 16;
 const IFREQ_SIZE = 40;
 
-/** A `struct ifreq` for a network interface. Its value follows the name. `action` completes "Cannot …". */
+/**
+ * A `struct ifreq` with the interface's name filled in. The request's argument goes at offset IFNAMSIZ. `action`
+ * completes the error message "Cannot …".
+ */
 export function interfaceRequest(name: string, action: string): Uint8Array<ArrayBuffer> {
   const bytes = cString(name);
   if (bytes.length > IFNAMSIZ || !/^[^\s/:%]+$/.test(name)) {

@@ -10,8 +10,11 @@ const IFF_VNET_HDR = 0x4000;
 const TUNSETIFF = 0x400454ca;
 const TUNSETOFFLOAD = 0x400454d0;
 const TUNSETVNETHDRSZ = 0x400454d8;
-/** TUN_F_CSUM, TUN_F_TSO4, TUN_F_TSO6 and TUN_F_TSO_ECN. */
-const OFFLOADS = 0xfn;
+const TUN_F_CSUM = 0x1n;
+const TUN_F_TSO4 = 0x2n;
+const TUN_F_TSO6 = 0x4n;
+const TUN_F_TSO_ECN = 0x8n;
+const OFFLOADS = TUN_F_CSUM | TUN_F_TSO4 | TUN_F_TSO6 | TUN_F_TSO_ECN;
 
 /** Attaches to a TAP interface, on which each frame has a virtio header of `headerSize` bytes and may use offloads. */
 export function openTapFd(name: string, headerSize: number): Fd {

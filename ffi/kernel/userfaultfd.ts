@@ -10,7 +10,7 @@ const UFFDIO_REGISTER = 0xc020aa00;
 const UFFDIO_REGISTER_MODE_MISSING = 1n;
 const MADV_NOHUGEPAGE = 15;
 
-/** An fd that reports page faults, also those inside system calls. That takes privilege on most systems. */
+/** An fd that reports page faults, including those inside system calls. Most systems require privilege for this. */
 export function userfaultfd(): Fd {
   const action = "use userfaultfd, which needs CAP_SYS_PTRACE or the sysctl vm.unprivileged_userfaultfd=1";
   using stack = new DisposableStack();
@@ -23,7 +23,8 @@ export function userfaultfd(): Fd {
 
 /** From now on, touching a missing page of `mapping` waits until the reader of `fd` has supplied it. */
 export function reportMissingPages(fd: Fd, { pages: { start, length } }: Mapping): void {
-  // A transparent huge page would fill in its neighbours with zeros. Kernels without them reject the advice.
+  // A transparent huge page would fill the neighbouring pages with zeros. A kernel without them fails this call, which
+  // is harmless.
   libc().madvise(start, length, MADV_NOHUGEPAGE);
   const request = BigUint64Array.of(start, length, UFFDIO_REGISTER_MODE_MISSING, 0n);
   check(libc().ioctl(fd.raw, UFFDIO_REGISTER, request), "register memory with userfaultfd");

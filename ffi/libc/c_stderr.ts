@@ -9,7 +9,7 @@ const SYMBOLS = {
   setbuf: { parameters: [/* stream */ "usize", /* buffer */ "pointer"], result: "void" },
 } as const satisfies Deno.ForeignLibraryInterface;
 
-/** Points it at a pipe for good, and returns the end to read. What finds the pipe full is dropped. */
+/** Redirects C's `stderr` to a pipe permanently, and returns the read end. Output is dropped while the pipe is full. */
 export function divertCStderr(): Fd {
   const { dlsym, fdopen, setbuf } = openLibrary("libdl.so.2", "the package libc6", SYMBOLS);
   using stack = new DisposableStack();
@@ -18,7 +18,7 @@ export function divertCStderr(): Fd {
   if (stream === 0n) throw new SystemError("divert standard error", errno());
   stack.move();
   setbuf(stream, null);
-  // In glibc it is an ordinary variable.
+  // In glibc, `stderr` is an ordinary variable that can be assigned to.
   new BigUint64Array(bufferAt(dlsym(null, cString("stderr")), 8))[0] = stream;
   return reader;
 }

@@ -3,12 +3,12 @@ import { eventfd } from "../kernel/eventfd.ts";
 import { Fd } from "./fd.ts";
 
 export const COPY_RING_SIZE = 4096;
-/** The words of the control block. The two counts wrap at 2^32. */
+/** Indices into the control block. The counters SUBMITTED and DONE wrap at 2^32. */
 const [SUBMITTED, DONE, STOP, DOORBELL] = [0, 1, 2, 3];
-/** To, from, length, and whether to signal after it. */
+/** An entry has four 64-bit words: target, source, length, and whether to signal the eventfd after the copy. */
 const ENTRY_WORDS = 4;
 
-/** It is text, so that it survives bundling and needs no permission to be read. */
+/** The thread's code is a string, so that it survives bundling and loads without `--allow-read`. */
 const SOURCE = `onmessage = ({ data: { control, entries, fd } }) => {
   const { memmove, write, close } = Deno.dlopen("libc.so.6", {
     memmove: { parameters: ["usize", "usize", "usize"], result: "void" },
@@ -17,7 +17,7 @@ const SOURCE = `onmessage = ({ data: { control, entries, fd } }) => {
   }).symbols;
   const one = BigUint64Array.of(1n);
   for (let done = 0;;) {
-    const rung = Atomics.load(control, ${DOORBELL});
+    const doorbell = Atomics.load(control, ${DOORBELL});
     while (done !== Atomics.load(control, ${SUBMITTED})) {
       const at = (done & ${COPY_RING_SIZE - 1}) * ${ENTRY_WORDS};
       const signals = entries[at + 3] !== 0n;
@@ -26,20 +26,20 @@ const SOURCE = `onmessage = ({ data: { control, entries, fd } }) => {
       if (signals) write(fd, one, 8);
     }
     if (Atomics.load(control, ${STOP})) break;
-    Atomics.wait(control, ${DOORBELL}, rung);
+    Atomics.wait(control, ${DOORBELL}, doorbell);
   }
   close(fd);
   self.close();
 };`;
 
 export class CopyThread implements Disposable {
-  /** Becomes readable after each entry that asks for it. */
+  /** An eventfd that is signalled after each entry that was added with `signals`. */
   readonly signals: Fd = eventfd();
   readonly #control = new Int32Array(new SharedArrayBuffer(16));
-  readonly #halves = new Uint32Array(new SharedArrayBuffer(8 * ENTRY_WORDS * COPY_RING_SIZE));
+  readonly #entries = new Uint32Array(new SharedArrayBuffer(8 * ENTRY_WORDS * COPY_RING_SIZE));
   #added = 0;
 
-  /** `onFailure` is called if the thread has ended, or never began. */
+  /** `onFailure` is called if the thread crashes or cannot start. */
   constructor(onFailure: (error: Error) => void) {
     const worker = new Worker(`data:text/javascript,${encodeURIComponent(SOURCE)}`, { type: "module", name: "copies" });
     worker.onerror = (event) => {
@@ -47,7 +47,7 @@ export class CopyThread implements Disposable {
       onFailure(new Error(`The copy thread has failed: ${event.message}`));
     };
     const fd = Fd.duplicate(this.signals.raw).release();
-    worker.postMessage({ control: this.#control, entries: new BigUint64Array(this.#halves.buffer), fd });
+    worker.postMessage({ control: this.#control, entries: new BigUint64Array(this.#entries.buffer), fd });
   }
 
   /** How many entries have been added and are not done. */
@@ -55,9 +55,10 @@ export class CopyThread implements Disposable {
     return this.#added - Atomics.load(this.#control, DONE) | 0;
   }
 
-  /** There must be room. Nothing starts until {@link ring}. */
+  /** Appends a copy to the ring, which must not be full. The thread sees it only after {@link submit}. */
   add(to: number, from: number, length: number, signals: boolean): void {
-    const halves = this.#halves;
+    // Each 64-bit word is written as two halves, because making a bigint would allocate.
+    const halves = this.#entries;
     const at = 2 * ENTRY_WORDS * (this.#added & COPY_RING_SIZE - 1);
     halves[at] = to;
     halves[at + 1] = to / 2 ** 32;
@@ -68,16 +69,16 @@ export class CopyThread implements Disposable {
     this.#added = this.#added + 1 | 0;
   }
 
-  ring(): void {
+  submit(): void {
     Atomics.store(this.#control, SUBMITTED, this.#added);
     Atomics.add(this.#control, DOORBELL, 1);
     Atomics.notify(this.#control, DOORBELL);
   }
 
-  /** The thread ends by itself, after the entries that it has. */
+  /** Tells the thread to exit once it has finished the entries in the ring. */
   [Symbol.dispose](): void {
     Atomics.store(this.#control, STOP, 1);
-    this.ring();
+    this.submit();
     this.signals.close();
   }
 }

@@ -67,13 +67,13 @@ export class SystemError extends Error {
   }
 }
 
-/** Passes on the result of a call, or throws its error. */
+/** Returns the result of a libc call, or throws a {@link SystemError} if the result is negative. */
 export function check(result: number, action: string): number {
   if (result < 0) throw new SystemError(action, errno());
   return result;
 }
 
-/** As {@link check}, for a call on a non-blocking fd: `undefined` means "not now". */
+/** Like {@link check}, for a non-blocking fd. Returns `undefined` if the call would block or was interrupted. */
 export function checkReady(result: number, action: string): number | undefined {
   if (result >= 0) return result;
   const code = errno();

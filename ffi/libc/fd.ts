@@ -17,7 +17,7 @@ export class Fd implements Disposable {
     this.#raw = raw;
   }
 
-  /** Owns a copy of a descriptor that stays someone else's. */
+  /** Duplicates a descriptor. The original stays open and belongs to the caller. */
   static duplicate(raw: number): Fd {
     return new Fd(check(libc().fcntl(raw, F_DUPFD_CLOEXEC, 0), `use fd ${raw}`));
   }
@@ -63,7 +63,7 @@ export class Fd implements Disposable {
   }
 }
 
-/** Whether a descriptor is open and came through exec(), which those with FD_CLOEXEC cannot have. */
+/** Whether this process inherited the descriptor. One with FD_CLOEXEC set cannot have survived exec(). */
 export function isInherited(raw: number): boolean {
   return libc().fcntl(raw, F_GETFD, 0) === 0;
 }

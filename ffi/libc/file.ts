@@ -16,7 +16,15 @@ const AT_FDCWD = -100;
 const AT_SYMLINK_NOFOLLOW = 0x100;
 const AT_EMPTY_PATH = 0x1000;
 const STATX_BASIC_STATS = 0x7ff;
+/** The size of `struct statx`, and the offsets of its fields. */
 const STATX_SIZE = 256;
+const STX_BLKSIZE = 4;
+const STX_MODE = 28;
+const STX_INO = 32;
+const STX_SIZE = 40;
+/** `stx_dev_major` and `stx_dev_minor`, read as one number. */
+const STX_DEV = 136;
+/** By the file type in the top four bits of `stx_mode`. */
 const KINDS: Record<number, FileStatus["kind"]> = { 0o01: "pipe", 0o10: "file", 0o14: "socket" };
 
 export interface FileStatus {
@@ -55,31 +63,32 @@ export function rewrite(fd: Fd, name: string, bytes: Uint8Array): void {
 
 /** Writes a whole file under another name and then renames it, so that `path` never holds a part of it. */
 export function replaceFile(path: string, bytes: Uint8Array): void {
-  const [fd, draft] = createBeside(path);
+  const [fd, temporary] = createTemporaryFile(path);
   using _ = fd;
   try {
     for (let rest = bytes; rest.length > 0;) {
       rest = rest.subarray(checkReady(libc().write(fd.raw, rest, rest.length), `write ${path}`));
     }
-    check(libc().rename(cString(draft), cString(path)), `write ${path}`);
+    check(libc().rename(cString(temporary), cString(path)), `write ${path}`);
   } catch (error) {
-    libc().unlink(cString(draft));
+    libc().unlink(cString(temporary));
     throw error;
   }
 }
 
-/** Throws if {@link replaceFile} is bound to fail, or would put a file in place of something else. */
+/** Throws if {@link replaceFile} could not create its file, or if `path` is something other than a regular file. */
 export function checkReplaceable(path: string): void {
   if ((statPath(path)?.kind ?? "file") !== "file") throw new TypeError(`Cannot write ${path}: it is not a plain file`);
-  const [fd, draft] = createBeside(path);
+  const [fd, temporary] = createTemporaryFile(path);
   fd.close();
-  unlink(draft);
+  unlink(temporary);
 }
 
-function createBeside(path: string): [fd: Fd, path: string] {
-  const draft = `${path.slice(0, path.lastIndexOf("/") + 1)}.${crypto.randomUUID()}`;
-  const raw = libc().open(cString(draft), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0o666);
-  return [new Fd(check(raw, `write ${path}`)), draft];
+/** Creates a file in the same folder as `path`, because rename() cannot cross file systems. */
+function createTemporaryFile(path: string): [fd: Fd, path: string] {
+  const temporary = `${path.slice(0, path.lastIndexOf("/") + 1)}.${crypto.randomUUID()}`;
+  const raw = libc().open(cString(temporary), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0o666);
+  return [new Fd(check(raw, `write ${path}`)), temporary];
 }
 
 /** Takes an exclusive lock that lasts as long as `fd`. Returns `false` if another process has it. */
@@ -112,10 +121,10 @@ export function statPath(path: string): FileStatus | undefined {
 /** `struct statx`, unlike `struct stat`, has one layout on every architecture. */
 function decodeStatx(statx: DataView): FileStatus {
   return {
-    kind: KINDS[statx.getUint16(28, true) >> 12] ?? "other",
-    size: Number(statx.getBigUint64(40, true)),
-    blockSize: statx.getUint32(4, true),
-    identity: `${statx.getBigUint64(136, true)}:${statx.getBigUint64(32, true)}`,
+    kind: KINDS[statx.getUint16(STX_MODE, true) >> 12] ?? "other",
+    size: Number(statx.getBigUint64(STX_SIZE, true)),
+    blockSize: statx.getUint32(STX_BLKSIZE, true),
+    identity: `${statx.getBigUint64(STX_DEV, true)}:${statx.getBigUint64(STX_INO, true)}`,
   };
 }
 
@@ -137,7 +146,7 @@ export class OwnedPath implements Disposable {
     try {
       if (this.#identity !== undefined && statPath(this.#path)?.identity === this.#identity) unlink(this.#path);
     } catch {
-      // The folder is out of reach by now. A leftover is replaced at the next start.
+      // The folder is no longer accessible. A file that is left behind is replaced at the next start.
     }
     this.#identity = undefined;
   }

@@ -5,13 +5,17 @@ const SIG_IGN = 1n;
 /** The size of `struct sigaction`, which begins with the handler. */
 const SIGACTION_WORDS = 19;
 
-let holders = 0;
+let refCount = 0;
 const previous = new BigUint64Array(SIGACTION_WORDS);
 
-/** Has the process ignore SIGUSR1, on which Deno opens its debugger to every local user, until all results are disposed of. */
+/**
+ * Makes the process ignore SIGUSR1, on which Deno opens its debugger to every local user. The previous handler is
+ * restored when every object that this function returned has been disposed of.
+ */
 export function ignoreInspectorSignal(): Disposable {
-  if (holders++ === 0) {
-    // Deno installs its handler for a signal only once. Left alone, it would do that later, over our setting.
+  if (refCount++ === 0) {
+    // Deno installs its handler for a signal once, on first use. Adding a listener makes it do so now, so that it
+    // cannot overwrite SIG_IGN later.
     const listener = () => {};
     Deno.addSignalListener("SIGUSR1", listener);
     libc().sigaction(SIGUSR1, new BigUint64Array(SIGACTION_WORDS).fill(SIG_IGN, 0, 1), previous);
@@ -20,7 +24,7 @@ export function ignoreInspectorSignal(): Disposable {
   const stack = new DisposableStack();
   stack.defer(() => {
     // A Worker cannot know whether another thread is still serving.
-    if (--holders === 0 && !("WorkerGlobalScope" in globalThis)) libc().sigaction(SIGUSR1, previous, null);
+    if (--refCount === 0 && !("WorkerGlobalScope" in globalThis)) libc().sigaction(SIGUSR1, previous, null);
   });
   return stack;
 }

@@ -5,7 +5,9 @@ import { libc } from "./libc.ts";
 const IOV_MAX = 1024;
 const WORDS_PER_IOVEC = 4;
 
-/** An array of `struct iovec`. It holds bare addresses, so their memory must stay where it is until it has been used. */
+/**
+ * An array of `struct iovec`. It holds raw addresses, so the caller must keep that memory valid until the I/O is done.
+ */
 export class IoVector {
   readonly #words: Uint32Array;
   readonly #capacity: number;
@@ -16,7 +18,7 @@ export class IoVector {
     this.#words = new Uint32Array(new ArrayBuffer(4 * this.#capacity * WORDS_PER_IOVEC));
   }
 
-  /** More pieces were added than it holds. The rest were left out. */
+  /** Whether more pieces were pushed than fit. The extra ones were dropped. */
   get overflowed(): boolean {
     return this.#count > this.#capacity;
   }
@@ -61,7 +63,7 @@ export class IoVector {
     );
   }
 
-  /** Reads or writes the pieces that it holds on another thread. Resolves with the count of bytes, or -1. */
+  /** Runs preadv() or pwritev() on another thread. Resolves with the count of bytes, or -1 after an error. */
   async transferOffThread(fd: number, reading: boolean, position: number): Promise<number> {
     const call = reading ? libc().preadvOffThread : libc().pwritevOffThread;
     return await call(fd, this.#words, Math.min(this.#count, this.#capacity), BigInt(position));

@@ -58,7 +58,9 @@ const SYMBOLS = {
     result: "isize",
   },
   memmove: { parameters: [/* to */ "usize", /* from */ "usize", /* length */ "u32"], result: "void" },
-  /** No address is negative, so this returns the address of its argument. */
+  /**
+   * Returns the address of a buffer without allocating. labs() leaves its argument alone, as no address is negative.
+   */
   identity: { name: "labs", parameters: ["buffer"], result: "usize" },
   munmap: { parameters: [/* address */ "usize", /* length */ "usize"], result: "i32" },
   madvise: { parameters: [/* address */ "usize", /* length */ "usize", /* advice */ "i32"], result: "i32" },
@@ -93,7 +95,7 @@ function load(): Libc {
   return symbols;
 }
 
-/** Opens another native library, for good. `debianPackage` is for the error if it is missing. */
+/** Opens another native library, which is never closed. If it is missing, the error names `debianPackage`. */
 export function openLibrary<const S extends Deno.ForeignLibraryInterface>(
   name: string,
   debianPackage: string,
@@ -115,7 +117,7 @@ export function errno(): number {
   return errnoCell[0];
 }
 
-/** libc's own words for an error number. */
+/** libc's message for an error number. */
 export function strerror(code: number): string {
   return Deno.UnsafePointerView.getCString(libc().strerror(code)!);
 }
@@ -132,7 +134,7 @@ export function cString(text: string): Uint8Array {
   return new TextEncoder().encode(`${text}\0`);
 }
 
-/** Where a view's bytes are. The address holds for as long as the caller keeps the view. */
+/** The address of a view's first byte. It is valid for as long as the caller keeps the view alive. */
 export function addressOf(bytes: Uint8Array): bigint {
   // Asking for the buffer moves a small array off V8's heap, where the collector could relocate it.
   return Deno.UnsafePointer.value(Deno.UnsafePointer.of(bytes.buffer as ArrayBuffer)) + BigInt(bytes.byteOffset);

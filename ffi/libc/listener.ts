@@ -10,14 +10,17 @@ import { SOCK_STREAM, socket, type SocketAddress, tryConnect, unixAddress } from
 const BACKLOG = 4096;
 const SOCK_DGRAM = 2;
 
-/** An fd that is held so that it can be freed when the process has no other. All listeners share it. */
-let reserve: Fd | undefined;
+/**
+ * A spare fd that all listeners share. When the process runs out of fds, closing it makes room to accept a waiting
+ * client and close it, so that the client does not hang.
+ */
+let spareFd: Fd | undefined;
 
-function refillReserve(): void {
+function openSpareFd(): void {
   try {
-    reserve ??= eventfd();
+    spareFd ??= eventfd();
   } catch {
-    // Another thread has taken its place, or the limit has been lowered. The next client brings another try.
+    // Another thread has taken the free fd, or the limit has been lowered. The next accept() tries again.
   }
 }
 
@@ -29,7 +32,7 @@ export class Listener implements Disposable {
   /** Takes over a non-blocking socket that already listens. */
   constructor(fd: Fd) {
     this.fd = fd;
-    refillReserve();
+    openSpareFd();
   }
 
   static bind(address: SocketAddress, type = SOCK_STREAM): Listener {
@@ -50,22 +53,22 @@ export class Listener implements Disposable {
     return listener;
   }
 
-  /** Returns `undefined` if nobody waits. With no fd to spare, it turns the client away if it can, and throws. */
+  /** Returns `undefined` if no client is waiting. If the process is out of fds, this closes the client and throws. */
   accept(): Fd | undefined {
     const raw = this.#accept();
     const code = errno();
     if (raw >= 0) {
-      refillReserve();
+      openSpareFd();
       return new Fd(raw);
     }
     if (code === Errno.EAGAIN || code === Errno.EINTR || code === Errno.ECONNABORTED) return undefined;
-    // Linux looks for an fd before it looks for a client.
+    // Linux reports EMFILE even when no client is waiting, because it allocates the fd first.
     if (!pollNow(this.fd.raw, EPOLLIN)) return undefined;
     if (code === Errno.EMFILE || code === Errno.ENFILE) {
-      reserve?.close();
-      reserve = undefined;
+      spareFd?.close();
+      spareFd = undefined;
       new Fd(this.#accept()).close();
-      refillReserve();
+      openSpareFd();
     }
     throw new SystemError("accept a connection", code);
   }

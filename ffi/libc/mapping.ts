@@ -35,8 +35,8 @@ export class Mapping implements Disposable {
   size: number;
   /** The whole pages around `buffer`. */
   readonly pages: { readonly start: bigint; readonly length: bigint };
-  /** The owner and each pin count as one. */
-  #holders = 1;
+  /** One reference for the owner, and one for each pin. The pages are unmapped when it reaches 0. */
+  #refCount = 1;
 
   /** The mapping does not need `fd` to stay open. */
   constructor(fd: number, offset: number, size: number) {
@@ -50,14 +50,21 @@ export class Mapping implements Disposable {
       throw new RangeError(`Cannot ${action}: the file has only ${file.size} bytes`);
     }
     const page = file.blockSize % LARGEST_BASE_PAGE === 0 && file.blockSize > 0 ? file.blockSize : LARGEST_BASE_PAGE;
-    const lead = offset % page;
-    const length = BigInt(Math.ceil((lead + size) / page) * page);
-    const start = libc().mmap(0n, length, PROT_READ_WRITE, MAP_SHARED | MAP_NORESERVE, fd, BigInt(offset - lead));
+    const offsetInPage = offset % page;
+    const length = BigInt(Math.ceil((offsetInPage + size) / page) * page);
+    const start = libc().mmap(
+      0n,
+      length,
+      PROT_READ_WRITE,
+      MAP_SHARED | MAP_NORESERVE,
+      fd,
+      BigInt(offset - offsetInPage),
+    );
     if (start === -1n) throw new SystemError(action, errno());
-    // Keeps guests' memory out of core dumps. Failing to is no reason to refuse the memory.
+    // Keep guest memory out of core dumps. The mapping is still usable if this call fails.
     libc().madvise(start, length, MADV_DONTDUMP);
     this.pages = { start, length };
-    this.address = Number(start) + lead;
+    this.address = Number(start) + offsetInPage;
     this.size = size;
     this.buffer = bufferAt(BigInt(this.address), size);
   }
@@ -69,13 +76,13 @@ export class Mapping implements Disposable {
     this.unpin();
   }
 
-  /** Keeps `address` valid until {@link unpin}, even past disposal, for native code or a thread that has been given it. */
+  /** Keeps `address` valid until {@link unpin}, even after disposal. Use it when native code has the address. */
   pin(): void {
     if (this.size === 0) throw new Deno.errors.BadResource("Cannot pin memory: it is no longer mapped");
-    this.#holders++;
+    this.#refCount++;
   }
 
   unpin(): void {
-    if (--this.#holders === 0) libc().munmap(this.pages.start, this.pages.length);
+    if (--this.#refCount === 0) libc().munmap(this.pages.start, this.pages.length);
   }
 }

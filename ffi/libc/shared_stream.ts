@@ -6,7 +6,7 @@ import { O_NOCTTY, O_WRONLY, statFd } from "./file.ts";
 import { cString, libc } from "./libc.ts";
 import { MSG_DONTWAIT, MSG_NOSIGNAL } from "./socket.ts";
 
-/** A pipe takes this much in one piece, and has room for it whenever it is writable. */
+/** A pipe writes up to this many bytes atomically, and has room for them whenever it polls as writable. */
 export const PIPE_BUF = 4096;
 
 /** A stream that other processes may write to as well. O_NONBLOCK on it would make their writes fail. */
@@ -14,15 +14,16 @@ export class SharedStream {
   readonly #raw: number;
   readonly #isSocket: boolean;
 
-  /** It lasts as long as the process. */
+  /** A stream is never closed, so create one for each fd and keep it. */
   constructor(raw: number) {
     const { kind } = statFd(raw);
     this.#isSocket = kind === "socket";
-    // Opened again, a pipe or terminal has flags of its own. That fails for another user's, which leaves poll().
-    const own = kind === "pipe" || libc().isatty(raw)
+    // Reopening a pipe or terminal gives it flags of its own, so O_NONBLOCK affects nobody else. That fails if another
+    // user owns it, and then only the poll() in `write` keeps the call from blocking.
+    const reopened = kind === "pipe" || libc().isatty(raw)
       ? libc().open(cString(`/proc/self/fd/${raw}`), O_WRONLY | O_NONBLOCK | O_NOCTTY | O_CLOEXEC, 0)
       : -1;
-    this.#raw = own < 0 ? raw : own;
+    this.#raw = reopened < 0 ? raw : reopened;
   }
 
   /** Takes at most {@link PIPE_BUF} bytes. Returns their count, or `undefined` if no room comes within `timeoutMs`. */

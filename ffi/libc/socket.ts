@@ -31,7 +31,7 @@ export interface SocketAddress {
   readonly family: number;
   /** A `struct sockaddr`. */
   readonly bytes: Uint8Array;
-  /** For messages. */
+  /** The address as text, for error messages. */
   readonly name: string;
 }
 
@@ -80,7 +80,7 @@ export function connectUnix(path: string, type = SOCK_STREAM): Fd {
   throw new SystemError(`connect to ${path}`, code);
 }
 
-/** A peer that has already gone is no error. */
+/** shutdown(). It does not throw if the peer has already disconnected. */
 export function shutdown(fd: Fd, how: number): void {
   if (libc().shutdown(fd.raw, how) === 0) return;
   const code = errno();

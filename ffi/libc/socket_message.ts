@@ -10,14 +10,18 @@ export const MSG_CTRUNC = 0x8;
 const MSG_CMSG_CLOEXEC = 0x40000000;
 const SCM_RIGHTS = 1;
 
-// One block holds a `struct msghdr`, its `struct iovec` and its control data.
+// One reused block holds a `struct msghdr`, then its `struct iovec`, then its control data. These are offsets in it.
 const MSG_IOV = 16;
 const MSG_IOVLEN = 24;
 const MSG_CONTROL = 32;
 const MSG_CONTROLLEN = 40;
 const MSG_FLAGS = 48;
 const IOVEC = 56;
+const IOV_LEN = IOVEC + 8;
 const CONTROL = 72;
+// Offsets in a `struct cmsghdr`, which starts with `cmsg_len`.
+const CMSG_LEVEL = 8;
+const CMSG_TYPE = 12;
 const CMSG_HEADER_SIZE = 16;
 const block = new Uint8Array(CONTROL + CMSG_HEADER_SIZE + 4 * MAX_FDS);
 const fields = new DataView(block.buffer);
@@ -29,17 +33,20 @@ function prepare(bytes: Uint8Array, controlLength: number): void {
   fields.setBigUint64(MSG_CONTROL, base + BigInt(CONTROL), true);
   fields.setUint32(MSG_CONTROLLEN, controlLength, true);
   fields.setBigUint64(IOVEC, addressOf(bytes), true);
-  fields.setUint32(IOVEC + 8, bytes.length, true);
+  fields.setUint32(IOV_LEN, bytes.length, true);
 }
 
-/** sendmsg(), on a non-blocking socket. Returns the count of bytes sent, or `undefined` if there is no room yet. The fds go with the first byte. */
+/**
+ * sendmsg(), on a non-blocking socket. Returns the count of bytes sent, or `undefined` if there is no room yet. The fds
+ * are attached to the first byte.
+ */
 export function sendMessage(socket: Fd, bytes: Uint8Array, fds: readonly number[] = []): number | undefined {
   if (fds.length > MAX_FDS) throw new RangeError(`Cannot send ${fds.length} fds at once: the limit is ${MAX_FDS}`);
   const controlLength = fds.length && CMSG_HEADER_SIZE + 4 * fds.length;
   prepare(bytes, controlLength);
   fields.setBigUint64(CONTROL, BigInt(controlLength), true);
-  fields.setInt32(CONTROL + 8, SOL_SOCKET, true);
-  fields.setInt32(CONTROL + 12, SCM_RIGHTS, true);
+  fields.setInt32(CONTROL + CMSG_LEVEL, SOL_SOCKET, true);
+  fields.setInt32(CONTROL + CMSG_TYPE, SCM_RIGHTS, true);
   fds.forEach((fd, i) => fields.setInt32(CONTROL + CMSG_HEADER_SIZE + 4 * i, fd, true));
   return checkReady(libc().sendmsg(socket.raw, block, MSG_NOSIGNAL), "send");
 }
@@ -63,7 +70,9 @@ export function receiveMessage(socket: Fd, into: Uint8Array, flags = 0): Receive
   const end = CONTROL + fields.getUint32(MSG_CONTROLLEN, true);
   for (let at = CONTROL, size = 0; at + CMSG_HEADER_SIZE <= end; at += (size + 7) & ~7) {
     size = fields.getUint32(at, true);
-    if (fields.getInt32(at + 8, true) !== SOL_SOCKET || fields.getInt32(at + 12, true) !== SCM_RIGHTS) continue;
+    if (fields.getInt32(at + CMSG_LEVEL, true) !== SOL_SOCKET || fields.getInt32(at + CMSG_TYPE, true) !== SCM_RIGHTS) {
+      continue;
+    }
     for (let i = CMSG_HEADER_SIZE; i < size; i += 4) fds.push(new Fd(fields.getInt32(at + i, true)));
   }
   return { length, flags: fields.getInt32(MSG_FLAGS, true), fds };

@@ -12,7 +12,10 @@ const SEEK_CUR = 1;
 /** The kernel's default limit on the number of an fd. */
 const MAX_FD = 2 ** 20;
 
-/** Has its own copy of the fd, so that closing the file meanwhile cannot make a transfer reach another file. */
+/**
+ * Holds a duplicate of the file's fd. If the caller closes the file during a transfer, and its number is reused, the
+ * transfer still goes to the right file.
+ */
 export class ThreadedFile implements Disposable {
   readonly #fd: Fd;
 
@@ -37,7 +40,7 @@ export class ThreadedFile implements Disposable {
 
 const knownFds = new WeakMap<Deno.FsFile, { fd: number; identity: string }>();
 
-/** Deno does not tell a file's fd. It is the one that is open on the same inode and moves when the file seeks. */
+/** Deno does not expose a file's fd. This finds the fd that is open on the same inode and follows the file's seeks. */
 function fdOf(file: Deno.FsFile): number {
   // This throws if the file has been closed.
   const position = file.seekSync(0, Deno.SeekMode.Current);
@@ -71,20 +74,21 @@ const AIO = {
   aio_return: { parameters: ["buffer"], result: "i32" },
 } as const satisfies Deno.ForeignLibraryInterface;
 const [LIO_READ, LIO_WRITE, LIO_WAIT, SIGEV_NONE] = [0, 1, 0, 1];
-/** Offsets in `struct aiocb`, and its size. */
-const [AIO_FILDES, AIO_LIO_OPCODE, AIO_BUF, AIO_NBYTES, SIGEV_NOTIFY, AIO_OFFSET, AIOCB_SIZE] = [
-  0,
-  4,
-  16,
-  24,
-  44,
-  128,
-  168,
-];
+/** The size of `struct aiocb`, and the offsets of its fields. */
+const AIOCB_SIZE = 168;
+const AIO_FILDES = 0;
+const AIO_LIO_OPCODE = 4;
+const AIO_BUF = 16;
+const AIO_NBYTES = 24;
+const SIGEV_NOTIFY = 44;
+const AIO_OFFSET = 128;
 
 let aio: Deno.DynamicLibrary<typeof AIO>["symbols"] | undefined;
 
-/** A call on another thread leaves its `errno` there. POSIX AIO reports it, so the first piece is tried again that way. */
+/**
+ * Finds out why a transfer failed. `errno` is per thread, so that of a call on another thread is lost. POSIX AIO does
+ * report errors, so this repeats the first piece of the transfer through AIO.
+ */
 async function retryForError(
   fd: number,
   piece: { address: bigint; length: number },
@@ -92,7 +96,7 @@ async function retryForError(
   position: number,
 ): Promise<number> {
   aio ??= openLibrary("librt.so.1", "the package libc6", AIO);
-  // The list of one pointer follows the structure in the same buffer, and so lives as long.
+  // lio_listio() takes a list of pointers. Our list of one follows the structure in the same buffer.
   const aiocb = new Uint8Array(new ArrayBuffer(AIOCB_SIZE + 8));
   const view = new DataView(aiocb.buffer);
   view.setInt32(AIO_FILDES, fd, true);
@@ -103,7 +107,7 @@ async function retryForError(
   view.setBigInt64(AIO_OFFSET, BigInt(position), true);
   view.setBigUint64(AIOCB_SIZE, addressOf(aiocb), true);
   await aio.lio_listio(LIO_WAIT, aiocb.subarray(AIOCB_SIZE), 1, null);
-  // A signal can end that wait early, and the memory must not be let go of while the kernel has it.
+  // A signal can interrupt lio_listio(), and the memory must stay valid until the kernel has finished with it.
   while (aio.aio_error(aiocb) === Errno.EINPROGRESS) await new Promise((resolve) => setTimeout(resolve, 1));
   const errno = aio.aio_error(aiocb);
   if (errno !== 0) throw new SystemError(reading ? "read" : "write", errno);

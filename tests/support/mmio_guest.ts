@@ -40,7 +40,7 @@ export class MmioGuest {
     if (cause === 0) return;
     await this.write(0x64, cause);
     this.causes.push(cause);
-    if (cause & 1) { for (const queue of this.queues) queue.collect(); }
+    if (cause & 1) { for (const queue of this.queues) queue.processUsed(); }
   }
 
   async offeredFeatures() {

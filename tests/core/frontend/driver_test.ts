@@ -54,7 +54,7 @@ test("an onUsed that throws does not stall the queue", async () => {
   queue.add([{ address: 0, length: 1 }], [], () => assert.fail("boom"));
   const answer = queue.request([], 1);
   queue.parts.device.bytes.set(cat(u16(0, 2), u32(0, 0, 1, 1)));
-  assert.throws(() => queue.collect(), /boom/);
+  assert.throws(() => queue.processUsed(), /boom/);
   assert.equal((await Promise.race([answer, turns()]))?.length, 1);
 });
 
@@ -63,7 +63,7 @@ test("a buffer that the back end never had fails the queue", async () => {
   const queue = new RingQueue(new Allocator(memory), 4, 0n);
   const answer = queue.request([], 1);
   queue.parts.device.bytes.set(cat(u16(0, 1), u32(99, 0)));
-  queue.collect();
+  queue.processUsed();
   await assert.rejects(answer, /returned buffer 99/);
 });
 
@@ -98,7 +98,7 @@ for (const packed of [false, true]) {
     for (const length of [10, 20, 30]) add(length);
     if (packed) queue.parts.descriptors.bytes.set(cat(u32(7), u16(2), u16(0x8082)), 8);
     else queue.parts.device.bytes.set(cat(u16(0), u16(3), u32(2), u32(7)));
-    queue.collect();
+    queue.processUsed();
     assert.deepEqual(lengths, [10, 20, 7]);
     if (packed) return;
     // A split ring's descriptors must then be used in the order of the table.

@@ -1,7 +1,7 @@
 /** The front end against a scripted back end, which is free to differ from ours and to misbehave. */
 import assert from "node:assert/strict";
 import { socketPair } from "../../../ffi/libc/socket.ts";
-import { Frontend, ProtocolError, SharedMemory } from "../../../mod.ts";
+import { Driver, Frontend, ProtocolError, SharedMemory } from "../../../mod.ts";
 import { BackEnd } from "../../support/back_end.ts";
 import { cat, fdCount, test, u32, u64, within } from "../../support/mod.ts";
 import * as R from "../../support/raw_client.ts";
@@ -156,4 +156,24 @@ test("the fds that a back end gets for its own use are blocking, as QEMU's are",
   using frontend = await Frontend.connect(backEnd.path, { onTrace: () => assert.fail("this does no harm") });
   await assert.rejects(frontend.saveState(), { name: "RefusedError" });
   assert.deepEqual(modes, { SET_BACKEND_REQ_FD: 0, SET_DEVICE_STATE_FD: 0 });
+});
+
+test("a bug in a callback of the front end is printed, and the connection goes on", async () => {
+  using stack = new DisposableStack();
+  const printed = new Set();
+  stack.adopt(console.error, (real) => console.error = real);
+  console.error = (error) => printed.add(error.message);
+  await using backEnd = new BackEnd({ config: Uint8Array.of(7) });
+  const reached = Promise.withResolvers();
+  await using driver = await Driver.attach(backEnd.path, {
+    onTrace: () => assert.fail("in onTrace"),
+    onConfigChange() {
+      setImmediate(reached.resolve);
+      throw new TypeError("in onConfigChange");
+    },
+  });
+  backEnd.connection.notifyConfigChange();
+  await reached.promise;
+  assert.deepEqual([...printed], ["in onTrace", "in onConfigChange"]);
+  assert.deepEqual(await driver.frontend.readConfig(0, 1), Uint8Array.of(7));
 });

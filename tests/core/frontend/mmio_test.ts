@@ -177,3 +177,19 @@ Deno.test("a network device has one pair of queues, and nothing that would need 
   for (const index of [0, 1, 2]) sizes.push(await guest.write(0x30, index).then(() => guest.read(0x34)));
   assert.deepEqual(sizes, [256, 256, 0]);
 });
+
+Deno.test("without onError, what onInterrupt throws is printed, and a guest's bad access is not", async () => {
+  using stack = new DisposableStack();
+  const printed = [];
+  stack.adopt(console.error, (real) => console.error = real);
+  console.error = (error) => printed.push(error.message);
+  const socketPath = stack.use(tempDir()).join("s");
+  await using server = serve({ socketPath, device: () => ({ queues: [() => {}] }) });
+  const onInterrupt = () => assert.fail("in onInterrupt");
+  await using guest = await MmioGuest.connect(socketPath, { deviceId: 42, onInterrupt, onError: undefined });
+  await guest.boot();
+  await guest.read(0x001);
+  await server.shutdown();
+  await until(() => printed.length > 0);
+  assert.deepEqual(printed, ["in onInterrupt"]);
+});

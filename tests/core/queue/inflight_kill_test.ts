@@ -58,7 +58,7 @@ for (const layout of LAYOUTS) {
         driver: queue.parts.driver.address,
         device: queue.parts.device.address,
         base: queue.usedBase,
-        onUsed: () => queue.collect(),
+        onUsed: () => queue.processUsed(),
         onError: () => queue.fail(new Error("The back end stopped the queue")),
       });
       queue.notify = () => started.kick();
@@ -69,7 +69,7 @@ for (const layout of LAYOUTS) {
       running = false;
       await within(Promise.all([load, ask(0)]));
       const base = await frontend.stopQueue(0);
-      queue.collect();
+      queue.processUsed();
       assert.equal(base, queue.usedBase);
     }
     assert.equal(answered, sent);

@@ -4,9 +4,9 @@ import type { BurstHandler, RequestHandler } from "../device/device.ts";
 import { Lifecycle } from "../device/lifecycle.ts";
 import type { HandedRing } from "../device/ring_engine.ts";
 import { reportBroken, Signal } from "../device/signals.ts";
-import { GuestError, toError } from "../errors.ts";
+import { GuestError, isThrownByProgram, toError } from "../errors.ts";
 import { mapShared, Region } from "../memory/region.ts";
-import { type Command, TAG, type WorkerReply } from "./worker_messages.ts";
+import { type Command, type ErrorOrigin, TAG, type WorkerReply } from "./worker_messages.ts";
 
 /**
  * A guest can cause errors faster than the main thread reports them. While this many of a ring's errors are waiting,
@@ -56,7 +56,7 @@ export function serveRings(
         [TAG]: id,
         type: "error",
         message: error.message + remark,
-        isGuestError: error instanceof GuestError,
+        origin: originOf(error),
         fatal,
       } satisfies WorkerReply,
     );
@@ -66,6 +66,16 @@ export function serveRings(
     const id = data?.[TAG];
     if (id !== undefined) execute(id, data!).catch((error) => sendError(id, toError(error), true));
   });
+}
+
+function originOf(error: Error): ErrorOrigin {
+  if (error instanceof GuestError) return "guest";
+  return isProgramBug(error) ? "program" : "library";
+}
+
+function isProgramBug(error: unknown): boolean {
+  if (!(error instanceof Error)) return false;
+  return isThrownByProgram(error) || error instanceof TypeError || isProgramBug(error.cause);
 }
 
 interface WorkerRing {

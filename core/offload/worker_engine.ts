@@ -1,7 +1,7 @@
 /** Rings that a Worker serves with the ordinary queue engine: the main thread's side. */
 import { Fd } from "../../ffi/libc/fd.ts";
 import type { HandedRing, RingContext, RingEngine, RunningRing } from "../device/ring_engine.ts";
-import { GuestError } from "../errors.ts";
+import { GuestError, markAsThrownByProgram } from "../errors.ts";
 import { type Command, TAG, type WorkerReply } from "./worker_messages.ts";
 
 interface ActiveRing {
@@ -26,14 +26,15 @@ export function workerEngine(worker: Worker): RingEngine {
     if (!ring) return;
     if (data.type === "stopped") return ring.stopped.resolve(data.base);
     Atomics.sub(ring.pendingErrors, 0, 1);
-    const error = new (data.isGuestError ? GuestError : Error)(data.message);
+    const error = new (data.origin === "guest" ? GuestError : Error)(data.message);
+    if (data.origin === "program") markAsThrownByProgram(error);
     ring.context.report(error);
     if (data.fatal) ring.stopped.reject(error);
   });
   worker.addEventListener("error", (event) => {
     // An unhandled error in a Worker would end the whole process, and with it every other guest's devices.
     event.preventDefault();
-    failure = new Error(`The Worker has failed: ${event.message}`);
+    failure = markAsThrownByProgram(new Error(`The Worker has failed: ${event.message}`));
     for (const { context, stopped } of rings.values()) {
       context.report(failure);
       stopped.reject(failure);

@@ -14,7 +14,10 @@ export type Command =
     | { type: "abandon" }
   );
 
+/** Who caused an error. A message carries only text, and this lets the main thread report it as it would its own. */
+export type ErrorOrigin = "guest" | "program" | "library";
+
 /** To the main thread. After a fatal error, no "stopped" follows. */
 export type WorkerReply =
   & { [TAG]: number }
-  & ({ type: "stopped"; base: number } | { type: "error"; message: string; isGuestError: boolean; fatal: boolean });
+  & ({ type: "stopped"; base: number } | { type: "error"; message: string; origin: ErrorOrigin; fatal: boolean });

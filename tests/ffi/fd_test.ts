@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { Epoll, EPOLLHUP, EPOLLIN, EPOLLOUT, pollNow } from "../../ffi/kernel/epoll.ts";
 import { drain, eventfd, signal } from "../../ffi/kernel/eventfd.ts";
-import { Errno, SystemError } from "../../ffi/libc/errno.ts";
+import { SystemError } from "../../ffi/libc/errno.ts";
 import { Fd, pipe } from "../../ffi/libc/fd.ts";
 import {
   O_CREAT,
@@ -22,8 +22,8 @@ test("a failed call throws its errno, its name and the action", () => {
   assert.throws(() => open(path, O_RDONLY), { name: "SystemError", errno: 2, code: "ENOENT" });
   assert.throws(() => open(path, O_RDONLY), new RegExp(`Cannot open ${path}: \\w`));
   assert.equal(new SystemError("x", 133).code, "E133");
-  assert.ok(hasErrno(new SystemError("x", 32), Errno.EIO, Errno.EPIPE));
-  assert.ok(!hasErrno(new Error("x"), Errno.EPIPE));
+  assert.ok(SystemError.is(new SystemError("x", 32), "EIO", "EPIPE"));
+  assert.ok(!SystemError.is(new Error("x"), "EPIPE"));
 });
 
 test("a path with a NUL in it is refused, not cut short", () => {

@@ -187,7 +187,7 @@ Deno.test("without onError, what onInterrupt throws is printed, and a guest's ba
   await using server = serve({ socketPath, device: () => ({ queues: [() => {}] }) });
   const onInterrupt = () => assert.fail("in onInterrupt");
   await using guest = await MmioGuest.connect(socketPath, { deviceId: 42, onInterrupt, onError: undefined });
-  await guest.boot();
+  await guest.boot(VIRTIO_F_VERSION_1);
   await guest.read(0x001);
   await server.shutdown();
   await until(() => printed.length > 0);

@@ -196,3 +196,22 @@ test("a Worker that crashes is reported, and the process lives on", async () => 
 test("serveRings says that it needs a Worker", () => {
   assert.throws(() => V.serveRings(() => echo), /not a Worker/);
 });
+
+test("without onError, a bug in a Worker's handler is printed once", async () => {
+  using stack = new DisposableStack();
+  const printed = [];
+  stack.adopt(console.error, (real) => console.error = real);
+  console.error = (error) => printed.push(error.message);
+  const source = `
+    import { serveRings } from "${import.meta.resolve("../../../mod.ts")}";
+    serveRings(() => () => { throw new Error("boom"); });`;
+  const worker = new Worker(`data:text/javascript,${encodeURIComponent(source)}`, { type: "module" });
+  stack.defer(() => worker.terminate());
+  await using backEnd = new BackEnd({ queues: [V.workerEngine(worker)] }, { onError: undefined });
+  await using driver = await Driver.attach(backEnd.path);
+  for (let i = 0; i < 3; i++) await driver.queues[0].request([], 8);
+  // The Worker's reply to the stop follows its errors.
+  await driver.pause();
+  assert.equal(printed.length, 1);
+  assert.match(printed[0], /queue 0 failed: boom/);
+});

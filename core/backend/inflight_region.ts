@@ -20,10 +20,6 @@ export class InflightRegion implements Disposable {
   #region: { readonly description: InflightDescription; readonly file: Fd; readonly mapping: Mapping } | undefined;
   #annex: Mapping | undefined;
 
-  get inUse(): boolean {
-    return this.#region !== undefined;
-  }
-
   /** Makes an empty region and uses it. The caller owns the fd. */
   create({ queueCount, queueSize }: InflightDescription, packed: boolean): [InflightDescription, Fd] {
     checkShape(queueCount, queueSize);

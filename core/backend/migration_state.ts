@@ -1,6 +1,6 @@
 /**
  * What DEVICE_STATE carries. As a rule that is the device's own state and nothing else. If queues have kept requests,
- * those go in front: a `Header`, then a `Request` for each, followed by its `Piece`s.
+ * those go in front: a `Header`, then a `Request` for each, followed by its `Piece`s and its recorded descriptors.
  */
 import { concat } from "../protocol/codec.ts";
 import type { KeptRequest } from "../queue/request_pool.ts";
@@ -10,7 +10,10 @@ const MAGIC = new TextEncoder().encode("vhostkit.kept\0\0\0");
 const VERSION = 1;
 
 const Header = struct({ magic: bytes(MAGIC.length), version: le32, count: le32 });
-const Request = struct({ queue: u8, done: u8, id: le16, slots: le16, pieces: le16, readable: le32, usedLength: le32 });
+const Request = struct({
+  ...{ queue: u8, done: u8, id: le16, slots: le16, pieces: le16 },
+  ...{ readable: le32, usedLength: le32, descriptorBytes: le32 },
+});
 const Piece = struct({ address: le64, length: le32 });
 
 export interface MigrationState {
@@ -21,10 +24,19 @@ export interface MigrationState {
 
 export function encodeState({ kept, device }: MigrationState): Uint8Array {
   const requests = kept.flatMap((list = [], queue) =>
-    list.map(({ id, slots, readable, usedLength, spans }) => {
+    list.map(({ id, slots, readable, usedLength, spans, descriptors }) => {
       const done = Number(usedLength !== undefined);
-      const head = Request.encode({ queue, done, id, slots, pieces: spans.length, readable, usedLength });
-      return concat([head, ...spans.map(Piece.encode)]);
+      const head = Request.encode({
+        queue,
+        done,
+        id,
+        slots,
+        pieces: spans.length,
+        readable,
+        usedLength,
+        descriptorBytes: descriptors.length,
+      });
+      return concat([head, ...spans.map(Piece.encode), descriptors]);
     })
   );
   if (requests.length === 0 && !startsWithMagic(device)) return device;
@@ -40,14 +52,16 @@ export function decodeState(state: Uint8Array, most: number): MigrationState {
   const kept: KeptRequest[][] = [];
   let at = Header.size;
   for (let i = 0; i < count; i++) {
-    const { queue, done, id, slots, pieces, readable, usedLength } = Request.decode(state, at);
+    const { queue, done, id, slots, pieces, readable, usedLength, descriptorBytes } = Request.decode(state, at);
     at += Request.size;
     const spans = Array.from({ length: pieces }, (_, piece) => {
       const { address, length } = Piece.decode(state, at + piece * Piece.size);
       return { address: Number(address), length };
     });
     at += pieces * Piece.size;
-    (kept[queue] ??= []).push({ id, slots, readable, usedLength: done ? usedLength : undefined, spans });
+    const descriptors = state.slice(at, at += descriptorBytes);
+    if (at > state.length) throw new RangeError("the state ends inside a request");
+    (kept[queue] ??= []).push({ id, slots, readable, usedLength: done ? usedLength : undefined, spans, descriptors });
   }
   return { kept, device: state.subarray(at) };
 }

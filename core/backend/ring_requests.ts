@@ -183,11 +183,14 @@ export class RingRequests implements Disposable {
   }
 
   async #stop(vring: Vring): Promise<number> {
-    // Kept requests migrate in the device's state. QEMU negotiates that for a disk too, and never asks for it.
-    const stateMigrates = this.#options.negotiation.has(VHOST_USER_PROTOCOL_F_DEVICE_STATE) && !this.#inflight.inUse;
-    const position = await vring.virtqueue.stop(stateMigrates || !this.#lifecycle.log.active);
+    // Kept requests migrate in the device's state.
+    const migrating = this.#lifecycle.log.active;
+    const position = await vring.virtqueue.stop(
+      !migrating || this.#options.negotiation.has(VHOST_USER_PROTOCOL_F_DEVICE_STATE),
+    );
     vring.started = false;
     if (position) vring.stoppedAt(position.base, position.kept);
+    if (position) vring.keptUnsaved = migrating;
     // QEMU passes on no invalidations while the device is suspended.
     if (this.suspended) this.#options.iotlb.clear();
     return vring.base ?? 0;
@@ -201,6 +204,12 @@ export class RingRequests implements Disposable {
 
   /** Closes the fds and unmaps the inflight region. The front end may send new ones. */
   [Symbol.dispose](): void {
+    // QEMU negotiates DEVICE_STATE for every device, and asks only a file system for it.
+    for (const { index, kept } of this.vrings.filter(({ kept, keptUnsaved }) => keptUnsaved && kept.length > 0)) {
+      this.#options.report(
+        new Error(`Queue ${index} lost ${kept.length} requests: the migration did not fetch the device's state`),
+      );
+    }
     for (const part of [...this.vrings, this.#inflight]) part[Symbol.dispose]();
   }
 }

@@ -32,7 +32,8 @@ export interface SocketOptions extends FeatureOptions {
   poll?: boolean;
   /**
    * On SIGUSR1, Deno opens its debugger to every local user. So while a server runs, the process ignores that signal, and
-   * the program's own listeners do not get it either. Set this to leave the signal alone.
+   * the program's own listeners do not get it either. Set this to leave the signal alone. The end of
+   * the main thread's last server restores the signal, even if a Worker is still serving.
    * @default false
    */
   allowDebugger?: boolean;

@@ -53,6 +53,7 @@ export class StateRequests implements Disposable {
     const device = this.#device.saveState ? await this.#device.saveState() : new Uint8Array();
     checkType("save the state", "saveState()", device, device instanceof Uint8Array, "a Uint8Array");
     await stream.writeAll(encodeState({ kept: this.#rings.vrings.map(({ kept }) => kept), device }));
+    for (const vring of this.#rings.vrings) vring.keptUnsaved = false;
   }
 
   async #load(stream: AsyncFd): Promise<void> {

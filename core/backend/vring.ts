@@ -16,8 +16,10 @@ export class Vring implements Disposable {
   started = false;
   /** The requests that the last run left for the next. */
   kept: readonly KeptRequest[] = [];
+  /** They were kept during a live migration, and the front end has not fetched them. */
+  keptUnsaved = false;
   /** How the last run ended. QEMU makes a reboot look like a pause, except that the ring then starts somewhere else. */
-  #lastStop: string | undefined;
+  #lastStop: { base: number; size?: number; descriptors?: bigint } | "abandoned" | undefined;
 
   constructor(virtqueue: Virtqueue) {
     this.virtqueue = virtqueue;
@@ -29,17 +31,17 @@ export class Vring implements Disposable {
 
   /** Whether starting at `base` means that a new driver has replaced the last one. */
   isNewDriver(base: number): boolean {
-    return this.#lastStop !== undefined && this.#lastStop !== this.#describe(base);
+    const last = this.#lastStop;
+    if (typeof last !== "object") return last === "abandoned";
+    // Some front ends keep only the low half of a packed ring's base.
+    const samePosition = base === last.base || base === (last.base & 0xffff);
+    return !samePosition || this.size !== last.size || this.addresses?.descriptors !== last.descriptors;
   }
 
   stoppedAt(base: number, kept: readonly KeptRequest[]): void {
-    this.#lastStop = this.#describe(this.base = base);
+    this.#lastStop = { base, size: this.size, descriptors: this.addresses?.descriptors };
+    this.base = base;
     this.kept = kept;
-  }
-
-  /** Some front ends keep only the low half of a packed ring's base. */
-  #describe(base: number): string {
-    return `${base & 0xffff} of ${this.size} at ${this.addresses?.descriptors}`;
   }
 
   /** Stops at once. Whatever starts next is a new driver. */

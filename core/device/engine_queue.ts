@@ -9,10 +9,10 @@ import {
   VIRTIO_F_IN_ORDER,
   VIRTIO_F_RING_PACKED,
 } from "../protocol/features.ts";
-import { partSizes, type RingParts } from "../queue/layout.ts";
+import { MAX_RING_SIZE, partSizes, type RingParts } from "../queue/layout.ts";
 import { RequestLoop } from "./request_loop.ts";
 import type { HandedRing, RingEngine, RunningRing } from "./ring_engine.ts";
-import { ServedQueue } from "./served_queue.ts";
+import { MAX_TIMEOUT_MS, ServedQueue } from "./served_queue.ts";
 import { reportBroken } from "./signals.ts";
 import type { QueueContext, RingLocation, RingPosition, RingSetup, Virtqueue } from "./virtqueue.ts";
 
@@ -51,7 +51,7 @@ export class EngineQueue implements Virtqueue {
   }
 
   get maxSize(): number {
-    return Math.min(this.#context.maxQueueSize, this.#engine.maxQueueSize ?? Infinity);
+    return Math.min(this.#context.maxQueueSize ?? MAX_RING_SIZE, this.#engine.maxQueueSize ?? Infinity);
   }
 
   get running(): boolean {
@@ -106,7 +106,7 @@ export class EngineQueue implements Virtqueue {
   }
 
   async #stopEngine(serving: RunningRing, run: Run | undefined): Promise<void> {
-    const timeoutMs = Math.min(Math.max(2 * this.#context.stopTimeoutMs, MIN_STOP_TIMEOUT_MS), 2 ** 31 - 1);
+    const timeoutMs = Math.min(Math.max(2 * this.#context.stopTimeoutMs, MIN_STOP_TIMEOUT_MS), MAX_TIMEOUT_MS);
     const late = Promise.withResolvers<never>();
     const timer = setTimeout(() => late.reject(new Error(`it took over ${timeoutMs} ms`)), timeoutMs);
     try {
@@ -147,7 +147,7 @@ export class EngineQueue implements Virtqueue {
 
   /** Returns `undefined` while the ring is out of memory. */
   #describe(run: Run): HandedRing | undefined {
-    const { memory, log, stopTimeoutMs } = this.#context;
+    const { memory, log, stopTimeoutMs, maxQueueSize } = this.#context;
     const { size, inOrder, call, error } = run.setup;
     const features = this.#context.features();
     // Some QEMU devices let the driver use features that were not offered.
@@ -155,7 +155,7 @@ export class EngineQueue implements Virtqueue {
     if (lacking) throw new GuestError(`the driver uses ${nameBits(lacking, FEATURE_NAMES)[0]}, which its engine lacks`);
     const parts = this.#findParts(run, features);
     return parts && {
-      ...{ index: this.queue.index, size, base: run.base, stopTimeoutMs, ...parts },
+      ...{ index: this.queue.index, size, base: run.base, stopTimeoutMs, maxQueueSize, ...parts },
       features: features | (inOrder || this.#context.inOrder ? VIRTIO_F_IN_ORDER : 0n),
       memory: memory.regions.map(({ file, offset, size, guestAddress, userAddress }) => (
         { fd: file!.raw, offset, size, guestAddress, userAddress }

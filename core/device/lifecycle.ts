@@ -3,7 +3,6 @@ import { DirtyLog } from "../memory/dirty_log.ts";
 import { GuestMemory } from "../memory/guest_memory.ts";
 import { SpanBuffer } from "../memory/scattered_buffer.ts";
 import { VHOST_F_LOG_ALL, VIRTIO_F_ACCESS_PLATFORM, VIRTIO_F_IN_ORDER } from "../protocol/features.ts";
-import { MAX_RING_SIZE } from "../queue/layout.ts";
 import { guard } from "../reporting.ts";
 import { checkDevice } from "./check_device.ts";
 import type { Connection, Device, Queue } from "./device.ts";
@@ -54,7 +53,7 @@ export class Lifecycle {
     const context: QueueContext = {
       memory: this.memory,
       log: this.log,
-      maxQueueSize: maxQueueSize ?? MAX_RING_SIZE,
+      maxQueueSize,
       stopTimeoutMs: stopTimeoutMs ?? DEFAULT_STOP_TIMEOUT_MS,
       startsEnabled: startsEnabled === true,
       inOrder: ((features ?? 0n) & VIRTIO_F_IN_ORDER) !== 0n,

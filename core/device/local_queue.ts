@@ -1,6 +1,8 @@
 import type { Fd } from "../../ffi/libc/fd.ts";
 import { GuestError, hex } from "../errors.ts";
 import { IotlbMiss, VHOST_ACCESS_RO } from "../memory/address_space.ts";
+import { MAX_RING_SIZE } from "../queue/layout.ts";
+import type { RequestPool } from "../queue/request_pool.ts";
 import type { BurstHandler } from "./device.ts";
 import type { RequestLoop } from "./request_loop.ts";
 import { RingRun } from "./ring_run.ts";
@@ -56,7 +58,7 @@ export class LocalQueue implements Virtqueue {
   }
 
   get maxSize(): number {
-    return this.#context.maxQueueSize;
+    return this.#context.maxQueueSize ?? MAX_RING_SIZE;
   }
 
   get running(): boolean {
@@ -202,6 +204,7 @@ export class LocalQueue implements Virtqueue {
       // A burst handler has just been told. A request handler has not, and would go on writing to its buffers.
       if (!this.queue.hasBurstHandler) await this.#drain();
       await this.lock();
+      if (!this.queue.hasBurstHandler && this.#run) this.#revokeOverdue(this.#run.pool);
       this.queue.quiesce();
       this.unlock();
     }
@@ -226,29 +229,28 @@ export class LocalQueue implements Virtqueue {
     return position;
   }
 
+  /** Takes away the requests that the device has failed to finish in time. */
+  #revokeOverdue(pool: RequestPool): void {
+    const overdue = pool.heldChains();
+    for (const chain of overdue) pool.revoke(chain);
+    if (overdue.length > 0) this.#complain(`stopped while the device still had ${overdue.length} requests`);
+  }
+
+  #complain(what: string): void {
+    this.#context.report(new Error(`Queue ${this.queue.index} ${what}`));
+  }
+
   /** Leaves the ring in a state that any back end can carry on from. */
   #finishRun(run: RingRun, mayKeep: boolean): RingPosition {
-    const { pool, ring } = run;
-    const complain = (what: string) => this.#context.report(new Error(`Queue ${this.queue.index} ${what}`));
-    const overdue = pool.heldChains();
-    for (const chain of overdue) {
-      if (pool.canRewind(chain)) pool.putBack(chain);
-      else pool.fail(chain);
-    }
-    if (overdue.length > 0) complain(`stopped while the device still had ${overdue.length} requests`);
-    const failed = mayKeep ? 0 : pool.failReturned();
+    this.#revokeOverdue(run.pool);
+    run.pool.collectUnfinished();
+    const failed = mayKeep ? 0 : run.pool.failReturned();
     if (failed > 0) {
-      complain(
-        `completed ${failed} requests empty: they were put back out of order, and this migration cannot carry them`,
-      );
+      const reason = "they were put back out of order, and this migration cannot carry them";
+      this.#complain(`completed ${failed} requests empty: ${reason}`);
     }
     this.queue.quiesce();
-    const kept = pool.kept();
-    if (run.mapped) {
-      ring.finishRun(kept.length > 0);
-      run.logWrites();
-    }
-    return { base: ring.base, kept };
+    return run.finish();
   }
 
   abandon(): void {

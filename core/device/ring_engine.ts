@@ -19,6 +19,8 @@ export interface HandedRing {
   readonly device: number;
   /** How long a stop should wait for the requests that it has. */
   readonly stopTimeoutMs: number;
+  /** The device's `maxQueueSize`, if it states one. */
+  readonly maxQueueSize?: number;
   /** The guest's memory. */
   readonly memory: readonly MemoryRegion[];
   /** The dirty log, during a migration. */

@@ -1,7 +1,7 @@
 import { numaNodeAt } from "../../ffi/kernel/numa.ts";
-import { GuestError } from "../errors.ts";
 import { type Area, resolveArea, VHOST_ACCESS_RO, VHOST_ACCESS_RW } from "../memory/address_space.ts";
 import type { DirtyLog } from "../memory/dirty_log.ts";
+import type { GuestMemory } from "../memory/guest_memory.ts";
 import {
   VIRTIO_F_EVENT_IDX,
   VIRTIO_F_IN_ORDER,
@@ -9,14 +9,14 @@ import {
   VIRTIO_F_VERSION_1,
 } from "../protocol/features.ts";
 import { DescriptorReader } from "../queue/descriptor_reader.ts";
-import { isRecordInUse } from "../queue/inflight_record.ts";
+import { discardRecord } from "../queue/inflight_record.ts";
 import { partSizes, type RingParts } from "../queue/layout.ts";
 import { PackedRing } from "../queue/packed_ring.ts";
-import { RequestPool } from "../queue/request_pool.ts";
-import type { Ring } from "../queue/ring.ts";
+import { type KeptRequest, RequestPool } from "../queue/request_pool.ts";
+import { keptRequestsMismatch, type Ring } from "../queue/ring.ts";
 import { SplitRing } from "../queue/split_ring.ts";
 import type { Transfers } from "../queue/transfers.ts";
-import type { QueueContext, RingLocation, RingSetup } from "./virtqueue.ts";
+import type { QueueContext, RingLocation, RingPosition, RingSetup } from "./virtqueue.ts";
 
 /** A ring and its requests, from one start to the next stop. Its format is fixed for that time, and its place is not. */
 export class RingRun {
@@ -25,9 +25,12 @@ export class RingRun {
   readonly pool: RequestPool;
   location: RingLocation;
   readonly #log: DirtyLog;
+  readonly #memory: GuestMemory;
   readonly #sizes: RingParts<number>;
   /** Where the ring was last found. */
   #parts: RingParts<Area> | undefined;
+  /** The last run's kept requests, until the ring has been found. */
+  #unrestored: readonly KeptRequest[];
 
   /** Throws a `GuestError` if the ring cannot run. */
   constructor(setup: RingSetup, context: QueueContext, transfers: Transfers) {
@@ -38,17 +41,18 @@ export class RingRun {
     const inOrder = (features & VIRTIO_F_IN_ORDER) !== 0n || context.inOrder || setup.inOrder === true;
     // QEMU's crypto device neither enables its rings nor passes on any of the driver's features.
     const hiddenEventIdx = context.startsEnabled && !(features & VIRTIO_F_VERSION_1);
-    // An inflight record that is in use lists the kept requests too. A new one cannot be told of them, and is left out.
-    const kept = setup.inflight && isRecordInUse(setup.inflight) ? [] : setup.kept;
-    const inflight = kept.length > 0 ? undefined : setup.inflight;
+    const kept = this.#unrestored = setup.kept;
+    // The record is made anew from the kept requests. For a packed ring that takes their descriptors from the old one.
+    if (kept.length > 0 && setup.inflight) discardRecord(setup.inflight);
+    const inflight = packed && kept.some(({ descriptors }) => descriptors.length === 0) ? undefined : setup.inflight;
     const keptSlots = kept.reduce((sum, { slots }) => sum + slots, 0);
-    if (keptSlots > size) throw new GuestError("its kept requests do not fit it");
+    if (keptSlots > size) throw keptRequestsMismatch();
 
     const reader = new DescriptorReader(setup.buffers);
     const options = { size, base, eventIdx, hiddenEventIdx, keptSlots, inOrder, reader, inflight };
     this.ring = packed ? new PackedRing(options) : new SplitRing(options);
     this.pool = new RequestPool(this.ring, context.log, inOrder, transfers);
-    this.pool.restore(kept, context.memory);
+    this.#memory = context.memory;
     this.location = setup.location;
     this.#log = context.log;
     this.#sizes = partSizes(size, packed, eventIdx || hiddenEventIdx);
@@ -65,6 +69,19 @@ export class RingRun {
     };
     this.ring.attach(parts);
     this.#parts = parts;
+    const kept = this.#unrestored;
+    this.#unrestored = [];
+    this.pool.restore(kept, this.#memory);
+  }
+
+  /** Ends the run cleanly. The device holds no request, and all that is complete has been published. */
+  finish(): RingPosition {
+    const kept = [...this.#unrestored, ...this.pool.kept()];
+    if (this.mapped) {
+      this.ring.finishRun(kept.length > 0);
+      this.logWrites();
+    }
+    return { base: this.ring.base, kept };
   }
 
   /** Whether the memory in which the ring was last found is still there. */

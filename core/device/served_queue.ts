@@ -9,6 +9,9 @@ import { Notifications } from "./notifications.ts";
 import { type LoopQueue, RequestLoop, REQUESTS_PER_TURN } from "./request_loop.ts";
 import type { RingRun } from "./ring_run.ts";
 
+/** A timer that is set for longer fires at once. */
+export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
+
 /** What a queue may do with its ring. */
 export type Access =
   /** Nothing. The ring is stopped, disabled or not in memory. */
@@ -47,6 +50,8 @@ export class ServedQueue implements LoopQueue {
   #access: Access = "none";
   /** Whether the handler is being called, and whether it has allowed its interrupt to wait. */
   #call: "none" | "running" | "delaying" = "none";
+  /** `take` found the pool full, so the handler must be woken once a request has been published. */
+  #waitingForCompletion = false;
   #peeked: PeekedBuffers | undefined;
   #onDrained: (() => void) | undefined;
 
@@ -87,7 +92,8 @@ export class ServedQueue implements LoopQueue {
       return undefined;
     }
     if (chain !== undefined) this.#foundBuffers();
-    else if (!pool.full) this.#notifications!.waitForBuffers();
+    else if (pool.full) this.#waitingForCompletion = true;
+    else this.#notifications!.waitForBuffers();
     return chain;
   }
 
@@ -162,6 +168,8 @@ export class ServedQueue implements LoopQueue {
       this.#pool.fail(request);
       this.#flushSoon();
       this.#checkDrained();
+      // A request loop may have stopped at its limit.
+      if (!this.hasBurstHandler) this.wake();
     });
   }
 
@@ -177,11 +185,11 @@ export class ServedQueue implements LoopQueue {
   flush(): void {
     if (this.#access === "none" || !this.#pool!.needsPublish) return;
     const pool = this.#pool!;
-    const wasFull = pool.full;
     if (pool.publish()) this.#notifications!.requestInterrupt(pool.takenCount);
     this.#run!.logWrites();
     this.#interruptUnlessDelayed();
-    if (wasFull) this.wake();
+    if (this.#waitingForCompletion) this.wake();
+    this.#waitingForCompletion = false;
   }
 
   delayInterrupt(): void {
@@ -270,7 +278,7 @@ export class ServedQueue implements LoopQueue {
         this.#onDrained = undefined;
         resolve();
       };
-      const timer = setTimeout(finish, timeoutMs);
+      const timer = setTimeout(finish, Math.min(timeoutMs, MAX_TIMEOUT_MS));
     });
   }
 

@@ -49,7 +49,8 @@ export interface RingSetup extends RingPosition {
 export interface QueueContext {
   readonly memory: GuestMemory;
   readonly log: DirtyLog;
-  readonly maxQueueSize: number;
+  /** The device's own limit, if it states one. */
+  readonly maxQueueSize: number | undefined;
   readonly stopTimeoutMs: number;
   readonly startsEnabled: boolean;
   /** The device wants its requests to go back in order, whether or not the driver accepts that feature. */

@@ -99,7 +99,7 @@ function startRing(
   const { index, features, log, stopTimeoutMs, size, base, descriptors, driver, device } = ring;
   const queues = new Array(index + 1).fill(handlerFor({ index, features }));
   const transport = { busyPoll: false, report, notifyConfigChange() {}, close() {} };
-  const lifecycle = new Lifecycle(() => ({ queues, stopTimeoutMs }), transport);
+  const lifecycle = new Lifecycle(() => ({ queues, stopTimeoutMs, maxQueueSize: ring.maxQueueSize }), transport);
   const { memory, virtqueues: { [index]: virtqueue } } = lifecycle;
   const [call, error] = [new Signal(), new Signal()];
   const close = () => lifecycle.close(() => [call, error].forEach((signal) => signal[Symbol.dispose]()));

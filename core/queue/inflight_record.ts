@@ -39,14 +39,9 @@ export function recordSize(queueSize: number, packed: boolean): number {
   return Math.ceil((queueSize + 1) * entrySize(packed) / RECORD_ALIGNMENT) * RECORD_ALIGNMENT;
 }
 
-/** Whether a run has left this record for the next to recover from. */
-export function isRecordInUse(record: Uint8Array): boolean {
-  return (record[2 * VERSION] | record[2 * VERSION + 1]) !== 0;
-}
-
 /** Marks a record as never used. */
 export function discardRecord(record: Uint8Array): void {
-  if (isRecordInUse(record)) record.fill(0, 2 * VERSION, 2 * VERSION + 2);
+  record.fill(0, 2 * VERSION, 2 * VERSION + 2);
 }
 
 export abstract class InflightRecord {

@@ -32,7 +32,7 @@ import {
   WRAP,
 } from "./layout.ts";
 import { PackedInflight } from "./packed_inflight.ts";
-import { forEachRun, longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
+import { forEachRun, keptRequestsMismatch, longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
 
 const DESCRIPTOR_WORDS = DESCRIPTOR_SIZE / 2;
 const peekedIndices = new Uint16Array(MAX_DIRECT_BUFFERS);
@@ -65,6 +65,7 @@ export class PackedRing implements Ring {
    * For that, every slot of a used chain is marked, although the driver looks only at the first.
    */
   readonly #bookmarks: boolean;
+  readonly #hasKept: boolean;
   #descriptors!: DataView;
   /** The same descriptors as 16-bit and as 32-bit words. */
   #words!: Uint16Array;
@@ -93,6 +94,7 @@ export class PackedRing implements Ring {
     this.#nextUsed = base >>> 16 || this.#nextAvailable;
     const index = Math.max(this.#nextAvailable & INDEX_MASK, this.#nextUsed & INDEX_MASK);
     if (index >= size) throw new GuestError(`its position ${index} is outside a ring of ${size}`);
+    this.#hasKept = Boolean(keptSlots);
     if (keptSlots) this.#nextUsed = retreat(this.#nextAvailable, keptSlots, size);
   }
 
@@ -110,6 +112,8 @@ export class PackedRing implements Ring {
     this.#descriptors = viewOf(descriptors);
     if (this.#attached) return;
     if (this.base === 0) this.#nextAvailable = this.#availableEnd = this.#nextUsed = packedStartingBase(0, descriptors);
+    // A slot that was taken and not used still looks available.
+    if (this.#hasKept && !this.#isAvailable(this.#nextUsed)) throw keptRequestsMismatch();
     const record = this.#inflight?.recover(this.#nextUsed, (position) => !this.#isAvailable(position));
     this.#attached = true;
     if (this.#bookmarks) this.#resumeAtBookmark();
@@ -215,6 +219,20 @@ export class PackedRing implements Ring {
     if (element.position < 0) return void this.#unfinished.push(element.inflightEntry);
     this.#inflight?.putBack(element);
     this.#nextAvailable = element.position;
+  }
+
+  get hasUnfinished(): boolean {
+    return this.#unfinished.length > 0;
+  }
+
+  recordedDescriptors(element: Element): Uint8Array {
+    return new Uint8Array(this.#inflight?.descriptorsOf(element.inflightEntry).buffer ?? new ArrayBuffer(0));
+  }
+
+  adopt(element: Element, descriptors: Uint8Array): void {
+    if (!this.#inflight) return;
+    if (descriptors.length !== element.slots * DESCRIPTOR_SIZE) throw keptRequestsMismatch();
+    this.#inflight.taken(element, new DataView(descriptors.buffer, descriptors.byteOffset, descriptors.length), 0);
   }
 
   publish(elements: readonly Element[], count: number): boolean {

@@ -1,4 +1,3 @@
-import { GuestError } from "../errors.ts";
 import type { Span } from "../memory/address_space.ts";
 import type { DirtyLog } from "../memory/dirty_log.ts";
 import type { GuestMemory } from "../memory/guest_memory.ts";
@@ -6,7 +5,7 @@ import type { Chain } from "./chain.ts";
 import type { PeekedBuffers } from "./direct_buffers.ts";
 import { Element } from "./element.ts";
 import { ElementChain } from "./element_chain.ts";
-import type { Ring } from "./ring.ts";
+import { keptRequestsMismatch, type Ring } from "./ring.ts";
 import { Transfers } from "./transfers.ts";
 
 /** While a queue's requests have this many pieces of memory in all, no more are taken. */
@@ -52,6 +51,8 @@ export interface KeptRequest {
   readonly readable: number;
   /** Present if it is complete, and waits only for an earlier request. */
   readonly usedLength: number | undefined;
+  /** What the inflight record holds of it, for the next record. It is empty unless the ring is packed and has one. */
+  readonly descriptors: Uint8Array;
 }
 
 /** The requests of one running ring, from the moment they are taken until the driver has them back. */
@@ -65,8 +66,9 @@ export class RequestPool {
   #freeCount = 0;
   readonly #done: Request[] = [];
   #doneCount = 0;
-  /** The newest first. */
+  /** Use it through `#sortReturned`. Sorting at each `putBack` would take seconds for a full ring of the largest size. */
   readonly #returned: Request[] = [];
+  #returnedSorted = true;
   #heldCount = 0;
   #segmentCount = 0;
   #nextSequence = 0;
@@ -124,7 +126,7 @@ export class RequestPool {
   /** Throws whatever the ring throws. */
   take(): Chain | undefined {
     const { takenCount } = this;
-    const request = this.#returned.length > 0 ? this.#returned.pop() : this.#takeFromRing();
+    const request = this.#returned.length > 0 ? this.#sortReturned().pop() : this.#takeFromRing();
     if (request === undefined) return undefined;
     this.#heldCount++;
     request.state = HELD;
@@ -184,14 +186,27 @@ export class RequestPool {
     const request = this.#release(chain);
     if (this.#log.active) request.markWritten(this.#log);
     request.written = 0;
-    const returned = this.#returned;
-    if (this.#isLatest(request)) {
-      this.#rewind(request);
-      while (returned.length > 0 && this.#isLatest(returned[0])) this.#rewind(returned.shift()!);
-    } else {
-      request.state = RETURNED;
-      returned.splice(returned.findLastIndex(({ sequence }) => sequence > request.sequence) + 1, 0, request);
-    }
+    if (!this.#isLatest(request)) return this.#addReturned(request);
+    this.#rewind(request);
+    if (this.#returned.length === 0) return;
+    // Older requests that waited in the pool may be the latest now.
+    const returned = this.#sortReturned();
+    let count = 0;
+    while (this.#isLatest(returned[count])) this.#rewind(returned[count++]);
+    returned.splice(0, count);
+  }
+
+  #addReturned(request: Request): void {
+    request.state = RETURNED;
+    this.#returned.push(request);
+    this.#returnedSorted = false;
+  }
+
+  /** The returned requests, the newest first. */
+  #sortReturned(): Request[] {
+    if (!this.#returnedSorted) this.#returned.sort((a, b) => b.sequence - a.sequence);
+    this.#returnedSorted = true;
+    return this.#returned;
   }
 
   #rewind(request: Request): void {
@@ -210,9 +225,29 @@ export class RequestPool {
     this.#finish(request, 0);
   }
 
+  /** Takes a request away from the device. It goes back on the ring if it can, and otherwise fails. */
+  revoke(chain: Chain): void {
+    if (!this.canRewind(chain)) return this.fail(chain);
+    const request = requestOf(chain);
+    this.putBack(chain);
+    request.chain = new ElementChain(request);
+  }
+
+  /** At a stop, makes returned requests of those that a crashed back end left and the device has not taken. */
+  collectUnfinished(): void {
+    try {
+      for (let request; this.#ring.hasUnfinished && (request = this.#takeFromRing());) {
+        request.fromRing = false;
+        this.#addReturned(request);
+      }
+    } catch {
+      // What cannot be read now stays in the inflight record.
+    }
+  }
+
   /** Completes with length 0 the requests that were put back and are not on the ring. Returns their count. */
   failReturned(): number {
-    const requests = this.#returned.splice(0).reverse();
+    const requests = this.#sortReturned().splice(0).reverse();
     for (const request of requests) this.#finish(request, 0);
     return requests.length;
   }
@@ -229,24 +264,26 @@ export class RequestPool {
     return this.#all.filter(({ state }) => state !== FREE).sort((a, b) => a.sequence - b.sequence).map((request) => {
       const { id, slots, readable, state, usedLength } = request;
       if (this.#log.active) request.markWritten(this.#log);
-      return { id, slots, readable, spans: request.spans(), usedLength: state === DONE ? usedLength : undefined };
+      const [spans, descriptors] = [request.spans(), this.#ring.recordedDescriptors(request)];
+      return { id, slots, readable, spans, descriptors, usedLength: state === DONE ? usedLength : undefined };
     });
   }
 
   /** Takes on an earlier run's requests, before any other. Throws a `GuestError` if their memory is gone. */
   restore(kept: readonly KeptRequest[], memory: GuestMemory): void {
-    for (const { id, slots, spans, readable, usedLength } of kept) {
-      if (this.full || slots < 1) throw new GuestError("its kept requests do not fit it");
-      const request = Object.assign(this.#nextFree(), { id, slots, state: RETURNED });
+    for (const { id, slots, spans, readable, usedLength, descriptors } of kept) {
+      if (this.full || slots < 1) throw keptRequestsMismatch();
+      const request = Object.assign(this.#nextFree(), { id, slots });
+      request.clear();
       for (const { address, length } of spans) {
         request.begin(request.length >= readable);
         request.appendRange(memory, address, length);
       }
+      this.#ring.adopt(request, descriptors);
       this.#use(request, false);
-      if (usedLength === undefined) this.#returned.push(request);
+      if (usedLength === undefined) this.#addReturned(request);
       else this.#finish(request, usedLength);
     }
-    this.#returned.reverse();
   }
 
   /** Closes the device's chains, and leaves the ring as it is. The pool is of no further use. */

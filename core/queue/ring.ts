@@ -21,6 +21,12 @@ export interface Ring {
   take(element: Element): boolean;
   /** Undoes the latest `take` that has not been undone. */
   putBack(element: Element): void;
+  /** Whether `take` has requests left that a crashed back end did not finish. */
+  readonly hasUnfinished: boolean;
+  /** What the inflight record holds of a taken element's descriptors, if it holds them. */
+  recordedDescriptors(element: Element): Uint8Array;
+  /** Enters an element that an earlier run has taken in the inflight record. */
+  adopt(element: Element, descriptors: Uint8Array): void;
   /** Hands the first `count` elements to the driver, and says whether it wants to be notified. */
   publish(elements: readonly Element[], count: number): boolean;
   /**
@@ -85,4 +91,8 @@ export function forEachRun(
   const head = Math.min(count, size - first);
   if (head > 0) visit(first, head);
   if (count > head) visit(0, Math.min(count - head, first));
+}
+
+export function keptRequestsMismatch(): GuestError {
+  return new GuestError("its kept requests do not fit it");
 }

@@ -22,7 +22,7 @@ import {
   VIRTQ_DESC_F_WRITE,
   VIRTQ_USED_F_NO_NOTIFY,
 } from "./layout.ts";
-import { forEachRun, longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
+import { forEachRun, keptRequestsMismatch, longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
 import { SplitInflight } from "./split_inflight.ts";
 
 export class SplitRing implements Ring {
@@ -31,6 +31,7 @@ export class SplitRing implements Ring {
   readonly #hasAvailEvent: boolean;
   /** Requests are used in order, so whatever an earlier back end took and did not use can simply be taken again. */
   readonly #rewinds: boolean;
+  readonly #keptSlots: number;
   readonly #reader: DescriptorReader;
   readonly #inflight: SplitInflight | undefined;
   #descriptors!: DataView;
@@ -57,6 +58,7 @@ export class SplitRing implements Ring {
     this.#eventIdx = eventIdx;
     this.#hasAvailEvent = eventIdx || hiddenEventIdx === true;
     this.#rewinds = inOrder === true && !keptSlots;
+    this.#keptSlots = keptSlots ?? 0;
     this.#reader = reader;
     this.#inflight = inflight && new SplitInflight(inflight, size);
     this.#nextAvailable = this.#availableEnd = base & 0xffff;
@@ -76,6 +78,9 @@ export class SplitRing implements Ring {
     this.#descriptors = viewOf(descriptors);
     if (this.#attached) return;
     this.#nextUsed = Atomics.load(this.#used, RING_INDEX);
+    if (this.#keptSlots && ((this.#nextAvailable - this.#nextUsed) & 0xffff) !== this.#keptSlots) {
+      throw keptRequestsMismatch();
+    }
     const unfinished = this.#inflight?.recover(this.#nextUsed) ?? (this.#rewinds ? [] : undefined);
     this.#attached = true;
     if (!unfinished) return;
@@ -145,6 +150,20 @@ export class SplitRing implements Ring {
     if (element.position < 0) return void this.#unfinished.push(element.id);
     this.#inflight?.putBack(element.id);
     this.#nextAvailable = element.position;
+  }
+
+  get hasUnfinished(): boolean {
+    return this.#unfinished.length > 0;
+  }
+
+  /** A split ring's descriptors stay in their table. */
+  recordedDescriptors(): Uint8Array {
+    return new Uint8Array();
+  }
+
+  adopt(element: Element): void {
+    if (element.id >= this.size || element.slots !== 1) throw keptRequestsMismatch();
+    this.#inflight?.taken(element.id);
   }
 
   publish(elements: readonly Element[], count: number): boolean {

@@ -48,9 +48,10 @@ function fdOf(file: Deno.FsFile): number {
   if (known && identityOf(known.fd) === known.identity) return known.fd;
   const { ino } = file.statSync();
   const follows = (fd: number) =>
-    [position === 0 ? 1 : 0, position].map((at) => BigInt(file.seekSync(at, Deno.SeekMode.Start)) === tell(fd)).every(
-      Boolean,
-    );
+    [position === 0 ? 1 : 0, position].map((at) => {
+      file.seekSync(at, Deno.SeekMode.Start);
+      return tell(fd) === BigInt(at);
+    }).every(Boolean);
   for (let fd = 0; fd < MAX_FD; fd++) {
     const identity = identityOf(fd);
     if (!identity || Number(identity.split(":")[1]) !== ino || !follows(fd)) continue;

@@ -39,6 +39,7 @@ function expectNothingLost(rig, queue = rig.queue) {
 
 for (const layout of LAYOUTS) {
   const VARIANTS = {
+    "with both": { inflight: true, device: { features: V.VIRTIO_F_IN_ORDER } },
     "in any order": {},
     "with IN_ORDER": { device: { features: V.VIRTIO_F_IN_ORDER } },
     "with an inflight region": { inflight: true },
@@ -57,6 +58,10 @@ for (const layout of LAYOUTS) {
       const device = { ...options.device, saveState: () => ascii("mine"), loadState: (state) => loaded.push(state) };
       const loaded = [];
       await using rig = await withOneWaiting(layout, { ...options, device });
+      // A snapshot and a resume come first, as they do in cloud-hypervisor.
+      await rig.startQueue({ base: await rig.frontend.stopQueue(0) });
+      rig.held.push(rig.queue.take());
+      await rig.frontend.setFeatures(featuresFor(layout) | V.VHOST_F_LOG_ALL);
       const base = await rig.frontend.stopQueue(0);
       const state = await rig.frontend.saveState();
       rig.frontend[Symbol.dispose]();
@@ -71,6 +76,31 @@ for (const layout of LAYOUTS) {
       assert.deepEqual(loaded, [ascii("mine")]);
     });
   }
+
+  test(`it is in the inflight record again after a pause, and goes on from there after a crash (${layout})`, async () => {
+    await using rig = await withOneWaiting(layout, { inflight: true });
+    const base = await rig.frontend.stopQueue(0);
+    using inflight = await rig.frontend.getInflight(1, 8);
+    await rig.startQueue({ base });
+    rig.frontend[Symbol.dispose]();
+    await rig.backEnd.disconnected();
+    rig.frontend = await V.Frontend.connect(rig.backEnd.path);
+    await rig.frontend.setFeatures(featuresFor(layout));
+    await rig.frontend.setMemory(rig.ram.regions);
+    await rig.frontend.setInflight(inflight);
+    await rig.startQueue();
+    // The next back end has only the record, so it is what must carry the request over this pause.
+    await rig.startQueue({ base: await rig.frontend.stopQueue(0) });
+    expectNothingLost(rig);
+  });
+
+  test(`a live migration that could carry it and does not is reported (${layout})`, async () => {
+    await using rig = await withOneWaiting(layout, { device: STATELESS, features: V.VHOST_F_LOG_ALL });
+    await rig.frontend.stopQueue(0);
+    rig.frontend[Symbol.dispose]();
+    await rig.backEnd.disconnected();
+    assert.deepEqual(rig.backEnd.messages, ["Queue 0 lost 1 requests: the migration did not fetch the device's state"]);
+  });
 
   test(`a reboot drops it (${layout})`, async () => {
     await using rig = await withOneWaiting(layout);
@@ -96,7 +126,7 @@ for (const layout of LAYOUTS) {
 
 /** One request on queue 0 with id 0 in one slot: a readable byte at 0x100000 and a writable one at 0x100008. */
 const STORED = fromHex(`76686f73746b69742e6b657074000000 01000000 01000000
-  00 00 0000 0100 0200 01000000 00000000 0000100000000000 01000000 0800100000000000 01000000`);
+  00 00 0000 0100 0200 01000000 00000000 00000000 0000100000000000 01000000 0800100000000000 01000000`);
 
 test("kept requests are stored in the version 1 format, and bad ones are refused", async () => {
   await using rig = await withOneWaiting("split", { device: STATELESS });
@@ -139,3 +169,29 @@ test("a device with no state transfers an empty one, and one that may have state
     assert.equal(frontend.offeredProtocolFeatures & V.VHOST_USER_PROTOCOL_F_DEVICE_STATE, 0n, name);
   }
 });
+
+test("a reboot drops it even if the packed ring stopped at its starting position", async () => {
+  await using rig = await Rig.start({ layout: "packed" });
+  for (let i = 0; i < 14; i++) rig.finish(rig.take(readable(DATA, 1)));
+  const [waiting, later] = [1, 2].map(() => rig.take(writable(DATA, 1)));
+  rig.finish(later);
+  rig.queue.putBack(waiting);
+  assert.equal(await rig.frontend.stopQueue(0), 0x0007_8000);
+  rig.rings[0] = new RawRing(rig.ram, "packed");
+  rig.backEnd.news();
+  await rig.startQueue();
+  assert.deepEqual([rig.queue.take(), rig.backEnd.news()], [undefined, "reset, enable 0, ready"]);
+});
+
+for (const layout of LAYOUTS) {
+  test(`kept requests that do not match the ring stop it, and reach no device (${layout})`, async () => {
+    await using rig = await withOneWaiting(layout);
+    const base = await rig.frontend.stopQueue(0);
+    rig.rings[0] = new RawRing(rig.ram, layout);
+    await rig.startQueue({ base });
+    assert.deepEqual(
+      [rig.queue.take(), rig.backEnd.messages],
+      [undefined, ["Queue 0 is stopped: its kept requests do not fit it"]],
+    );
+  });
+}

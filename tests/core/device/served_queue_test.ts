@@ -187,3 +187,44 @@ test("a front end whose socket never runs empty starves nobody", async () => {
   client.write(cat(...Array(20).fill(frame(SET_OWNER))));
   await expectOthersServed(() => served);
 });
+
+test("a handler that found every entry in use and put one back is woken by a completion", async () => {
+  const held = [];
+  let calls = 0;
+  function onAvailable(queue) {
+    calls++;
+    for (let request; (request = queue.take());) held.push(request);
+    if (held.length === 8) queue.putBack(held.pop());
+  }
+  await using rig = await Rig.connect({ device: { queues: [{ onAvailable }] } });
+  for (let i = 0; i < 8; i++) rig.ring.add(readable(DATA, 1));
+  await rig.startQueue();
+  await until(() => held.length === 7);
+  await turns();
+  const before = calls;
+  rig.queue.complete(held.shift());
+  await until(() => calls > before);
+});
+
+test("a stop may wait without limit", async () => {
+  await using rig = await Rig.start({ device: { stopTimeoutMs: Infinity } });
+  const request = rig.take(readable(DATA, 1));
+  const stopped = rig.frontend.stopQueue(0);
+  await until(() => !rig.queue.enabled);
+  await turns(10);
+  rig.queue.complete(request);
+  assert.deepEqual([await stopped, rig.backEnd.errors], [1, []]);
+});
+
+test("disabling takes its request away from a handler that is overdue, and enabling serves it again", async () => {
+  const requests = [];
+  const handler = (request) => requests.push(request) === 1 ? new Promise(() => {}) : request.writeUint8(1);
+  await using rig = await Rig.start({ device: { queues: [handler], stopTimeoutMs: 1 } });
+  rig.submit(writable(DATA, 1));
+  await until(() => requests.length === 1);
+  await rig.frontend.enableQueue(0, false);
+  assert.deepEqual(rig.backEnd.messages, ["Queue 0 stopped while the device still had 1 requests"]);
+  assert.throws(() => requests[0].writeUint8(1), Deno.errors.BadResource);
+  await rig.frontend.enableQueue(0, true);
+  assert.deepEqual([await rig.ring.untilUsed(1), requests[0] === requests[1]], [[{ id: 0, length: 1 }], false]);
+});

@@ -58,7 +58,7 @@ for (const [name, opener] of Object.entries(OPENERS)) {
     await assert.rejects(send(readOnly), /Bad (resource|file descriptor)/);
     assertBytes(Deno.readFileSync(t.path), pattern(10_000));
     await using full = await opener("/dev/full");
-    await assert.rejects(send(full), { code: "ENOSPC" });
+    await assert.rejects(send(full), name === "Node" ? { code: "ENOSPC" } : /it does not seek/);
   });
 }
 

@@ -1,4 +1,5 @@
 /** Compares the back ends with their peers from Debian's packages. docs/performance.md describes the method. */
+import { VERSION } from "../cli/common/options.ts";
 import { runProgram } from "../cli/frame/program.ts";
 import { drawChart } from "./chart.ts";
 import type { Settings } from "./compare.ts";
@@ -11,21 +12,23 @@ import { benchVsock } from "./vsock/suite.ts";
 
 await runProgram({
   name: "deno task bench",
+  version: VERSION,
   summary: "Measures each back end beside its peer, in turns.",
   usage: ["[PATTERN] [FLAGS]"],
-  maxPositionals: 1,
+  positionals: ["pattern"],
   flags: {
-    "rounds": { value: "N", help: "Runs of each contender, after one to warm up (default: 5)" },
-    "run-ms": { value: "MS", help: "The length of a run (default: 1000)" },
+    "pattern": { value: "PATTERN", help: "Run only the rows that match this regular expression" },
+    "rounds": { value: "N", range: [1, 1000], default: 5, help: "Runs of each contender, after one to warm up" },
+    "run-ms": { value: "MS", range: [10, 60_000], default: 1000, help: "The length of a run" },
     "chart": { value: "FILE", help: "Draw the ratios as SVG" },
   },
-  example: "  deno task bench 'vsock bulk'",
-  async run(args) {
+  example: "deno task bench 'vsock bulk'",
+  async run(flags) {
     const settings: Settings = {
       results: [],
-      rounds: args.integer("rounds", 1, 1000) ?? 5,
-      runMs: args.integer("run-ms", 10, 60_000) ?? 1000,
-      only: new RegExp(args.positionals[0] ?? ""),
+      rounds: flags.rounds,
+      runMs: flags["run-ms"],
+      only: new RegExp(flags.pattern ?? ""),
     };
     console.log(`${describeMachine()}\nThe median of ${settings.rounds} runs, then the least and the most.`);
     await benchVsock(settings);
@@ -33,6 +36,6 @@ await runProgram({
     await benchGpu(settings);
     await benchFootprint(settings);
     await benchCopies(settings);
-    if (args.has("chart")) await Deno.writeTextFile(args.get("chart")!, drawChart(settings.results, describeMachine()));
+    if (flags.chart) await Deno.writeTextFile(flags.chart, drawChart(settings.results, describeMachine()));
   },
-}, Deno.args);
+});

@@ -1,23 +1,46 @@
 /** The `vhostkit` command: the tools, and each back end as a subcommand. */
 import { can } from "./can.ts";
+import { VERSION } from "./common/options.ts";
 import { crypto } from "./crypto.ts";
 import { unknown, UsageError } from "./frame/args.ts";
-import { fail, printVersion, type Program, runProgram } from "./frame/program.ts";
+import { type BackendOptions, type Flags, runBackend } from "./frame/mod.ts";
+import { fail, runProgram } from "./frame/program.ts";
 import { gpu } from "./gpu.ts";
+import { withCapsetFlag } from "./gpu/settings.ts";
 import { input } from "./input.ts";
 import { net } from "./net.ts";
 import { probe } from "./probe.ts";
 import { vsock } from "./vsock.ts";
 
 const NAME = "vhostkit";
-const COMMANDS = new Map<string, Program>(Object.entries({ probe, can, crypto, gpu, input, net, vsock }));
 
-const [command = "--help", ...argv] = Deno.args;
-const program = COMMANDS.get(command);
-if (program) {
-  await runProgram(program, argv, `${NAME} ${command}`);
+interface Command {
+  readonly summary?: string;
+  run(name: string, args: readonly string[]): Promise<never>;
+}
+
+function backendCommand<F extends Flags>(
+  options: BackendOptions<F>,
+  rewrite = (args: readonly string[]) => args,
+): Command {
+  return { summary: options.summary, run: (name, args) => runBackend({ ...options, name }, rewrite(args)) };
+}
+
+const COMMANDS = new Map<string, Command>([
+  ["probe", { summary: probe.summary, run: (name, args) => runProgram({ ...probe, name }, args) }],
+  ["can", backendCommand(can)],
+  ["crypto", backendCommand(crypto)],
+  ["gpu", backendCommand(gpu, withCapsetFlag)],
+  ["input", backendCommand(input)],
+  ["net", backendCommand(net)],
+  ["vsock", backendCommand(vsock)],
+]);
+
+const [command = "--help", ...args] = Deno.args;
+if (COMMANDS.has(command)) {
+  await COMMANDS.get(command)!.run(`${NAME} ${command}`, args);
 } else if (command === "--version" || command === "-V") {
-  printVersion(NAME);
+  console.log(`${NAME} ${VERSION}`);
 } else if (command === "--help" || command === "-h") {
   console.log(`vhost-user back ends and tools.
 
@@ -29,7 +52,7 @@ Commands:
 ${[...COMMANDS].map(([name, { summary }]) => `  ${name.padEnd(8)}${summary}`).join("\n")}
 
 Example:
-${probe.example}`);
+  ${probe.example}`);
 } else {
   fail(NAME, new UsageError(unknown("command", command, [...COMMANDS.keys()])));
 }

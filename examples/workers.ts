@@ -1,27 +1,44 @@
 // A disk whose queues are served by two Workers, so that it can use more than one core. The main thread only talks to the
 // front end, and each Worker runs this same file.
-// Run it with:         deno run --allow-ffi --allow-read --allow-write workers.ts SOCKET FILE
-// Attach a guest with: -chardev socket,id=disk,path=SOCKET -device vhost-user-blk-pci,chardev=disk
-import { fdatasyncSync, openSync, statSync } from "node:fs";
-import { type Chain, serve, serveRings, workerEngine } from "../mod.ts";
+// Run it with: deno run --allow-ffi --allow-read --allow-write workers.ts SOCKET FILE
+import { closeSync, fdatasyncSync, fstatSync, openSync } from "node:fs";
+import { runBackend } from "../cli/frame/mod.ts";
+import { bytes, type Chain, le16, le32, le64, serve, serveRings, struct, u8, workerEngine } from "../mod.ts";
 
 const VIRTIO_BLK_F_MQ = 1n << 12n;
 const [VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT] = [0, 1];
 const [VIRTIO_BLK_S_OK, VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_UNSUPP] = [0, 1, 2];
 const SECTOR = 512;
-const QUEUES = 64;
+/** QEMU asks for a queue for each CPU of the guest, unless told `num-queues`. vhost-user has room for 256. */
+const QUEUES = 256;
 
-const [socketPath, path] = Deno.args;
-const sectors = Math.floor(statSync(path).size / SECTOR);
+const VirtioBlkConfig = struct({
+  capacity: le64,
+  size_max: le32,
+  seg_max: le32,
+  geometry: bytes(4),
+  blk_size: le32,
+  topology: bytes(8),
+  writeback: u8,
+  unused0: u8,
+  num_queues: le16,
+});
+const VirtioBlkReq = struct({ type: le32, reserved: le32, sector: le64 });
+
+interface Disk {
+  /** All threads of a process share its fds. */
+  fd: number;
+  /** The size in sectors. */
+  capacity: number;
+}
 
 /** A Worker may block, since that holds up only its own queues. Returns the status. */
-function execute(fd: number, request: Chain, reply: Chain): number {
-  const type = request.readUint32();
-  request.readOffset += 4;
-  const position = Number(request.readBigUint64()) * SECTOR;
+function execute({ fd, capacity }: Disk, request: Chain, reply: Chain): number {
+  const { type, sector } = request.readStruct(VirtioBlkReq);
   if (type !== VIRTIO_BLK_T_IN && type !== VIRTIO_BLK_T_OUT) return VIRTIO_BLK_S_UNSUPP;
+  const position = Number(sector) * SECTOR;
   const length = type === VIRTIO_BLK_T_IN ? reply.writable : request.readable;
-  if (position + length > sectors * SECTOR) return VIRTIO_BLK_S_IOERR;
+  if (position + length > capacity * SECTOR) return VIRTIO_BLK_S_IOERR;
   const moved = type === VIRTIO_BLK_T_IN ? reply.receiveFrom(fd, position) : request.sendTo(fd, position);
   // With no VIRTIO_BLK_F_FLUSH, a write must be durable once it is complete.
   if (type === VIRTIO_BLK_T_OUT) fdatasyncSync(fd);
@@ -29,31 +46,38 @@ function execute(fd: number, request: Chain, reply: Chain): number {
 }
 
 if ("WorkerGlobalScope" in globalThis) {
-  const fd = openSync(path, "r+");
+  // The main thread passes the disk as the Worker's name.
+  const disk: Disk = JSON.parse(self.name);
   serveRings(() => (request) => {
-    // The status is the last writable byte. It says "failed" from the start, whatever becomes of the request.
+    // The status is the last writable byte. It is set to an error first, in case the request throws.
     const reply = request.splitWritable(Math.max(0, request.writable - 1));
     request.writeUint8(VIRTIO_BLK_S_IOERR);
-    const status = execute(fd, request, reply);
+    const status = execute(disk, request, reply);
     request.writeOffset -= 1;
     request.writeUint8(status);
   });
 } else {
-  const workers = [0, 1].map(() => new Worker(import.meta.url, { type: "module" }));
-  const engines = workers.map(workerEngine);
-  const config = new DataView(new ArrayBuffer(36));
-  config.setBigUint64(0, BigInt(sectors), true);
-  config.setUint16(34, QUEUES, true);
-  const server = serve({
-    socketPath,
-    onError: (error) => console.error(error.message),
-    device: () => ({
-      features: VIRTIO_BLK_F_MQ,
-      config: new Uint8Array(config.buffer),
-      queues: Array.from({ length: QUEUES }, (_, index) => engines[index % engines.length]),
-    }),
+  await runBackend({
+    name: "workers.ts",
+    flags: { file: { value: "FILE", required: true, help: "The disk's image" } },
+    positionals: ["socket-path", "file"],
+    capabilities: { type: "block" },
+    qemuDevice: (chardev) => `-device vhost-user-blk-pci,chardev=${chardev}`,
+    start(flags, backend) {
+      const stack = backend.use(new DisposableStack());
+      const fd = stack.adopt(openSync(flags.file, "r+"), closeSync);
+      const disk: Disk = { fd, capacity: Math.floor(fstatSync(fd).size / SECTOR) };
+      const engines = [0, 1].map(() => {
+        const worker = new Worker(import.meta.url, { type: "module", name: JSON.stringify(disk) });
+        stack.defer(() => worker.terminate());
+        return workerEngine(worker);
+      });
+      const device = () => ({
+        features: VIRTIO_BLK_F_MQ,
+        config: VirtioBlkConfig.encode({ capacity: disk.capacity, num_queues: QUEUES }),
+        queues: Array.from({ length: QUEUES }, (_, index) => engines[index % engines.length]),
+      });
+      backend.serve((options) => serve({ ...options, device }));
+    },
   });
-  for (const signal of ["SIGINT", "SIGTERM"] as const) Deno.addSignalListener(signal, () => server.shutdown());
-  await server.finished;
-  for (const worker of workers) worker.terminate();
 }

@@ -21,7 +21,7 @@ const SOURCES = ["mod.ts", ...["ffi/", "core/", "devices/", "cli/"].flatMap(file
   return { file, code, imports };
 });
 
-const LIBRARIES = SOURCES.filter(({ file }) => /^(devices\/[^/]+\/)?mod\.ts$/.test(file));
+const LIBRARIES = SOURCES.filter(({ file }) => /^(devices\/[^/]+\/|cli\/frame\/)?mod\.ts$/.test(file));
 
 /** Checks that the files under `prefix` import only what `allowed` matches. */
 function expectImports(prefix: string, allowed: RegExp): void {
@@ -92,6 +92,10 @@ test("no import leads in a circle, not even of types", () => {
 
 test("cli imports nothing of the tests, benchmarks or examples", () => {
   expectImports("cli/", /^(?!tests\/|bench\/|examples\/)/);
+});
+
+test("the program frame imports no device, no command's parts and no JSON, which a URL may not serve", () => {
+  expectImports("cli/frame/", /^(cli\/frame\/|core\/|ffi\/|mod\.ts$|node:)/);
 });
 
 test("only ffi names Deno's native interface", () => {

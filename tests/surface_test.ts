@@ -3,6 +3,7 @@
  * there may gain a word, and the file a line. To take one away breaks somebody's program.
  */
 import assert from "node:assert/strict";
+import { backendProgram } from "../cli/frame/run_backend.ts";
 import { DEVICES, output, ROOT } from "../cli/packaging/executables.ts";
 import manifest from "../deno.json" with { type: "json" };
 
@@ -24,14 +25,17 @@ async function exportsOf(file) {
   const [{ symbols }] = Object.values(JSON.parse(await output(Deno.execPath(), "doc", "--json", ROOT + file)).nodes);
   return symbols.map(({ name, declarations }) => {
     // What a device's library passes on from the root is pinned there.
-    const own = declarations.filter(({ location }) => file === "./mod.ts" || location.filename.includes("/devices/"));
+    const own = declarations.filter(({ location }) =>
+      file === "./mod.ts" || /\/(devices|cli\/frame)\//.test(location.filename)
+    );
     return [name, ...own.flatMap(basesOf), ...[...new Set(own.flatMap(membersOf))].sort()].join(" ");
   }).sort();
 }
 
 async function flagsOf(command) {
   const { [command]: program } = await import(`../cli/${command}.ts`);
-  return Object.entries(program.flags).map(([name, { short, value }]) =>
+  const { flags } = DEVICES.includes(command) ? backendProgram(program) : program;
+  return Object.entries(flags).map(([name, { short, value }]) =>
     [`--${name}`, short && `-${short}`, value && "VALUE"].filter(Boolean).join(" ")
   ).sort();
 }

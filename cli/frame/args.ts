@@ -1,77 +1,91 @@
 /** Command lines: the one place that parses them, and the wording of their mistakes. */
 import { parseArgs } from "node:util";
+import { type Flag, type Flags, type FlagValues, rangeOf } from "./flags.ts";
 
-/** A mistake in flags or configuration. */
+/** The user's mistake in the flags or the configuration. The program prints the message and exits with status 2. */
 export class UsageError extends Error {}
 
-export interface Flag {
-  readonly short?: string;
-  /** What the help calls its value. Without one, the flag is a switch. */
-  readonly value?: string;
-  readonly repeatable?: boolean;
-  readonly help: string;
-}
+/** A command line, split into the texts that were given for each flag. A switch has an empty text. */
+export class Args<F extends Flags> {
+  readonly #flags: F;
+  readonly #positionals: readonly string[];
+  readonly #texts = new Map<string, string[]>();
 
-export type Flags = Readonly<Record<string, Flag>>;
-
-/** A parsed command line. */
-export class Args {
-  readonly positionals: string[] = [];
-  readonly #values = new Map<string, string[]>();
-
-  constructor(argv: readonly string[], flags: Flags, maxPositionals = 0) {
+  /** `positionals` names the flags that arguments without a flag stand for, in order. */
+  constructor(argv: readonly string[], flags: F, positionals: readonly string[] = []) {
+    this.#flags = flags;
+    this.#positionals = positionals;
     const options = Object.fromEntries(
       Object.entries(flags).map(([name, { short, value }]) =>
         [name, { type: value ? "string" : "boolean", ...short && { short } }] as const
       ),
     );
-    for (const token of parseArgs({ args: [...argv], options, strict: false, tokens: true }).tokens) {
-      if (token.kind === "positional" && this.positionals.push(token.value) > maxPositionals) {
-        throw new UsageError(`Unexpected argument ${JSON.stringify(token.value)}`);
-      }
-      if (token.kind !== "option") continue;
-      const { name, rawName, value, inlineValue } = token;
-      if (!Object.hasOwn(flags, name)) {
-        throw new UsageError(unknown("flag", rawName, Object.keys(flags).map((known) => `--${known}`)));
-      }
-      const flag = flags[name];
-      if (flag.value && (!value?.trim() || (!inlineValue && value.startsWith("--")))) {
-        throw new UsageError(`${rawName} needs a value: ${flag.value}`);
-      }
-      if (!flag.value && value !== undefined) throw new UsageError(`${rawName} takes no value`);
-      if (this.has(name) && flag.value && !flag.repeatable) throw new UsageError(`${rawName} is given twice`);
-      this.#values.set(name, [...this.all(name), value ?? ""]);
+    const { tokens } = parseArgs({ args: [...argv], options, strict: false, tokens: true });
+    // Without positionals, mistakes are reported from left to right. With them, flags go first and leave the rest open.
+    const isDeferred = (token: { kind: string }) => token.kind === "positional" && positionals.length > 0;
+    for (const token of [...tokens.filter((token) => !isDeferred(token)), ...tokens.filter(isDeferred)]) {
+      if (token.kind === "positional") this.#addPositional(token.value);
+      if (token.kind === "option") this.#addFlag(token);
     }
   }
 
+  #addFlag(token: { name: string; rawName: string; value?: string; inlineValue?: boolean }): void {
+    const { name, rawName, value, inlineValue } = token;
+    if (!Object.hasOwn(this.#flags, name)) {
+      throw new UsageError(unknown("flag", rawName, Object.keys(this.#flags).map((known) => `--${known}`)));
+    }
+    const flag = this.#flags[name];
+    if (flag.value && (!value?.trim() || (!inlineValue && value.startsWith("--")))) {
+      throw new UsageError(`${rawName} needs a value: ${flag.value}`);
+    }
+    if (!flag.value && value !== undefined) throw new UsageError(`${rawName} takes no value`);
+    if (this.has(name) && flag.value && !flag.repeatable) throw new UsageError(`${rawName} is given twice`);
+    this.#texts.getOrInsert(name, []).push(value ?? "");
+  }
+
+  #addPositional(text: string): void {
+    const name = this.#positionals.find((name) =>
+      (!this.has(name) || this.#flags[name].repeatable) && !this.#isExcluded(name)
+    );
+    if (name === undefined) throw new UsageError(`Unexpected argument ${JSON.stringify(text)}`);
+    this.#texts.getOrInsert(name, []).push(text);
+  }
+
+  #isExcluded(name: string): boolean {
+    return this.#texts.keys().some((given) => this.#flags[given].excludes?.includes(name));
+  }
+
   has(name: string): boolean {
-    return this.#values.has(name);
+    return this.#texts.has(name);
   }
 
-  get(name: string): string | undefined {
-    return this.#values.get(name)?.[0];
+  /** Checks the texts against the declarations, and converts them. */
+  values(): FlagValues<F> {
+    const flags = Object.entries(this.#flags);
+    for (const [name, { excludes }] of flags) {
+      const other = this.has(name) && excludes?.find((candidate) => this.has(candidate));
+      if (other) throw new UsageError(`--${name} cannot be used with --${other}`);
+    }
+    return Object.fromEntries(flags.map(([name, flag]) => [name, this.#valueOf(name, flag)])) as FlagValues<F>;
   }
 
-  all(name: string): string[] {
-    return this.#values.get(name) ?? [];
-  }
-
-  integer(name: string, least: number, most: number): number | undefined {
-    return this.has(name) ? parseInteger(`--${name}`, this.get(name)!, least, most) : undefined;
-  }
-
-  /** Throws if `name` is given along with any of `others`. */
-  exclude(name: string, others: readonly string[]): void {
-    const other = this.has(name) && others.find((candidate) => this.has(candidate));
-    if (other) throw new UsageError(`--${name} cannot be used with --${other}`);
+  #valueOf(name: string, flag: Flag): unknown {
+    if (!flag.value) return this.has(name);
+    const what = this.#positionals.includes(name) ? flag.value : `--${name}`;
+    if (flag.required && !this.has(name)) throw new UsageError(`${what} is required. See --help`);
+    const range = rangeOf(flag);
+    const values = (this.#texts.get(name) ?? []).map((text) =>
+      range ? parseInteger(what, text, ...range) : flag.choices ? parseChoice(what, text, flag.choices) : text
+    );
+    return flag.repeatable ? values : values[0] ?? flag.default;
   }
 }
 
 /** A whole number in decimal, or in hexadecimal after `0x`. `what` names where it came from. */
-export function parseInteger(what: string, text: string, least: number, most: number): number {
+export function parseInteger(what: string, text: string, min: number, max: number): number {
   const value = /^(\d+|0x[\da-f]+)$/i.test(text.trim()) ? Number(text) : NaN;
-  if (value >= least && value <= most) return value;
-  throw new UsageError(`${what} must be a whole number from ${least} to ${most}, not ${JSON.stringify(text)}`);
+  if (value >= min && value <= max) return value;
+  throw new UsageError(`${what} must be a whole number from ${min} to ${max}, not ${JSON.stringify(text)}`);
 }
 
 export function parseChoice<T extends string>(what: string, text: string, choices: readonly T[]): T {
@@ -104,14 +118,4 @@ function editDistance(a: string, b: string): number {
     row = next;
   }
   return row[b.length];
-}
-
-/** The part of a help text that lists flags. */
-export function describeFlags(flags: Flags): string {
-  const rows = Object.entries(flags).map(([name, { short, value, help }]) => [
-    `  ${short ? `-${short},` : "   "} --${name}${value ? ` ${value}` : ""}`,
-    help,
-  ]);
-  const width = Math.max(...rows.map(([left]) => left.length)) + 2;
-  return rows.map(([left, help]) => left.padEnd(width) + help).join("\n");
 }

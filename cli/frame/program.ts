@@ -1,66 +1,66 @@
-/** What every executable does: help, version, and one line for whatever goes wrong. */
-import manifest from "../../deno.json" with { type: "json" };
-import { Args, describeFlags, type Flags, UsageError } from "./args.ts";
+/** What every executable does, back end or tool: help, version, and one line for whatever goes wrong. */
+import { Args, UsageError } from "./args.ts";
+import { describeFlags, type Flags, type FlagValues } from "./flags.ts";
 import { printLastLine } from "./log.ts";
 
-/** As clap has it, which the Rust back ends use. */
+/** The Rust back ends exit with this status for a wrong command line. */
 const EXIT_USAGE = 2;
 const EXIT_FAILURE = 1;
 
-const FLAGS: Flags = {
+export const PROGRAM_FLAGS: Flags = {
   help: { short: "h", help: "Print this help" },
   version: { short: "V", help: "Print the version" },
 };
 
-export interface Program {
+/** An executable. `BackendOptions` describes the members that it shares with this. */
+export interface Program<F extends Flags> {
   readonly name: string;
-  readonly summary: string;
-  /** What may follow the name, one form each. */
+  readonly version?: string;
+  readonly summary?: string;
   readonly usage: readonly string[];
-  readonly flags: Flags;
-  readonly maxPositionals?: number;
-  /** Text for the end of the help. */
-  readonly example: string;
-  /** What `--print-capabilities` prints, for a program that has the flag. */
+  readonly flags: F;
+  readonly positionals?: readonly string[];
+  readonly example?: string;
   readonly capabilities?: object;
-  /** Changes the command line before it is parsed. */
-  rewrite?(argv: readonly string[]): readonly string[];
-  run(args: Args): Promise<void>;
+  run(flags: FlagValues<F>): Promise<void>;
 }
 
-export function printVersion(name: string): void {
-  console.log(`${name} ${manifest.version}`);
-}
-
-/** Runs a program to its end, and exits. `name` is how the user called it. */
-export async function runProgram(program: Program, argv: readonly string[], name = program.name): Promise<never> {
-  argv = program.rewrite?.(argv) ?? argv;
-  const flags: Flags = { ...program.flags, ...FLAGS };
-  const { short } = flags["print-capabilities"] ?? {};
-  const capabilityFlags = ["--print-capabilities", ...short ? [`-${short}`] : []];
+/** Runs a program to its end, and exits. */
+export async function runProgram<const F extends Flags>(
+  program: Program<F>,
+  argv: readonly string[] = Deno.args,
+): Promise<never> {
+  const flags = { ...program.flags, ...PROGRAM_FLAGS };
   try {
     // The convention is that this flag overrides all others, even wrong ones.
-    if (program.capabilities && capabilityFlags.some((flag) => argv.includes(flag))) {
-      console.log(JSON.stringify(program.capabilities, undefined, 2));
+    if (asksForCapabilities(flags, argv)) {
+      console.log(JSON.stringify(program.capabilities ?? {}, undefined, 2));
       Deno.exit(0);
     }
-    const args = new Args(argv, flags, program.maxPositionals);
-    if (args.has("help")) {
-      const usage = program.usage.map((form) => `  ${name} ${form}`).join("\n");
-      console.log(
-        `${program.summary}\n\nUsage:\n${usage}\n\nFlags:\n${describeFlags(flags)}\n\nExample:\n${program.example}`,
-      );
-    } else if (args.has("version")) {
-      printVersion(name);
-    } else {
-      await program.run(args);
-    }
+    const args = new Args<F>(argv, flags, program.positionals);
+    if (args.has("help")) console.log(helpText({ ...program, flags }));
+    else if (args.has("version")) console.log([program.name, program.version].join(" ").trim());
+    else await program.run(args.values());
     Deno.exit(0);
   } catch (error) {
-    fail(name, error);
+    fail(program.name, error);
   }
 }
 
+function asksForCapabilities({ "print-capabilities": flag }: Flags, argv: readonly string[]): boolean {
+  return flag && argv.some((word) => word === "--print-capabilities" || (flag.short && word === `-${flag.short}`));
+}
+
+function helpText({ name, summary, usage, flags, example }: Omit<Program<Flags>, "run">): string {
+  return [
+    summary,
+    `Usage:\n${usage.map((form) => `  ${name} ${form}`).join("\n")}`,
+    `Flags:\n${describeFlags(flags)}`,
+    example && `Example:\n${example.replace(/^/gm, "  ")}`,
+  ].filter(Boolean).join("\n\n");
+}
+
+/** Prints the error as one line, and exits with the status that fits it. */
 export function fail(name: string, error: unknown): never {
   let message = error instanceof Error ? error.message : String(error);
   if (error instanceof Deno.errors.NotCapable) {

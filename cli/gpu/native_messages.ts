@@ -1,6 +1,6 @@
 import { divertCStderr } from "../../ffi/libc/c_stderr.ts";
 import { Readiness, watch } from "../../mod.ts";
-import type { Log } from "../frame/log.ts";
+import type { Log } from "../frame/mod.ts";
 
 const READ_BYTES = 4096;
 

@@ -1,26 +1,30 @@
 import type { GpuServer } from "../../devices/gpu/mod.ts";
 import { VIRTIO_GPU_MAX_SCANOUTS } from "../../devices/gpu/protocol.ts";
 import { checkReplaceable, replaceFile } from "../../ffi/libc/file.ts";
-import type { Log } from "../frame/log.ts";
+import type { Log } from "../frame/mod.ts";
 
 /** Writes a GPU's screen on SIGUSR2, and once more when it is disposed of. */
 export class Screenshots implements AsyncDisposable {
   readonly #path: string;
-  readonly #gpu: () => GpuServer | undefined;
   readonly #log: Log;
+  #gpu: GpuServer | undefined;
   #writing: Promise<void> | undefined;
   #wanted = false;
 
-  constructor(path: string, gpu: () => GpuServer | undefined, log: Log) {
+  constructor(path: string, log: Log) {
     checkReplaceable(path);
     this.#path = path;
-    this.#gpu = gpu;
     this.#log = log;
     // The listener stays to the end, since without one the signal would kill the process.
     Deno.addSignalListener("SIGUSR2", () => this.#request());
   }
 
-  /** Requests that come while one is under way share the next. */
+  /** Until this is called, no screenshot is written. */
+  attach(gpu: GpuServer): void {
+    this.#gpu = gpu;
+  }
+
+  /** All requests that come while a screenshot is being written are answered by one more. */
   #request(): Promise<void> {
     this.#wanted = true;
     return this.#writing ??= (async () => {
@@ -33,7 +37,7 @@ export class Screenshots implements AsyncDisposable {
   }
 
   async #write(): Promise<void> {
-    const gpu = this.#gpu();
+    const gpu = this.#gpu;
     if (!gpu) return;
     let written = 0;
     for (let scanout = 0; scanout < VIRTIO_GPU_MAX_SCANOUTS; scanout++) {

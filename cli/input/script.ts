@@ -1,7 +1,7 @@
 /** The lines that drive a virtual input device. */
 import type { Keyboard, Pointer } from "../../devices/input/mod.ts";
+import { linesOf } from "../common/text.ts";
 import { unknown } from "../frame/args.ts";
-import { linesOf } from "../frame/text.ts";
 
 const COMMANDS = ["type", "key", "move", "click", "scroll", "sleep"];
 const LONGEST_SLEEP_MS = 2 ** 31 - 1;

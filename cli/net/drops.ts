@@ -1,7 +1,7 @@
 /** What vhost-user-net logs at a port's first drop of each cause. */
 import type { Drops } from "../../devices/net/mod.ts";
 import { DEFAULT_MTU } from "../../devices/net/port.ts";
-import type { Log } from "../frame/log.ts";
+import type { Log } from "../frame/mod.ts";
 import type { GuestSettings } from "./settings.ts";
 
 type Kind = "guest" | "tap";

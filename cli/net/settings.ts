@@ -1,14 +1,75 @@
-/** The ports that vhost-user-net's flags describe. A port's own keys override the flags of the same names. */
-import { MAX_QUEUE_PAIRS, parseMac } from "../../devices/net/guest_port.ts";
+/** vhost-user-net's flags, and the ports that they describe. A port's own keys override the flags of the same names. */
+import { DEFAULT_QUEUE_PAIRS, MAX_QUEUE_PAIRS, parseMac } from "../../devices/net/guest_port.ts";
 import * as net from "../../devices/net/mod.ts";
-import { MAX_MTU, MIN_MTU } from "../../devices/net/port.ts";
-import { MAX_VLAN } from "../../devices/net/switch.ts";
+import { DEFAULT_MTU, MAX_MTU, MIN_MTU } from "../../devices/net/port.ts";
+import {
+  DEFAULT_AGEING_MS,
+  DEFAULT_RETRIES,
+  DEFAULT_RETRY_DELAY_US,
+  DEFAULT_TAP_PAUSE_MS,
+  MAX_TAP_PAUSE_MS,
+  MAX_VLAN,
+} from "../../devices/net/switch.ts";
 import { VIRTIO_F_EVENT_IDX, VIRTIO_F_IN_ORDER, VIRTIO_F_INDIRECT_DESC, VIRTIO_F_RING_PACKED } from "../../mod.ts";
-import { type Args, parseChoice, parseInteger, parseSwitch, UsageError } from "../frame/args.ts";
-import { addressName, inheritedAddress, type SocketAddress } from "../frame/backend.ts";
-import { collectPairs, refuseRepeats, splitPairs, within } from "../frame/key_values.ts";
+import { collectPairs, refuseRepeats, splitPairs, within } from "../common/key_values.ts";
+import { parseChoice, parseInteger, parseSwitch } from "../frame/args.ts";
+import { type BackendFlags, type BackendSocket, type Flags, UsageError } from "../frame/mod.ts";
 
-/** By the names of QEMU's properties. */
+const DAY_SECONDS = 86_400;
+
+export const FLAGS = {
+  "socket-path": { value: "PATH", repeatable: true, help: "A port: the vhost-user socket to create" },
+  "port": {
+    value: "KEY=VALUE,...",
+    repeatable: true,
+    help: "A port with keys of its own: socket, vlan, vlan-strip, mtu, queue-pairs, disable, mac, spoof-check",
+  },
+  "fd": {
+    value: "N",
+    excludes: ["client"],
+    repeatable: true,
+    help: "A port: an inherited socket, connected or listening",
+  },
+  "tap": { value: "NAME[,KEY=VALUE]", repeatable: true, help: "An uplink, with the keys vlan, vlan-strip, mtu" },
+  "vlan-strip": { value: "on|off", help: "Whether access ports remove the tag on the way out (default: on)" },
+  "mtu": { value: "BYTES", help: `The largest packet (default: ${DEFAULT_MTU})` },
+  "queue-pairs": {
+    value: "N",
+    range: [1, MAX_QUEUE_PAIRS],
+    help: `The most that a guest may use (default: ${DEFAULT_QUEUE_PAIRS})`,
+  },
+  "disable": { value: "NAME+...", help: "Features not to offer, such as offloads, guest-tso4 or mrg-rxbuf" },
+  "vm2vm": { value: "on|off", default: "on", help: "If off, guests' frames go only to the uplinks" },
+  "rx-retry-num": {
+    value: "N",
+    range: [0, 1_000_000],
+    default: DEFAULT_RETRIES,
+    help: "More tries for a frame whose receiver is full",
+  },
+  "rx-retry-delay": {
+    value: "µS",
+    range: [0, 1_000_000],
+    default: DEFAULT_RETRY_DELAY_US,
+    help: "The time between those tries",
+  },
+  "tap-pause": {
+    value: "MS",
+    range: [0, MAX_TAP_PAUSE_MS],
+    default: DEFAULT_TAP_PAUSE_MS,
+    help: "The longest that an uplink waits for a full guest",
+  },
+  "ageing": {
+    value: "SECONDS",
+    range: [1, DAY_SECONDS],
+    default: DEFAULT_AGEING_MS / 1000,
+    help: "How long an address is remembered",
+  },
+  "poll": { help: "Spin on the rings instead of sleeping" },
+  "stats": { value: "SECONDS", range: [1, DAY_SECONDS], help: "Print each port's counters this often, and at the end" },
+  "pcap": { value: "FILE", help: "Write every frame that enters the switch" },
+} as const satisfies Flags;
+
+/** The features that `disable` takes, by the names of QEMU's properties. */
 const FEATURES: Record<string, bigint> = {
   "csum": net.VIRTIO_NET_F_CSUM,
   "host-tso4": net.VIRTIO_NET_F_HOST_TSO4,
@@ -35,21 +96,23 @@ export type GuestSettings =
   & Shared
   & Pick<net.SwitchGuestOptions, "queuePairs" | "disableFeatures" | "mac" | "spoofCheck">
   & {
-    address: SocketAddress;
+    address: BackendSocket;
   };
 export type TapSettings = Shared & { name: string };
 
-export function readPorts(args: Args): { guests: GuestSettings[]; taps: TapSettings[] } {
-  args.exclude("fd", ["client"]);
-  const defaults = interpret((key) => args.get(key), "--");
+export function readPorts(flags: BackendFlags<typeof FLAGS>): { guests: GuestSettings[]; taps: TapSettings[] } {
+  const defaults = interpret(
+    (key) => key in flags ? flags[key as Key & keyof typeof flags]?.toString() : undefined,
+    "--",
+  );
   const withOwn = (values: ReadonlyMap<Key, string | undefined>) => {
     const own = Object.entries(interpret((key) => values.get(key), "")).filter(([, value]) => value !== undefined);
     return { ...defaults, ...Object.fromEntries(own) };
   };
   const guests = [
-    ...args.all("socket-path").map((socketPath) => ({ ...defaults, address: { socketPath } })),
-    ...args.all("fd").map((fd) => ({ ...defaults, address: inheritedAddress(fd) })),
-    ...args.all("port").map((text) =>
+    ...flags["socket-path"].map((socketPath) => ({ ...defaults, address: { socketPath } })),
+    ...flags.fd.map((fd) => ({ ...defaults, address: { fd } })),
+    ...flags.port.map((text) =>
       within(`--port ${text}`, () => {
         const values = collectPairs(splitPairs(text), GUEST_KEYS);
         const socketPath = values.get("socket");
@@ -60,7 +123,7 @@ export function readPorts(args: Args): { guests: GuestSettings[]; taps: TapSetti
       })
     ),
   ];
-  const taps = args.all("tap").map((text) =>
+  const taps = flags.tap.map((text) =>
     within(`--tap ${text}`, () => {
       const [name, ...pairs] = text.split(",");
       if (!name) throw new UsageError("the interface's name is required");
@@ -69,9 +132,14 @@ export function readPorts(args: Args): { guests: GuestSettings[]; taps: TapSetti
     })
   );
   if (guests.length === 0) throw new UsageError("One of --socket-path, --port and --fd is required. See --help");
-  refuseRepeats("Socket", guests.map(({ address }) => addressName(address)));
+  refuseRepeats("Socket", guests.map(({ address }) => portName(address)));
   refuseRepeats("Interface", taps.map(({ name }) => name));
   return { guests, taps };
+}
+
+/** What messages and statistics call the port of a guest. */
+export function portName({ socketPath, fd }: BackendSocket): string {
+  return socketPath ?? `fd ${fd}`;
 }
 
 function interpret(get: (key: Key) => string | undefined, prefix: string): Omit<GuestSettings, "address"> {

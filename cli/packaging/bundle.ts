@@ -1,4 +1,5 @@
 /** `deno task bundle`. */
+import { VERSION } from "../common/options.ts";
 import { runProgram } from "../frame/program.ts";
 import { DENO_FLAGS, DIST, EXECUTABLES, output, smokeTest } from "./executables.ts";
 
@@ -21,17 +22,18 @@ export async function bundle(folder: string, names: Iterable<string> = EXECUTABL
 if (import.meta.main) {
   await runProgram({
     name: "deno task bundle",
+    version: VERSION,
     summary: "Writes each executable as a single file that needs only deno on PATH.",
     usage: ["[--out FOLDER]"],
     flags: { out: { value: "FOLDER", help: "Where they go (default: dist)" } },
-    example: "  deno task bundle && dist/vhostkit --help",
-    async run(args) {
-      const folder = args.get("out") ?? DIST;
+    example: "deno task bundle && dist/vhostkit --help",
+    async run(flags) {
+      const folder = flags.out ?? DIST;
       await bundle(folder);
       for (const name of EXECUTABLES.keys()) {
         await smokeTest(name, `${folder}/${name}`);
         console.log(`${folder}/${name}`);
       }
     },
-  }, Deno.args);
+  });
 }

@@ -1,4 +1,5 @@
 /** `deno task compile`. */
+import { VERSION } from "../common/options.ts";
 import { parseChoice } from "../frame/args.ts";
 import { runProgram } from "../frame/program.ts";
 import { DENO_FLAGS, DIST, EXECUTABLES, output, smokeTest } from "./executables.ts";
@@ -7,22 +8,22 @@ const ARCHITECTURES = { "x86-64": "x86_64", "arm64": "aarch64" };
 
 await runProgram({
   name: "deno task compile",
+  version: VERSION,
   summary: "Builds executables that need no Deno, with their permission built in. Deno downloads its runtime for that.",
   usage: ["[NAME...] [--arch x86-64|arm64] [--out FOLDER]"],
-  maxPositionals: Infinity,
+  positionals: ["name"],
   flags: {
-    arch: { value: "ARCH", help: "x86-64 or arm64 (default: this machine's)" },
+    name: { value: "NAME", repeatable: true, help: "An executable to build (default: all)" },
+    arch: { value: "ARCH", choices: ["x86-64", "arm64"], help: "x86-64 or arm64 (default: this machine's)" },
     out: { value: "FOLDER", help: "Where they go (default: dist)" },
   },
-  example: "  deno task compile vhost-user-vsock --arch arm64",
-  async run(args) {
+  example: "deno task compile vhost-user-vsock --arch arm64",
+  async run(flags) {
     const known = [...EXECUTABLES.keys()];
-    const names = args.positionals.map((name) => parseChoice("An executable's name", name, known));
-    const arch = args.has("arch")
-      ? ARCHITECTURES[parseChoice("--arch", args.get("arch")!, ["x86-64", "arm64"])]
-      : Deno.build.arch;
+    const names = flags.name.map((name) => parseChoice("An executable's name", name, known));
+    const arch = flags.arch ? ARCHITECTURES[flags.arch] : Deno.build.arch;
     const runs = arch === Deno.build.arch && Deno.build.os === "linux";
-    const folder = args.get("out") ?? DIST;
+    const folder = flags.out ?? DIST;
     await Deno.mkdir(folder, { recursive: true });
     for (const name of names.length > 0 ? names : known) {
       // What is there stays until its successor has passed.
@@ -49,4 +50,4 @@ await runProgram({
       console.log(`${folder}/${name}${runs ? "" : " (not run, since it is for another machine)"}`);
     }
   },
-}, Deno.args);
+});

@@ -1,6 +1,7 @@
 /** `deno task install`. */
 import { existsSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
+import { VERSION } from "../common/options.ts";
 import { UsageError } from "../frame/args.ts";
 import { runProgram } from "../frame/program.ts";
 import { bundle } from "./bundle.ts";
@@ -26,6 +27,7 @@ async function put(path: string, contents: string | Uint8Array, mode: number): P
 
 await runProgram({
   name: "deno task install",
+  version: VERSION,
   summary: "Installs the executables, the descriptors by which libvirt finds them, and example units for systemd.",
   usage: ["[--prefix FOLDER] [FLAGS]"],
   flags: {
@@ -34,15 +36,15 @@ await runProgram({
     from: { value: "FOLDER", help: "Executables from `deno task compile` (default: bundles, made afresh)" },
     destdir: { value: "FOLDER", help: "Write all of it below this folder instead, for a package" },
   },
-  example: "  deno task install --prefix ~/.local --descriptors ~/.config/qemu/vhost-user",
-  async run(args) {
+  example: "deno task install --prefix ~/.local --descriptors ~/.config/qemu/vhost-user",
+  async run(flags) {
     await using stack = new AsyncDisposableStack();
-    const prefix = resolve(args.get("prefix") ?? DEFAULT_PREFIX);
-    const descriptors = resolve(args.get("descriptors") ?? join(prefix, "share/qemu/vhost-user"));
-    const staged = (...parts: string[]) => join(args.get("destdir") ?? "/", ...parts);
-    const from = args.get("from")
+    const prefix = resolve(flags.prefix ?? DEFAULT_PREFIX);
+    const descriptors = resolve(flags.descriptors ?? join(prefix, "share/qemu/vhost-user"));
+    const staged = (...parts: string[]) => join(flags.destdir ?? "/", ...parts);
+    const from = flags.from
       ?? stack.adopt(await Deno.makeTempDir(), (path) => Deno.remove(path, { recursive: true }));
-    if (!args.has("from")) await bundle(from);
+    if (!flags.from) await bundle(from);
     const missing = [...EXECUTABLES.keys()].find((name) => !existsSync(join(from, name)));
     if (missing) throw new UsageError(`${from} has no ${missing}. Run deno task compile or deno task bundle first`);
 
@@ -65,4 +67,4 @@ await runProgram({
       await put(staged(prefix, "share/vhostkit/systemd", name), text, 0o644);
     }
   },
-}, Deno.args);
+});

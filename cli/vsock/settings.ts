@@ -1,8 +1,8 @@
 /** The three ways to describe guests to vhost-user-vsock: flags, `--vm` and `--config`. All use the same keys. */
-import { MAX_ADDRESS, MAX_BUFFER_SIZE, MAX_QUEUE_SIZE } from "../../devices/vsock/limits.ts";
-import { type Args, parseInteger, unknown, UsageError } from "../frame/args.ts";
-import { addressFrom, type SocketAddress } from "../frame/backend.ts";
-import { collectPairs, type Pair, refuseRepeats, splitPairs, within } from "../frame/key_values.ts";
+import { DEFAULT_BUFFER_SIZE, MAX_ADDRESS, MAX_BUFFER_SIZE, MAX_QUEUE_SIZE } from "../../devices/vsock/limits.ts";
+import { collectPairs, type Pair, refuseRepeats, splitPairs, within } from "../common/key_values.ts";
+import { parseInteger, unknown } from "../frame/args.ts";
+import { type BackendFlags, type BackendSocket, type Flags, UsageError } from "../frame/mod.ts";
 import { readYamlFile } from "./yaml_file.ts";
 
 const KEYS = [
@@ -17,11 +17,45 @@ const KEYS = [
 ] as const;
 type Key = typeof KEYS[number];
 
+const ONE_GUEST_FLAGS = [...KEYS, "socket-path", "fd"];
+
+export const FLAGS = {
+  "socket": { value: "PATH", help: "The same as --socket-path" },
+  "guest-cid": { value: "CID", help: "The guest's address (default: 3)" },
+  "uds-path": { value: "PATH", help: "The host connects to PATH, and the guest to PATH_<port>" },
+  "forward-cid": { value: "CID", help: "Pass the guest's connections to this CID on the host's AF_VSOCK" },
+  "forward-listen": { value: "PORT+...", help: "Pass connections to these AF_VSOCK ports to the guest" },
+  "tx-buffer-size": { value: "BYTES", help: `The guest's credit on a connection (default: ${DEFAULT_BUFFER_SIZE})` },
+  "queue-size": {
+    value: "N",
+    range: [1, MAX_QUEUE_SIZE],
+    help: `The largest ring to accept (default: ${MAX_QUEUE_SIZE})`,
+  },
+  "groups": { value: "NAME+...", help: "Guests that share a group can connect to each other (default: default)" },
+  "vm": {
+    value: "KEY=VALUE,...",
+    repeatable: true,
+    excludes: ONE_GUEST_FLAGS,
+    help: "One guest of several, with the flags above as keys",
+  },
+  "config": {
+    value: "FILE",
+    excludes: ["vm", ...ONE_GUEST_FLAGS],
+    help: "A YAML file with such guests in a list under vms",
+  },
+  "socket-path": { value: "PATH", excludes: ["socket"], help: "The vhost-user socket to create" },
+  "fd": {
+    value: "N",
+    excludes: ["socket-path", "socket", "client"],
+    help: "An inherited vhost-user socket, connected or listening",
+  },
+} as const satisfies Flags;
+
 /** A file without a `version` key is of version 1, which is also what vhost-device-vsock reads. */
 const CONFIG_VERSION = "1";
 
 export interface GuestSettings {
-  address: SocketAddress;
+  address: BackendSocket;
   guestCid: number;
   udsPath?: string;
   forwardCid?: number;
@@ -31,25 +65,24 @@ export interface GuestSettings {
   groups: string[];
 }
 
-export async function readGuests(args: Args): Promise<GuestSettings[]> {
-  const single = [...KEYS, "socket-path", "fd"];
-  args.exclude("config", ["vm", ...single]);
-  args.exclude("vm", single);
-  const guests = args.has("config")
-    ? await fromFile(args.get("config")!)
-    : args.has("vm")
-    ? args.all("vm").map(fromVmFlag)
-    : [fromFlags(args)];
+export async function readGuests(flags: BackendFlags<typeof FLAGS>): Promise<GuestSettings[]> {
+  const guests = flags.config !== undefined
+    ? await fromFile(flags.config)
+    : flags.vm.length > 0
+    ? flags.vm.map(fromVmFlag)
+    : [fromFlags(flags)];
   refuseRepeats("CID", guests.map(({ guestCid }) => guestCid));
   refuseRepeats("Path", guests.flatMap(({ address, udsPath }) => [address.socketPath, udsPath]));
   refuseRepeats("Port", guests.flatMap(({ forwardListen }) => forwardListen));
   return guests;
 }
 
-function fromFlags(args: Args): GuestSettings {
-  const address = addressFrom(args, "socket");
-  if (!address) throw new UsageError("One of --socket, --fd, --vm and --config is required. See --help");
-  return interpret(new Map(KEYS.map((key) => [key, args.get(key)])), (key) => `--${key}`, address);
+function fromFlags(flags: BackendFlags<typeof FLAGS>): GuestSettings {
+  const address = { socketPath: flags["socket-path"] ?? flags.socket, fd: flags.fd };
+  if ((address.socketPath ?? address.fd) === undefined) {
+    throw new UsageError("One of --socket, --fd, --vm and --config is required. See --help");
+  }
+  return interpret(new Map(KEYS.map((key) => [key, flags[key]?.toString()])), (key) => `--${key}`, address);
 }
 
 function fromVmFlag(text: string): GuestSettings {
@@ -100,7 +133,7 @@ function fromPairs(pairs: readonly Pair[], separator: string): GuestSettings {
 function interpret(
   values: ReadonlyMap<Key, string | undefined>,
   spell: (key: Key) => string,
-  address: SocketAddress,
+  address: BackendSocket,
 ): GuestSettings {
   // An empty value means none: no group, no port, no limit on rings. These two cannot be none.
   for (const key of ["guest-cid", "tx-buffer-size"] as const) {

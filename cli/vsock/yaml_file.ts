@@ -1,6 +1,6 @@
 import { O_RDONLY, open, readAll } from "../../ffi/libc/file.ts";
-import { UsageError } from "../frame/args.ts";
-import { encodingOf } from "../frame/text.ts";
+import { encodingOf } from "../common/text.ts";
+import { UsageError } from "../frame/mod.ts";
 
 const MAX_FILE_BYTES = 4 * 2 ** 20;
 

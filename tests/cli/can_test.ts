@@ -1,6 +1,7 @@
 /** vhost-user-can on a virtual bus. What would open an interface is in tests/vm, where it runs inside a guest. */
 import assert from "node:assert/strict";
 import { can } from "../../cli/can.ts";
+import { backendProgram } from "../../cli/frame/run_backend.ts";
 import { Listener } from "../../ffi/libc/listener.ts";
 import { CanGuest, KINDS, OK } from "../devices/can/support.ts";
 import { runCommand, startCommand } from "../support/command.ts";
@@ -14,7 +15,7 @@ const filesIn = (dir) => [...Deno.readDirSync(dir.path)].map(({ name }) => name)
 test("--help lists every flag, and vhost-device-can's short ones", async () => {
   const { code, stdout } = await run("-h");
   assert.equal(code, 0);
-  for (const name of Object.keys(can.flags)) assert.match(stdout, new RegExp(` --${name} `));
+  for (const name of Object.keys(backendProgram(can).flags)) assert.match(stdout, new RegExp(` --${name} `));
   for (const pair of ["-s, --socket-path", "-c, --socket-count", "-d, --can-devices"]) assert.ok(stdout.includes(pair));
 });
 
@@ -45,8 +46,8 @@ test("--virtual-bus joins the sockets, and --dump prints each frame once in cand
   const args = ["-s", dir.join("s"), "-c", "3", "--virtual-bus", "--dump", "--log-level", "off"];
   await using child = startScript(`
     import { can } from "~/cli/can.ts";
-    import { runProgram } from "~/cli/frame/program.ts";
-    await runProgram(can, ${JSON.stringify(args)});`);
+    import { runBackend } from "~/cli/frame/mod.ts";
+    await runBackend(can, ${JSON.stringify(args)});`);
   await until(() => Deno.readTextFileSync("/proc/net/unix").includes(dir.join("s2")));
   await using first = await until(() => CanGuest.attach(dir.join("s2")).catch(() => {}));
   await using second = await CanGuest.attach(dir.join("s0"));

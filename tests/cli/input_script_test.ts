@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { linesOf } from "../../cli/frame/text.ts";
+import { linesOf } from "../../cli/common/text.ts";
 import { runScript } from "../../cli/input/script.ts";
 import { serveKeyboard, serveMouse, serveTablet } from "../../devices/input/mod.ts";
 import { eventsOf, inputTest, type Scene, textOf } from "../devices/input/support.ts";

@@ -1,9 +1,10 @@
 /** The executable. What needs a real evdev node is in tests/vm/input. */
 import assert from "node:assert/strict";
-import { Args, UsageError } from "../../cli/frame/args.ts";
+import { UsageError } from "../../cli/frame/mod.ts";
 import { input } from "../../cli/input.ts";
 import { inputTest } from "../devices/input/support.ts";
 import { ascii, test } from "../support/mod.ts";
+import { startWith } from "./command_line.ts";
 import { Executable } from "./executable.ts";
 
 const startInput = (args) => new Executable(args, { name: "input" });
@@ -86,7 +87,7 @@ test("a mistake in the flags is named before anything is opened", async () => {
       "-f 0 --virtual mouse": /reads its script from fd 0/,
     })
   ) {
-    await assert.rejects(async () => await input.run(new Args(line.split(" "), input.flags)), (error: Error) => {
+    await assert.rejects(startWith(input, line.split(" ")), (error: Error) => {
       assert.match(error.message, expected);
       return error instanceof UsageError;
     }, line);

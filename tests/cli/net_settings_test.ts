@@ -1,13 +1,14 @@
 /** vhost-user-net's flags and mistakes. */
 import assert from "node:assert/strict";
-import { Args, UsageError } from "../../cli/frame/args.ts";
+import { UsageError } from "../../cli/frame/mod.ts";
 import { net } from "../../cli/net.ts";
 import { readPorts } from "../../cli/net/settings.ts";
 import { spawn } from "../devices/net/support/executable.ts";
 import { test } from "../support/mod.ts";
+import { flagsOf, parseFlags, startWith } from "./command_line.ts";
 import { sceneTest } from "./executable.ts";
 
-const parse = (line) => new Args(line.split(" ").filter(Boolean), net.flags);
+const parse = (line) => parseFlags(net, line.split(" ").filter(Boolean));
 const defined = (settings) => Object.fromEntries(Object.entries(settings).filter(([, value]) => value !== undefined));
 
 test("a port's own keys override the flags, which hold for the rest", () => {
@@ -82,18 +83,21 @@ for (
     "--fd 999 --client": /--fd cannot be used with --client/,
   })
 ) {
-  test(`${line} is a mistake`, () => {
-    assert.throws(() => readPorts(parse(line)), (error) => error instanceof UsageError && message.test(error.message));
+  test(`${line} is a mistake`, async () => {
+    await assert.rejects(
+      startWith(net, line.split(" ")),
+      (error) => error instanceof UsageError && message.test(error.message),
+    );
   });
 }
 
-test("an empty value of any key or flag is a mistake that names it", () => {
-  const keys = net.flags.port.help.split(": ")[1].split(", ");
+test("an empty value of any key or flag is a mistake that names it", async () => {
+  const keys = flagsOf(net).port.help.split(": ")[1].split(", ");
   const lines = [
     ...keys.map((key) => [key, ["--port", key === "socket" ? "socket=" : `socket=a,${key}=`]]),
     ...keys.slice(1).map((key) => [key, ["--port", `${key}= ,socket=a`]]),
     ...["vlan", "vlan-strip", "mtu"].map((key) => [key, ["--socket-path", "a", "--tap", `t0,${key}=`]]),
-    ...Object.keys(net.flags).filter((name) => net.flags[name].value)
+    ...Object.keys(flagsOf(net)).filter((name) => flagsOf(net)[name].value)
       .flatMap((
         name,
       ) => [[name, ["--port", "socket=a", `--${name}=`]], [name, ["--port", "socket=a", `--${name}`, ""]]]),
@@ -101,7 +105,7 @@ test("an empty value of any key or flag is a mistake that names it", () => {
   assert.ok(keys.includes("mac") && keys.includes("disable"));
   for (const [name, argv] of lines) {
     const namesIt = (error) => error instanceof UsageError && error.message.replace(/^--\w+ \S+:/, "").includes(name);
-    assert.throws(() => net.plan(new Args(argv, net.flags)), namesIt, argv.join(" "));
+    await assert.rejects(startWith(net, argv), namesIt, argv.join(" "));
   }
 });
 
@@ -125,7 +129,7 @@ sceneTest("help, version and capabilities are printed with status 0", async (sce
     spawn(scene, args)
   );
   for (const child of [help, version, capabilities]) assert.equal(await child.exited(), 0);
-  for (const flag of Object.keys(net.flags)) assert.ok(help.stdout.includes(`--${flag}`), flag);
+  for (const flag of Object.keys(flagsOf(net))) assert.ok(help.stdout.includes(`--${flag}`), flag);
   assert.match(version.stdout, /^vhost-user-net \d+\.\d+\.\d+\n$/);
   assert.deepEqual(JSON.parse(capabilities.stdout), { type: "net" });
 });

@@ -1,15 +1,16 @@
 /** Flags, --vm and --config are only read here. Nothing is served, so forwarding opens no AF_VSOCK socket. */
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
-import { Args, UsageError } from "../../cli/frame/args.ts";
+import { UsageError } from "../../cli/frame/mod.ts";
 import { vsock } from "../../cli/vsock.ts";
 import { readGuests } from "../../cli/vsock/settings.ts";
 import { tempDir } from "../support/mod.ts";
+import { flagsOf, parseFlags } from "./command_line.ts";
 
 /** Settings that are left out do not show. */
 async function read(line) {
   const argv = Array.isArray(line) ? line : line.split(" ").filter(Boolean);
-  return JSON.parse(JSON.stringify(await readGuests(new Args(argv, vsock.flags))));
+  return JSON.parse(JSON.stringify(await readGuests(parseFlags(vsock, argv))));
 }
 
 async function readFile(contents) {
@@ -139,7 +140,7 @@ Deno.test("an empty value in a file is a mistake where it cannot mean none", asy
 });
 
 Deno.test("an empty or blank value of any flag or key of --vm is a mistake", async () => {
-  for (const [name] of Object.entries(vsock.flags).filter(([, { value }]) => value)) {
+  for (const [name] of Object.entries(flagsOf(vsock)).filter(([, { value }]) => value)) {
     for (const empty of ["", " "]) {
       await assert.rejects(read([`--${name}`, empty]), usageError(RegExp(`^--${name} needs a value`)));
       await assert.rejects(read([`--${name}=${empty}`]), usageError(RegExp(`^--${name} needs a value`)));

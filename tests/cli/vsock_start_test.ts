@@ -1,5 +1,6 @@
 /** How the executable starts, refuses to start, and ends. */
 import assert from "node:assert/strict";
+import { backendProgram } from "../../cli/frame/run_backend.ts";
 import { vsock } from "../../cli/vsock.ts";
 import manifest from "../../deno.json" with { type: "json" };
 import { VsockGuest } from "../../devices/vsock/driver/mod.ts";
@@ -18,7 +19,9 @@ function assertFails({ code, stdout, stderr }, expectedCode, message) {
 Deno.test("--help and -h list every flag and an example, with no permission", async () => {
   const [long, short] = await Promise.all([run(["--help"], { permissions: [] }), run(["-h"])]);
   assert.deepEqual([long.code, long.stderr, short], [0, "", long]);
-  for (const name of Object.keys(vsock.flags)) assert.match(long.stdout, new RegExp(`^ +--${name} `, "m"));
+  for (const name of Object.keys(backendProgram(vsock).flags)) {
+    assert.match(long.stdout, new RegExp(`^ +--${name} `, "m"));
+  }
   assert.match(long.stdout, /Example:\n {2}vhost-user-vsock --socket /);
 });
 

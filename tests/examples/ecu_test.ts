@@ -21,5 +21,6 @@ test("the ECU example answers only a request for the engine's speed, and cleans 
 
 test("the ECU example says how to call it", async () => {
   const { code, stderr } = await runCommand("examples/ecu.ts");
-  assert.deepEqual([code, stderr.startsWith("Usage: ")], [2, true]);
+  assert.deepEqual([code, stderr], [2, "ecu.ts: SOCKET is required. See --help\n"]);
+  assert.match((await runCommand("examples/ecu.ts", "--help")).stdout, /^Usage:\n {2}ecu.ts SOCKET \[FLAGS\]\n/);
 });

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { deflateSync } from "node:zlib";
+import { unexpectedOutput } from "../support/backend_log.ts";
 import { Guest, STACKS, startServer, TempDir, testOn } from "./harness/mod.ts";
 
 const ROOT = new URL("../../", import.meta.url);
@@ -42,6 +43,7 @@ for (const stack of STACKS) {
     const entropy = Uint8Array.fromBase64(await guest.run(`head -c ${BYTES} /dev/hwrng | base64`));
     assert.equal(entropy.length, BYTES);
     assert.ok(deflateSync(entropy).length >= BYTES, "random bytes do not compress");
-    assert.equal(backEnd.stderr, "");
+    assert.match(backEnd.stderr, /Attach a guest with: .* -device vhost-user-rng-pci,chardev=vhost\n/);
+    assert.equal(unexpectedOutput(backEnd.stderr), "");
   });
 }

@@ -46,12 +46,22 @@ async function expectArrivals(guest: Guest, arrivals: unknown[], expected: unkno
   assert.deepEqual(arrivals.splice(0, expected.length), expected);
 }
 
-/** Runs an example in a process of its own. What it prints goes to `onError`. */
+/** Runs an example in a process of its own. Its warnings and errors, and any other text that it prints, go to `onError`. */
 async function startExample(name: string, { socketPath, onError }: Socket, ...args: string[]) {
   const script = fileURLToPath(new URL(`../../../examples/${name}`, import.meta.url));
   await using stack = new AsyncDisposableStack();
   const child = new Deno.Command(Deno.execPath(), {
-    args: ["run", "--quiet", "--allow-ffi", "--allow-read", "--allow-write", script, socketPath, ...args],
+    args: [
+      "run",
+      "--quiet",
+      "--allow-ffi",
+      "--allow-read",
+      "--allow-write",
+      script,
+      socketPath,
+      ...args,
+      "--log-level=warn",
+    ],
     stdin: "null",
     stderr: "piped",
   }).spawn();

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import { fileURLToPath } from "node:url";
+import { unexpectedOutput } from "../../support/backend_log.ts";
 import { type Child, Guest, type GuestOptions, startServer, TempDir } from "../harness/mod.ts";
 
 export const VIRTIO_ID_BLOCK = 2;
@@ -58,9 +59,9 @@ export class Disk implements AsyncDisposable {
     return guest;
   }
 
-  /** All that the back ends have reported. */
+  /** All that the back ends have reported, apart from greetings and connections. */
   errors(): string {
-    return this.#backEnds.map(({ stderr }) => stderr).join("");
+    return this.#backEnds.map(({ stderr }) => unexpectedOutput(stderr)).join("");
   }
 
   report(): string {

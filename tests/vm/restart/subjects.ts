@@ -94,13 +94,9 @@ export const SUBJECTS = {
   },
 
   rng: {
-    // The example always listens, so a client is made from its text.
     command(path, client) {
-      const source = Deno.readTextFileSync(new URL("examples/rng.ts", ROOT))
-        .replace("../mod.ts", new URL("mod.ts", ROOT).href)
-        .replace("socketPath:", `client: ${client}, onConnect: () => console.error("has connected"), socketPath:`);
-      Deno.writeTextFileSync(`${path}.ts`, source);
-      return [Deno.execPath(), "run", "--allow-ffi", `${path}.ts`, `${path}0`];
+      const example = fileURLToPath(new URL("examples/rng.ts", ROOT));
+      return [Deno.execPath(), "run", "--allow-ffi", example, `${path}0`, ...clientFlag(client)];
     },
     qemuArgs: () => ["-device", "vhost-user-rng-pci,chardev=rng0"],
     driver: "virtio_rng",

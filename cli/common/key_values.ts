@@ -1,5 +1,5 @@
 /** Settings of the form `key=value,key=value`, from a flag or a file. */
-import { unknown, UsageError } from "./args.ts";
+import { unknown, UsageError } from "../frame/args.ts";
 
 export type Pair = readonly [key: string, value: string | undefined];
 

@@ -1,0 +1,180 @@
+/**
+ * A back end from its start to its end.
+ *
+ * ```text
+ * starting → serving   `start` is over: the pidfile is written, the tasks begin and each socket logs its greeting
+ * starting → stopping  `start` has failed, or a signal has come
+ * serving  → stopping  a signal, `stop()`, a task that has failed, or the end of the last server
+ * ```
+ */
+import { checkType } from "../../core/arguments.ts";
+import { reactor } from "../../core/reactor.ts";
+import { ignoreInspectorSignal } from "../../ffi/libc/inspector_signal.ts";
+import { getenv } from "../../ffi/libc/libc.ts";
+import {
+  checkRange,
+  type Server,
+  type SocketOptions,
+  VHOST_USER_PROTOCOL_F_PAGEFAULT,
+  VIRTIO_F_ACCESS_PLATFORM,
+} from "../../mod.ts";
+import { UsageError } from "./args.ts";
+import type { Backend, BackendOptions, BackendSocket } from "./backend.ts";
+import type { CommonValues } from "./common_flags.ts";
+import type { Flags } from "./flags.ts";
+import { greeting } from "./greeting.ts";
+import { type Log, LOG_LEVELS, type LogLevel, printLine, RateLimitedLog, STDOUT } from "./log.ts";
+import { writePidfile } from "./pidfile.ts";
+
+type Options = Pick<BackendOptions<Flags>, "name" | "qemuDevice" | "clientWarning" | "maxBlockingWaitMs"> & {
+  readonly positionals?: readonly string[];
+};
+
+export class RunningBackend implements Backend {
+  readonly #options: Options;
+  readonly #flags: CommonValues;
+  readonly #resources = new AsyncDisposableStack();
+  readonly #served: { socket: BackendSocket; log: Log; server: Server }[] = [];
+  readonly #tasks: (() => void | Promise<void>)[] = [];
+  readonly #logs = new Map<string, RateLimitedLog>();
+  readonly #ended = Promise.withResolvers<void>();
+  #state: "starting" | "serving" | "stopping" = "starting";
+  #handlesSignals = false;
+
+  constructor(options: Options, flags: CommonValues) {
+    this.#options = options;
+    this.#flags = flags;
+  }
+
+  /** Settles once the program has ended and everything is disposed of. */
+  async run(start: (backend: Backend) => void | Promise<void>): Promise<void> {
+    await using _resources = this.#resources;
+    this.#start(start).catch(this.#ended.reject);
+    try {
+      await this.#ended.promise;
+    } catch (error) {
+      if (this.#flags["log-level"] === "debug" && error instanceof Error) this.log().write("debug", `${error.stack}`);
+      throw error;
+    } finally {
+      this.#state = "stopping";
+    }
+  }
+
+  async #start(start: (backend: Backend) => void | Promise<void>): Promise<void> {
+    // After a synchronous start, no server gets to run before the pidfile is written.
+    const starting = start(this);
+    if (starting) await starting;
+    if (this.#state === "stopping") return;
+    if (this.#served.length === 0) throw new TypeError("Cannot run a back end: `start` has not called `backend.serve`");
+    this.#state = "serving";
+    const { pidfile, client } = this.#flags;
+    if (pidfile !== undefined) this.use(writePidfile(pidfile));
+    for (const task of this.#tasks) this.#runTask(task);
+    for (const { socket, log } of this.#served) {
+      if (client && this.#options.clientWarning) log.write("warn", this.#options.clientWarning);
+      log.write("info", greeting(socket, client));
+    }
+    await Promise.all(this.#served.map(({ server }) => server.finished));
+    this.stop();
+  }
+
+  #runTask(task: () => void | Promise<void>): void {
+    Promise.resolve(task()).catch(this.#ended.reject);
+  }
+
+  /** Until the program has something to clean up, a signal ends it at once, even inside a call that blocks. */
+  #handleSignals(): void {
+    if (this.#handlesSignals) return;
+    this.#handlesSignals = true;
+    for (const signal of ["SIGTERM", "SIGINT"] as const) Deno.addSignalListener(signal, () => this.stop());
+    // A file that reaches `ulimit -f` then fails its write, as on a full disk, instead of ending the process.
+    Deno.addSignalListener("SIGXFSZ", () => {});
+    ignoreInspectorSignal();
+  }
+
+  serve<S extends Server>(createServer: (options: SocketOptions, log: Log) => S, given: BackendSocket = {}): S {
+    checkType("serve", "createServer", createServer, typeof createServer === "function", "a function");
+    checkType(
+      "serve",
+      "socket",
+      given,
+      typeof given === "object" && given !== null,
+      "an object such as { socketPath }",
+    );
+    if (this.#state !== "starting") throw new TypeError("Cannot serve: `start` is over");
+    const { socketPath, fd } = (given.socketPath ?? given.fd) === undefined ? this.#socketFromFlags() : given;
+    const { client, iommu, postcopy, trace } = this.#flags;
+    const log = this.log(socketPath ?? `fd ${fd}`);
+    this.#handleSignals();
+    if (this.#options.maxBlockingWaitMs) reactor().maxBlockingWaitMs = this.#options.maxBlockingWaitMs;
+    const server = createServer({
+      ...socketPath !== undefined && { socketPath },
+      ...fd !== undefined && { fd },
+      client,
+      enableFeatures: iommu ? VIRTIO_F_ACCESS_PLATFORM : 0n,
+      enableProtocolFeatures: postcopy ? VHOST_USER_PROTOCOL_F_PAGEFAULT : 0n,
+      onConnect: () => log.write("info", "A front end has connected"),
+      onDisconnect: () => log.write("info", "The front end has left"),
+      onError: (error) => log.write("error", log.enabled("debug") && error.stack || error.message),
+      onTrace: trace || log.enabled("trace") ? (line) => log.writeAlways("trace", line) : undefined,
+    }, log);
+    checkType("serve", "createServer(options)", server, server?.finished instanceof Promise, "a server");
+    const qemuDevice = given.qemuDevice ?? this.#options.qemuDevice;
+    this.#served.push({ socket: { socketPath, qemuDevice }, log, server });
+    return this.use(server);
+  }
+
+  #socketFromFlags(): BackendSocket {
+    const [socket, another] = [
+      ...[this.#flags["socket-path"] ?? []].flat().map((socketPath) => ({ socketPath })),
+      ...[this.#flags.fd ?? []].flat().map((fd) => ({ fd })),
+    ];
+    if (another) throw new TypeError("Cannot serve: the flags name several sockets, so `socket` must say which");
+    if (socket) return socket;
+    const missing = this.#options.positionals?.includes("socket-path") ? "SOCKET" : "One of --socket-path and --fd";
+    throw new UsageError(`${missing} is required. See --help`);
+  }
+
+  numberedSockets(count: number): BackendSocket[] {
+    checkRange("socket count", count, 1, 2 ** 31 - 1);
+    const { socketPath, fd } = this.#socketFromFlags();
+    if (fd === undefined) return Array.from({ length: count }, (_, i) => ({ socketPath: `${socketPath}${i}` }));
+    if (count > 1) throw new UsageError(`--fd is one socket, and ${count} are needed. Use --socket-path`);
+    return [{ fd }];
+  }
+
+  use<R extends Disposable | AsyncDisposable>(resource: R): R {
+    const isDisposable = Symbol.dispose in Object(resource) || Symbol.asyncDispose in Object(resource);
+    checkType("use a resource", "resource", resource, isDisposable, "disposable");
+    this.#handleSignals();
+    return this.#resources.use(resource);
+  }
+
+  onReady(task: () => void | Promise<void>): void {
+    checkType("add a task", "task", task, typeof task === "function", "a function");
+    if (this.#state === "starting") this.#tasks.push(task);
+    if (this.#state === "serving") this.#runTask(task);
+  }
+
+  log(source: string = this.#options.name): RateLimitedLog {
+    checkType("open a log", "source", source, typeof source === "string", "a string");
+    const create = () => new RateLimitedLog(this.#flags["log-level"] ?? levelFromEnvironment(), source);
+    return this.#logs.getOrInsertComputed(source, create);
+  }
+
+  print(line: string): void {
+    checkType("print", "line", line, typeof line === "string", "a string");
+    printLine(line, STDOUT);
+  }
+
+  stop(): void {
+    this.#state = "stopping";
+    this.#ended.resolve();
+  }
+}
+
+/** Of a filter such as `warn,vhost_device_vsock=debug`, the most verbose level counts. */
+function levelFromEnvironment(): LogLevel {
+  const named = getenv("RUST_LOG")?.toLowerCase().split(/[,=]/) ?? [];
+  return LOG_LEVELS.findLast((level) => named.includes(level)) ?? "info";
+}

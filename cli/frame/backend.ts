@@ -1,7 +1,14 @@
 /** What the author of a back end gives to the frame, and gets from it. */
+import type * as root from "../../mod.ts";
 import type { Server, SocketOptions } from "../../mod.ts";
 import type { Flags, FlagValue } from "./flags.ts";
 import type { Log } from "./log.ts";
+
+// The root module exports these two. The tag keeps `deno doc --lint` from asking for them, and all their parts, here too.
+/** @internal */
+type Connection = root.Connection;
+/** @internal */
+type Device = root.Device;
 
 /** Options of {@link runBackend}. It needs `name`, and exactly one of `device` and `start`. */
 export interface BackendOptions<F extends Flags> {
@@ -34,9 +41,8 @@ export interface BackendOptions<F extends Flags> {
   readonly maxBlockingWaitMs?: number;
   /** QEMU's arguments for the device, given the id of its chardev. With it, the log says how to attach a guest. */
   qemuDevice?(chardev: string): string;
-  // The root module exports these two types. Imported by name, `deno doc --lint` would want them and all their parts here.
   /** Creates the device for a front end that has just connected to the program's one socket. */
-  device?(flags: BackendFlags<F>, connection: import("../../mod.ts").Connection): import("../../mod.ts").Device;
+  device?(flags: BackendFlags<F>, connection: Connection): Device;
   /**
    * Sets the program up, and calls {@link Backend.serve} for each socket. What it throws ends the program, with status 2
    * for a {@link UsageError} and 1 for any other error.

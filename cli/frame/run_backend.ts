@@ -15,19 +15,20 @@ import { RunningBackend } from "./running_backend.ts";
  * throws only for a mistake in `options`.
  *
  * @example An entropy device
- * ```ts no-eval
+ * ```ts
  * import { runBackend } from "@vhostkit/vhostkit/cli";
  *
- * await runBackend({
- *   name: "vhost-user-rng",
- *   version: "1.0.0",
- *   flags: { "max-bytes": { value: "N", range: [1, 65536], default: 4096, help: "The most for one request" } },
- *   device: (flags) => ({
- *     queues: [(request) => {
- *       request.write(crypto.getRandomValues(new Uint8Array(Math.min(request.writable, flags["max-bytes"]))));
- *     }],
- *   }),
- * });
+ * if (import.meta.main) {
+ *   await runBackend({
+ *     name: "vhost-user-rng",
+ *     flags: { "max-bytes": { value: "N", range: [1, 65536], default: 4096, help: "The most for one request" } },
+ *     device: (flags) => ({
+ *       queues: [(request) => {
+ *         request.write(crypto.getRandomValues(new Uint8Array(Math.min(request.writable, flags["max-bytes"]))));
+ *       }],
+ *     }),
+ *   });
+ * }
  * ```
  *
  * @param args The command line, without the program's name.

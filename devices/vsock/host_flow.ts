@@ -266,6 +266,7 @@ export class HostFlow extends Flow implements Sender {
     const hasOutput = this.#hasOutput();
     const { destinations, bytesUnfinished } = this.#guest;
     if (hasOutput) this.#destination ??= this.#joinDestination();
+    if (hasOutput && this.#guestShutdown === P.SHUTDOWN_BOTH) this.#destination!.orphans.add(this);
     const unfinished = !hasOutput && this.#backlog.length > 0;
     this.#backlog.chargeTo(unfinished ? bytesUnfinished : this.#destination ?? destinations);
     if (unfinished && bytesUnfinished.exhausted) {
@@ -345,8 +346,9 @@ export class HostFlow extends Flow implements Sender {
 
   evict(reason: Error): void {
     this.#guest.reportReset(this, reason);
-    this.#closeEndpoint();
-    this.#reset();
+    // The connection's quota is needed now, so the flow does not stay to send its own RST.
+    if (this.#state !== "detached") this.#guest.receiver.refuse(this);
+    this.destroy();
   }
 
   #reset(): void {

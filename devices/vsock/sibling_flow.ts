@@ -173,7 +173,7 @@ export class SiblingFlow extends Flow implements Sender {
     this.#destination ??= this.#openedHere
       ? slowReaders.join(this, "clients", this.peerCid, this.peerPort)
       : slowReaders.join(this, "service", cid, this.guestPort);
-    if (this.#resetDue) this.#destination.orphans.add(this);
+    if (this.#resetDue || this.#shutdownDue === P.SHUTDOWN_BOTH) this.#destination.orphans.add(this);
     this.#backlog.chargeTo(this.#destination);
     slowReaders.reclaimMemory();
   }

@@ -147,3 +147,52 @@ vsockTest(
     for (const error of errors) assert.match(error, /port 7 of CID 4/);
   },
 );
+
+// Linux's close() sends SHUTDOWN, and sends RST only if no answer has come after 8 s.
+vsockTest("connections count as closed while the guest still waits for the answer to its close", async (rig) => {
+  const machine = rig.serve({ maxConnections: 8 });
+  const listener = machine.vsock.listen(HOST_PORT);
+  const guest = await machine.guest();
+  for (let i = 0; i < 4; i++) {
+    const socket = await guest.connect(HOST_PORT);
+    await socket.write(pattern(10, i));
+    socket.shutdown();
+  }
+  await assert.rejects(guest.connect(HOST_PORT), Deno.errors.ConnectionRefused);
+  await rig.expectError(REFUSAL);
+  await assertOtherPortWorks(machine, guest);
+  await assertUploadsArrive(listener, 4, 10);
+});
+
+vsockTest("such a connection makes room for one to another port", async (rig) => {
+  const machine = rig.serve({ maxConnections: 4 });
+  machine.vsock.listen(HOST_PORT);
+  const guest = await machine.guest();
+  const sockets = [];
+  for (let i = 0; i < 4; i++) sockets.push(await guest.connect(HOST_PORT));
+  for (const socket of sockets) {
+    await socket.write(pattern(10));
+    socket.shutdown();
+  }
+  await assertOtherPortWorks(machine, guest);
+  await sockets[0].closed;
+  await rig.expectError(/10 unread bytes for port 1234 of CID 2 are discarded to free connections$/);
+});
+
+vsockTest("such connections count against a sibling's port too", async (rig) => {
+  const groups = [new VsockGroup()];
+  const [sender, reader] = await Promise.all(
+    [3, 4].map((guestCid) => rig.serve({ maxConnections: 4, groups, guestCid }).guest()),
+  );
+  const options = { cid: 4, type: P.TYPE_SEQPACKET };
+  for (const port of [7, 8]) reader.listen(port, () => {}, P.TYPE_SEQPACKET);
+  for (let i = 0; i < 2; i++) {
+    const socket = await sender.connect(7, options);
+    for (let message = 0; message < 200; message++) await socket.write(pattern(10));
+    socket.shutdown();
+  }
+  // The answer to this comes after the back end has seen both closes.
+  (await sender.connect(8, options)).reset();
+  await assert.rejects(sender.connect(7, options), Deno.errors.ConnectionRefused);
+  await rig.expectError(/^Cannot connect to port 7 of CID 4/);
+});

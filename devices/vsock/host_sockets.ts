@@ -12,7 +12,7 @@ import { type SocketSettings, StreamSocket } from "./socket_endpoint.ts";
 
 const LONGEST_RETRY_MS = 64;
 /** The ways in which a connect says that nothing of the kind listens there. */
-const REFUSALS: number[] = [Errno.ENOENT, Errno.ECONNREFUSED, Errno.ECONNRESET, Errno.EPROTOTYPE, Errno.ETIMEDOUT];
+const REFUSALS: number[] = [Errno.ENOENT, Errno.ECONNREFUSED, Errno.ECONNRESET, Errno.EPROTOTYPE];
 
 /** How a guest reaches the host, and the host the guest. */
 export interface HostSide extends Disposable {

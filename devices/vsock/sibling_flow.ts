@@ -3,7 +3,7 @@ import { Backlog } from "./backlog.ts";
 import type { Destination, Sender } from "./destinations.ts";
 import { Flow, type FlowAddress } from "./flow.ts";
 import type { Guest } from "./guest.ts";
-import { MAX_BUFFER_SIZE, type Quota } from "./limits.ts";
+import { CONNECT_TIMEOUT_MS, MAX_BUFFER_SIZE, type Quota } from "./limits.ts";
 import * as P from "./packet.ts";
 import { ReceiveWindow } from "./receive_window.ts";
 import { DELIVERY_BYTES } from "./receiver.ts";
@@ -31,6 +31,7 @@ export class SiblingFlow extends Flow implements Sender {
   /** REQUEST or RESPONSE, until it has been sent. */
   #greeting = 0;
   #answered = false;
+  #connectTimer: ReturnType<typeof setTimeout> | undefined;
   /** The SHUTDOWN flags that this end's guest has sent. */
   #guestShutdown = 0;
   /** A boundary that came on its own, after its message had been delivered. */
@@ -64,6 +65,11 @@ export class SiblingFlow extends Flow implements Sender {
     near.#openedHere = near.#answered = true;
     near.noteCredit(request);
     far.#greeting = P.OP_REQUEST;
+    // Linux sends nothing when it gives up on a connect, so requests to a paused sibling would pile up.
+    far.#connectTimer = setTimeout(
+      () => near.abort(new Error(`CID ${to.cid} has not answered the request in time`)),
+      CONNECT_TIMEOUT_MS,
+    );
     to.receiver.schedule(far);
     return true;
   }
@@ -88,6 +94,7 @@ export class SiblingFlow extends Flow implements Sender {
     else if (op === P.OP_RESPONSE && !this.#answered) other.#greeting = op;
     else return this.abort(new GuestError(`the guest sent operation ${op} out of turn`));
     this.#answered = true;
+    clearTimeout(this.#connectTimer);
     other.#guest.receiver.schedule(other);
   }
 
@@ -234,6 +241,7 @@ export class SiblingFlow extends Flow implements Sender {
   #leave(): void {
     if (!this.#attached) return;
     this.#attached = false;
+    clearTimeout(this.#connectTimer);
     this.#backlog.clear();
     this.#window.close();
     if (this.#destination) this.#guest.slowReaders.leave(this, this.#destination);

@@ -1,6 +1,6 @@
 /** Connections between guests that share a group. */
 import assert from "node:assert/strict";
-import { MAX_BUFFER_SIZE } from "../../../devices/vsock/limits.ts";
+import { CONNECT_TIMEOUT_MS, MAX_BUFFER_SIZE } from "../../../devices/vsock/limits.ts";
 import { VsockGroup } from "../../../devices/vsock/mod.ts";
 import * as P from "../../../devices/vsock/packet.ts";
 import { until } from "../../support/mod.ts";
@@ -180,6 +180,20 @@ vsockTest("a request that is withdrawn before the sibling has a buffer never rea
   assert.deepEqual(await a.summary(), []);
   b.wire.receiving = true;
   assert.deepEqual(await b.summary(), []);
+});
+
+vsockTest("a request to a paused sibling is refused in the end, which frees the sender's quota", async (rig) => {
+  const machines = siblings(rig, { maxConnections: 1 });
+  const [a, b] = await guests(machines);
+  await b.wire.driver.pause();
+  await Promise.all([refused(a.connect(PORT, { cid: 4 })), rig.deadlines.expire(CONNECT_TIMEOUT_MS)]);
+  await rig.expectError(/3:50000 to 4:7 is reset: CID 4 has not answered the request in time/);
+  await machines[0].fromGuest(a);
+});
+
+vsockTest("a connection that the sibling has accepted has no time limit", async (rig) => {
+  await rawLink(rig);
+  assert.equal(rig.deadlines.count, 0);
 });
 
 vsockTest("ports can be used again right after a reset", async (rig) => {

@@ -174,9 +174,10 @@ vsockTest("a connect waits while the listener's backlog is full, and other conne
   assert.equal(rig.deadlines.count, 0);
 });
 
-vsockTest("a connect to a backlog that stays full is refused in the end", async (rig) => {
+vsockTest("a connect to a backlog that stays full is refused in the end, and the log names it", async (rig) => {
   const { raw, fds } = await fullBacklog(rig);
   await rig.deadlines.expire(CONNECT_TIMEOUT_MS);
+  await rig.expectError(/Cannot connect to .*vsock_1234.*timed out/);
   assert.deepEqual(await raw.summary(), ["RST"]);
   assert.equal(fdCount(), fds);
 });

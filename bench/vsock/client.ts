@@ -6,7 +6,7 @@ import { BLOCK_BYTES } from "./pattern.ts";
 
 export interface Client {
   write(bytes: Uint8Array): Promise<void> | void;
-  /** As fast as the way takes them. */
+  /** Sends the messages as fast as the route takes them. */
   writeEach(messages: readonly Uint8Array[]): Promise<void> | void;
   /** Hands on what arrives until `onData` returns true. */
   receive(onData: (bytes: Uint8Array) => boolean): Promise<void> | void;
@@ -24,7 +24,7 @@ export function throughGuest(guest: VsockGuest): Connect {
       write: (bytes) => socket.write(bytes),
       async writeEach(messages) {
         for (const message of messages) {
-          if (guest.wire.full) await guest.wire.room();
+          if (guest.wire.full) await guest.wire.nextCompletion();
           if (!socket.tryWrite(message)) await socket.write(message);
         }
       },

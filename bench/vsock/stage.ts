@@ -58,7 +58,7 @@ export class Stage extends AsyncDisposableStack {
   }
 }
 
-/** Runs one row on processes of its own, so that no earlier row has trained them or left them anything. */
+/** Runs one row on processes of its own, so that no earlier row has warmed up their JIT or left state in them. */
 export async function vsockRow(
   row: Omit<Row<Route>, "contenders" | "run">,
   cast: (stage: Stage) => Promise<Route[]>,

@@ -41,12 +41,12 @@ export async function benchVsock(settings: Settings): Promise<void> {
     [
       { name: "vsock scaling with guests", ...TRIPS },
       variants({ name: "100 guests", guests: 100, memorySize: 2 ** 25 }, { name: "1 guest" }),
-      W.inTurns(() => W.TURN_WIDTH),
+      W.roundRobin(() => W.ACTIVE_CONNECTIONS),
     ],
     [
       { name: "vsock scaling with connections", ...TRIPS },
       variants({ name: "10000 connections" }, { name: "10 connections" }),
-      W.inTurns(({ name }) => parseInt(name)),
+      W.roundRobin(({ name }) => parseInt(name)),
     ],
     [
       { name: "vsock scaling with memory, host to guest", ...BULK },

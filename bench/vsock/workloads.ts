@@ -12,8 +12,8 @@ const MESSAGES = Array.from(
 /** A bulk run is as many transfers of this size as fit in its time. */
 const TRANSFER_BYTES = 64 * P.BLOCK_BYTES;
 
-/** How many connections have a message under way in {@link inTurns}. */
-export const TURN_WIDTH = 8;
+/** How many connections have a message under way in {@link roundRobin}. */
+export const ACTIVE_CONNECTIONS = 8;
 
 /** Repeats `step`, which does `work`, and gives the work per second. */
 async function repeat(runMs: number, work: number, step: () => Promise<void>): Promise<Sample> {
@@ -121,14 +121,14 @@ export const busy = (count: number): Workload => async (route, runMs) => {
 };
 
 /** The same few messages are under way however many connections there are, and they go round all of them. */
-export const inTurns = (perGuest: (route: Route) => number): Workload => async (route, runMs) => {
+export const roundRobin = (perGuest: (route: Route) => number): Workload => async (route, runMs) => {
   const clients = await connections(route, perGuest(route));
   let next = 0;
   const trip = () => pingPong(clients[next++ % clients.length], () => false);
   const { value, work } = await repeat(
     runMs,
-    TURN_WIDTH,
-    async () => void await Promise.all(Array.from({ length: TURN_WIDTH }, trip)),
+    ACTIVE_CONNECTIONS,
+    async () => void await Promise.all(Array.from({ length: ACTIVE_CONNECTIONS }, trip)),
   );
   return { value: 1e6 / value, work };
 };

@@ -2,7 +2,7 @@ import type { ChainBatch } from "../../mod.ts";
 import type { Account } from "./limits.ts";
 
 const EMPTY = new Uint8Array();
-/** What remembering a boundary is taken to cost, so that tiny messages cannot outgrow the quota. */
+/** The memory that is charged for each boundary, so that many tiny messages cannot use more than the quota says. */
 const BOUNDARY_COST = 16;
 const MAX_SPARE_BYTES = 2 ** 20;
 
@@ -15,9 +15,9 @@ export class Backlog {
   #bytes: Uint8Array = EMPTY;
   #start = 0;
   #end = 0;
-  /** The count of all bytes consumed, on which scale the boundaries lie. */
+  /** How many bytes have been consumed since the backlog was last empty. Positions count from that moment too. */
   #consumed = 0;
-  /** Each is a position times 4, plus its flags. Those before `#firstBoundary` are past. */
+  /** Each is the position of a message's end times 4, plus its flags. Those before `#firstBoundary` have been consumed. */
   #boundaries: number[] = [];
   #firstBoundary = 0;
 
@@ -29,7 +29,7 @@ export class Backlog {
     return this.#end - this.#start;
   }
 
-  /** Moves what it costs to another account. */
+  /** Charges the backlog's memory to another account from now on. */
   chargeTo(account: Account): void {
     if (account === this.#account) return;
     const cost = this.#bytes.length + (this.#boundaries.length - this.#firstBoundary) * BOUNDARY_COST;
@@ -106,11 +106,8 @@ export class Backlog {
     if (this.#bytes === EMPTY) return;
     this.#account.charge((this.#firstBoundary - this.#boundaries.length) * BOUNDARY_COST);
     this.#boundaries = [];
-    this.#firstBoundary =
-      this.#start =
-      this.#end =
-      this.#consumed =
-        0;
+    this.#firstBoundary = this.#consumed = 0;
+    this.#start = this.#end = 0;
     this.#replace(EMPTY);
   }
 }

@@ -1,14 +1,14 @@
 /**
- * Data that waits for its reader, by where it goes, so that a service that hangs costs only its own connections.
+ * Accounts for waiting data by its destination, so that a service that hangs costs only its own connections.
  *
- * Data stays after its sender has closed the connection, and even after that guest is gone. So a destination that holds
- * half of the memory or connections gets no new connections, which loses nothing. If a limit is reached all the
- * same, the destination that holds the most loses connections and their data.
+ * Data stays after its sender has closed the connection, and even after that guest is gone. Two rules keep it bounded.
+ * A service that holds half of the memory or connections gets no new connections, which loses nothing. If a limit is
+ * reached all the same, the destination that holds the most has connections evicted, and their data is lost.
  */
 import type { Account } from "./limits.ts";
 
-/** Which end of its connections a destination is. */
-type Role = "service" | "clients";
+/** An end of a connection is the service that listens on a port, or one of that port's clients. */
+export type Role = "service" | "clients";
 
 /** A connection with data for a destination. */
 export interface Sender {
@@ -20,8 +20,9 @@ export interface Sender {
 /** The service that listens on a port, or all the clients of one. */
 export class Destination implements Account {
   bytes = 0;
-  /** The connections that have had to wait for it, and those of them that the sending guest has left. */
+  /** The connections whose data has had to wait for this destination. */
   readonly senders = new Set<Sender>();
+  /** Those of them that the sending guest has closed or reset, oldest first. */
   readonly orphans = new Set<Sender>();
 
   constructor(readonly name: string, readonly role: Role, readonly total: Account) {}
@@ -35,7 +36,7 @@ export class Destination implements Account {
 export interface DestinationLimits {
   readonly maxBufferedBytes: number;
   readonly maxConnections: number;
-  /** Data is discarded only from here on, which is `maxBufferedBytes` unless that is too little for one connection. */
+  /** The memory at which eviction starts. It is `maxBufferedBytes`, unless that is too little for one connection. */
   readonly evictionBytes: number;
 }
 
@@ -52,7 +53,7 @@ export class Destinations implements Account {
     this.#bytes += amount;
   }
 
-  /** `cid` and `port` are those of the end that listens. */
+  /** Adds `sender` to a destination. For either role, `cid` and `port` are those of the end that listens. */
   join(sender: Sender, role: Role, cid: number, port: number): Destination {
     const name = nameOf(role, cid, port);
     const destination = this.#byName.getOrInsertComputed(name, () => new Destination(name, role, this));
@@ -66,7 +67,7 @@ export class Destinations implements Account {
     if (destination.senders.size === 0) this.#byName.delete(destination.name);
   }
 
-  /** Why a service gets no new connection now, if it does not. */
+  /** Returns an error if a new connection to this service must be refused. */
   refusal(cid: number, port: number): Error | undefined {
     const destination = this.#byName.size > 0 ? this.#byName.get(nameOf("service", cid, port)) : undefined;
     if (!destination) return undefined;
@@ -76,7 +77,7 @@ export class Destinations implements Account {
     return new Error(`Cannot connect to ${name}: it has not read ${unread} bytes of earlier connections`);
   }
 
-  /** Brings the memory back under its limit. */
+  /** Evicts connections until the memory is under its limit. */
   reclaimMemory(): void {
     while (this.#bytes >= this.#limits.evictionBytes) {
       const destination = largest(this.#byName.values(), ({ bytes }) => bytes);
@@ -86,7 +87,7 @@ export class Destinations implements Account {
     }
   }
 
-  /** Frees one of the connections that the guest may open, if half of them only wait for the host. */
+  /** Evicts one orphan, if orphans take up half of the connections that the guest may open. */
   reclaimConnection(): void {
     const services = this.#byName.values().filter(({ role }) => role === "service").toArray();
     if (2 * services.reduce((sum, { orphans }) => sum + orphans.size, 0) < this.#limits.maxConnections) return;
@@ -104,7 +105,7 @@ function evict(sender: Sender, { name }: Destination, resource: string): void {
   sender.evict(new Error(`${sender.waitingBytes} unread bytes for ${name} are discarded to free ${resource}`));
 }
 
-/** `undefined` if no item has a size. */
+/** Returns `undefined` if every size is 0. */
 function largest<T>(items: Iterable<T>, sizeOf: (item: T) => number): T | undefined {
   let best: T | undefined;
   for (const item of items) if (sizeOf(item) > (best ? sizeOf(best) : 0)) best = item;

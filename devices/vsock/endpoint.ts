@@ -6,15 +6,15 @@ export const BROKEN = -1;
 
 /** The host's end of a connection: a socket, or a pair of streams. A method throws if the connection is lost. */
 export interface Endpoint {
-  /** Gets `Readiness` values, never from inside one of the methods below. */
+  /** The endpoint calls this with `Readiness` bits, but never from inside one of the methods below. */
   listener: (ready: number) => void;
   /** The flags at the end of what the last `read` gave, or 0 if no message ended there. */
   readonly boundary: number;
-  /** Says which `Readiness` values matter. */
+  /** Sets the `Readiness` bits for which `listener` is to be called. */
   want(interest: number): void;
-  /** It has been readable for a turn without being read. Returns whether it will stop saying so by itself. */
-  hush?(): boolean;
-  /** The guest has accepted a connection that the host asked for. This does not throw. */
+  /** Asks the endpoint to signal `READABLE` only when new data arrives. Returns whether it will. */
+  becomeEdgeTriggered?(): boolean;
+  /** Called when the guest has accepted a connection that the host asked for. It does not throw. */
   accepted(): void;
   /** Takes what it can of a stream, and all or none of a message. Returns the count of bytes, or {@link BROKEN}. */
   write(data: ChainBatch | Uint8Array, boundary: number): number;
@@ -24,18 +24,18 @@ export interface Endpoint {
   read(room: ChainBatch): number | undefined;
   /** Whether `read` has more to give, for which no `Readiness` will come. */
   readonly hasMore: boolean;
-  /** Whether the end is known to come next, without a `read` and so without the credit and buffer that one needs. */
+  /** Whether the host is known to have finished sending. Unlike a `read` of 0, this needs no credit and no buffer. */
   readonly ended: boolean;
-  /** The guest will send no more. */
+  /** Called when the guest will send no more. The host then reads the end of the data. */
   endWrites(): void;
-  /** The guest will receive no more. */
+  /** Called when the guest will receive no more. The host's writes then fail. */
   endReads(): void;
   close(): void;
 }
 
 /**
  * Connects to the host for a guest. It calls `done` once, now or later, unless the result is disposed of first.
- * `undefined` is a refusal.
+ * It passes `undefined` if the host refuses.
  */
 export type Dialer = (address: FlowAddress, done: (endpoint: Endpoint | undefined) => void) => Disposable | void;
 

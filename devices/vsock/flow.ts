@@ -1,5 +1,5 @@
-import type { ChainBatch } from "../../mod.ts";
-import type { Header } from "./packet.ts";
+import { type ChainBatch, GuestError } from "../../mod.ts";
+import { type Header, OP_CREDIT_REQUEST, OP_CREDIT_UPDATE, OP_REQUEST, OP_RESPONSE } from "./packet.ts";
 
 /** Names a connection, from the point of view of one guest. */
 export interface FlowAddress {
@@ -9,18 +9,33 @@ export interface FlowAddress {
   readonly type: number;
 }
 
-/** One guest's end of a connection, whose peer is on the host or in a sibling. */
+/** The control packets that a flow can have waiting for a receive buffer. Each one's bit is `1 << op`. */
+export const Pending = {
+  REQUEST: 1 << OP_REQUEST,
+  RESPONSE: 1 << OP_RESPONSE,
+  CREDIT_UPDATE: 1 << OP_CREDIT_UPDATE,
+  CREDIT_REQUEST: 1 << OP_CREDIT_REQUEST,
+} as const;
+
+/** The error to report when the back end resets a connection of the guest `cid`. */
+export function resetError(cid: number, { guestPort, peerCid, peerPort }: FlowAddress, cause: Error): Error {
+  const Class = cause instanceof GuestError ? GuestError : Error;
+  const name = `${cid}:${guestPort} to ${peerCid}:${peerPort}`;
+  return new Class(`The connection from ${name} is reset: ${cause.message}`, { cause });
+}
+
+/** One guest's end of a connection. Its peer is on the host or in a sibling. */
 export abstract class Flow implements FlowAddress {
   readonly guestPort: number;
   readonly peerCid: number;
   readonly peerPort: number;
   readonly type: number;
-  /** Belongs to the table. */
+  /** Only {@link FlowTable} uses this. */
   nextInBucket: Flow | undefined;
-  /** These three belong to the receiver. */
-  previousInLine: Flow | undefined;
-  nextInLine: Flow | undefined;
-  inLine = false;
+  /** Only the receiver uses these three, for its list of flows that have something to deliver. */
+  previousScheduled: Flow | undefined;
+  nextScheduled: Flow | undefined;
+  scheduled = false;
 
   constructor({ guestPort, peerCid, peerPort, type }: FlowAddress) {
     this.guestPort = guestPort;
@@ -29,26 +44,26 @@ export abstract class Flow implements FlowAddress {
     this.type = type;
   }
 
-  /** Every packet from the guest says how much it can receive. */
-  abstract noteCredit(header: Header): void;
-  /** A packet from the guest other than data, a request or a reset. */
+  /** Records how much the guest can receive, which every packet from it says. */
+  abstract updateCredit(header: Header): void;
+  /** Handles a packet from the guest other than RW, REQUEST or RST. */
   abstract receiveControl(header: Header): void;
   /** Whether the guest may send this many more bytes. */
   abstract hasRoom(length: number): boolean;
   /** Takes all of `data`, which is only valid during the call. */
   abstract receiveData(data: ChainBatch, boundary: number): void;
-  /** Writes a fair share of what waits for the guest. Returns `false` if the guest's buffers ran out first. */
+  /** Sends the guest a fair share of what waits for it. Returns `false` if the flow must be called again for the rest. */
   abstract deliver(): boolean;
-  /** Ends the connection over a fault. The guest gets a reset. */
+  /** Reports `reason`, and resets the connection. */
   abstract abort(reason: Error): void;
-  /** The guest has reset the connection, or is gone. What it sent before still reaches the peer. */
+  /** Called when the guest has reset the connection or is gone. What it sent before still reaches the peer. */
   abstract detach(): void;
 }
 
 /** A guest's connections. A lookup allocates nothing. */
 export class FlowTable {
   readonly #buckets = new Map<number, Flow>();
-  /** The guest chooses ports, and must not be able to choose collisions. */
+  /** The hash is seeded at random, so that a guest cannot choose ports that collide. */
   readonly #seeds = crypto.getRandomValues(new Int32Array(2)).map((seed) => seed | 1);
 
   #hash(guestPort: number, peerCid: number, peerPort: number): number {
@@ -70,7 +85,7 @@ export class FlowTable {
     this.#buckets.set(hash, flow);
   }
 
-  /** Harmless if `flow` is not in the table. */
+  /** Does nothing if `flow` is not in the table. */
   remove(flow: Flow): void {
     const hash = this.#hash(flow.guestPort, flow.peerCid, flow.peerPort);
     let before = this.#buckets.get(hash);

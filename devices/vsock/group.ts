@@ -4,7 +4,7 @@ const members = new WeakMap<VsockGroup, Map<number, Guest>>();
 
 /** Guests that are given the same group can connect to each other by CID. */
 export class VsockGroup {
-  /** For messages. Two groups with one name are still two groups. */
+  /** The name that error messages use. Two groups with the same name are still separate. */
   readonly name: string;
 
   /** Creates an empty group. */

@@ -1,17 +1,20 @@
 import { type Connection, type Device, GuestError } from "../../mod.ts";
-import { Destinations } from "./destinations.ts";
+import { Destinations, type Role } from "./destinations.ts";
 import type { Dialer, Endpoint } from "./endpoint.ts";
 import { type FlowAddress, FlowTable } from "./flow.ts";
-import { HostFlow } from "./host_flow.ts";
+import { HostFlow, type HostFlowContext } from "./host_flow.ts";
 import { CLOSE_TIMEOUT_MS, Quota } from "./limits.ts";
 import * as P from "./packet.ts";
 import { Receiver } from "./receiver.ts";
 import { decodeState, encodeState } from "./saved_state.ts";
-import { SiblingFlow } from "./sibling_flow.ts";
+import { SiblingFlow, type SiblingFlowContext } from "./sibling_flow.ts";
 import { Transmitter } from "./transmitter.ts";
 
-/** The host's ends of its connections get ports from here up, clear of those that guests connect to. */
+/** Connections that the host opens get host ports from here up, far from those on which services listen. */
 const FIRST_HOST_PORT = 2 ** 30;
+
+/** The guest's driver is `absent` until it first runs, and again after a reset. A `paused` one keeps its connections. */
+type DriverState = "absent" | "running" | "paused";
 
 export interface GuestOptions {
   readonly cid: number;
@@ -20,93 +23,105 @@ export interface GuestOptions {
   readonly maxConnections: number;
   readonly maxBufferedBytes: number;
   findSibling(cid: number): Guest | undefined;
-  /** How to reach an address on the host, if anything could be there. */
+  /** Returns the way to connect to an address on the host, or `undefined` if nothing can listen there. */
   findDialer(address: FlowAddress): Dialer | undefined;
+  /** Called each time that the guest's driver starts or resumes. */
+  onRunning(): void;
   report(error: Error): void;
 }
 
-/** One CID: its connections, and the device that carries them. It outlasts front ends, as data for the host may. */
+/**
+ * One CID: its connections, their limits, and the device that carries them. A `Guest` outlives the front ends that
+ * connect to it, because the host may not have read all of a VM's data when that VM ends.
+ */
 export class Guest {
   readonly cid: number;
   readonly bufferSize: number;
   readonly report: (error: Error) => void;
-  readonly flows = new FlowTable();
-  readonly receiver: Receiver;
-  /** Connections that the guest opened, and that the host did. */
-  readonly opened: Quota;
-  readonly accepted: Quota;
-  /** The guest's data that waits for the host. */
-  readonly destinations: Destinations;
-  /** Parts of messages for the host. They wait for the guest, so no destination is charged for them. */
-  readonly bytesUnfinished: Quota;
-  /** Siblings' data that waits for a receive buffer, and their messages that wait for a reader in the guest. */
-  readonly bytesFromSiblings: Quota;
-  readonly slowReaders: Destinations;
-  /** Called when the guest can be connected to, if it could not before. */
-  onReady: (() => void) | undefined;
+  /** Counts the connections that the host has opened. */
+  readonly inboundQuota: Quota;
+  /** Counts the connections that the guest has opened. */
+  readonly #outboundQuota: Quota;
   readonly #options: GuestOptions;
-  readonly #transmitter = new Transmitter(this);
-  /** Includes those that the guest has left, while they pass on its last data. */
+  readonly #flows = new FlowTable();
+  readonly #receiver: Receiver;
+  readonly #transmitter: Transmitter;
+  readonly #hostContext: HostFlowContext;
+  readonly #siblingContext: SiblingFlowContext;
+  /** Unlike `#flows`, this includes detached flows, which still have data for the host. */
   readonly #hostFlows = new Set<HostFlow>();
   #onDrained: (() => void) | undefined;
-  #ready = false;
-  /** A driver has run and has not been reset. It may be paused. */
-  #booted = false;
+  #driver: DriverState = "absent";
   #nextHostPort = 0;
-  /** The connections of a loaded state, until the driver runs. A monitor may reset the device on the way there. */
-  #inherited: readonly FlowAddress[] = [];
+  /** The connections of a loaded state. They wait here until the driver runs, as a monitor may reset the device first. */
+  #restored: readonly FlowAddress[] = [];
 
   constructor(options: GuestOptions) {
-    this.#options = options;
-    this.cid = options.cid;
-    this.bufferSize = options.bufferSize;
-    this.report = options.report;
-    const resume = () => this.#transmitter.queue?.wake();
-    this.receiver = new Receiver(this.cid, this.report, resume);
-    this.opened = new Quota(options.maxConnections);
-    this.accepted = new Quota(options.maxConnections);
-    // One connection's credit always fits, even in a backlog with several times the room that it needs.
-    const evictionBytes = Math.max(options.maxBufferedBytes, 8 * options.bufferSize);
-    this.destinations = new Destinations({ ...options, evictionBytes });
-    this.slowReaders = new Destinations({ ...options, evictionBytes });
-    this.bytesUnfinished = new Quota(evictionBytes);
-    this.bytesFromSiblings = new Quota(options.maxBufferedBytes);
+    const { cid, bufferSize, maxConnections, maxBufferedBytes, report } = this.#options = options;
+    this.cid = cid;
+    this.bufferSize = bufferSize;
+    this.report = report;
+    this.inboundQuota = new Quota(maxConnections);
+    this.#outboundQuota = new Quota(maxConnections);
+
+    const flows = this.#flows;
+    const receiver = this.#receiver = new Receiver(cid, report, () => this.#transmitter.queue?.wake());
+    const open = (address: FlowAddress, request: P.Header) => this.#open(address, request);
+    this.#transmitter = new Transmitter({ cid, flows, receiver, open, report });
+
+    // One connection's credit must always fit, even though a backlog's buffer can be several times its content.
+    const evictionBytes = Math.max(maxBufferedBytes, 8 * bufferSize);
+    const limits = { maxConnections, maxBufferedBytes, evictionBytes };
+    this.#hostContext = {
+      cid,
+      bufferSize,
+      flows,
+      receiver,
+      destinations: new Destinations(limits),
+      partialMessageQuota: new Quota(evictionBytes),
+      onClosed: (flow) => this.#removeHostFlow(flow),
+      report,
+    };
+    this.#siblingContext = {
+      cid,
+      flows,
+      receiver,
+      destinations: new Destinations(limits),
+      backlogQuota: new Quota(maxBufferedBytes),
+      outboundQuota: this.#outboundQuota,
+      report,
+    };
   }
 
-  get ready(): boolean {
-    return this.#ready;
-  }
-
-  /** The resources that let transmission go on while other things wait are used up (5.10.6.1 Virtqueue Flow Control). */
-  get congested(): boolean {
-    return this.receiver.resetQuota.exhausted;
+  get running(): boolean {
+    return this.#driver === "running";
   }
 
   createDevice(connection: Connection): Device {
-    const config = new Uint8Array(8);
-    new DataView(config.buffer).setUint32(0, this.cid, true);
     return {
       features: P.VIRTIO_VSOCK_F_STREAM | P.VIRTIO_VSOCK_F_SEQPACKET | P.VIRTIO_VSOCK_F_NO_IMPLIED_STREAM,
-      config,
-      // QEMU keeps the event queue to itself. Other monitors hand it over, and its buffers just stay there.
-      queues: [this.receiver, this.#transmitter, { onAvailable() {} }],
+      config: P.virtio_vsock_config.encode({ guest_cid: this.cid }),
+      // The third is the event queue. QEMU keeps it to itself. Other monitors hand it over, and it stays unused.
+      queues: [this.#receiver, this.#transmitter, { onAvailable() {} }],
       requiredQueues: 2,
       maxQueueSize: this.#options.queueSize,
       onQueueEnable: () => {
-        this.receiver.queue = connection.queues[P.RX_QUEUE];
+        this.#receiver.queue = connection.queues[P.RX_QUEUE];
         this.#transmitter.queue = connection.queues[P.TX_QUEUE];
       },
       onReady: () => {
-        this.#ready = this.#booted = true;
-        for (const address of this.#inherited) this.receiver.refuse(address);
-        this.#inherited = [];
-        this.onReady?.();
+        this.#driver = "running";
+        for (const address of this.#restored) this.#receiver.queueReset(address);
+        this.#restored = [];
+        this.#options.onRunning();
       },
-      onStop: () => this.#ready = false,
+      onStop: () => {
+        if (this.#driver === "running") this.#driver = "paused";
+      },
       onReset: () => this.#forgetDriver(),
       onClose: () => {
-        this.receiver.queue = this.#transmitter.queue = undefined;
-        this.#inherited = [];
+        this.#receiver.queue = this.#transmitter.queue = undefined;
+        this.#restored = [];
         this.#forgetDriver();
       },
       saveState: () => this.#saveState(),
@@ -114,9 +129,9 @@ export class Guest {
     };
   }
 
-  /** Changes nothing, because the guest may carry on here. */
+  /** Saving changes nothing, because the guest may go on running here after a snapshot. */
   #saveState(): Uint8Array {
-    const connections = [...this.#inherited, ...this.receiver.refusals, ...this.flows.all()];
+    const connections = [...this.#restored, ...this.#receiver.pendingResets, ...this.#flows.all()];
     return encodeState({ cid: this.cid, nextHostPort: this.#nextHostPort % FIRST_HOST_PORT, connections });
   }
 
@@ -127,69 +142,77 @@ export class Guest {
     }
     this.#forgetDriver();
     this.#nextHostPort = Math.max(this.#nextHostPort, nextHostPort);
-    this.#inherited = connections;
+    this.#restored = connections;
   }
 
   #forgetDriver(): void {
-    this.#booted = this.#ready;
-    for (const flow of this.flows.all()) flow.detach();
-    this.receiver.forgetRefusals();
+    if (this.#driver === "paused") this.#driver = "absent";
+    for (const flow of this.#flows.all()) flow.detach();
+    this.#receiver.dropPendingResets();
   }
 
-  /** Starts on a guest's request. Returns `false` if it must be refused. */
-  open(address: FlowAddress, request: P.Header): boolean {
+  /** Starts the connection that the guest's REQUEST asks for. Returns `false` if it must be refused. */
+  #open(address: FlowAddress, request: P.Header): boolean {
     const { peerCid, peerPort } = address;
     const sibling = this.#options.findSibling(peerCid);
-    const refusal = (sibling?.slowReaders ?? this.destinations).refusal(peerCid, peerPort)
-      ?? this.#makeRoomForConnection();
+    const { destinations } = sibling ? sibling.#siblingContext : this.#hostContext;
+    const refusal = destinations.refusal(peerCid, peerPort) ?? this.#makeRoomForConnection();
     if (refusal) {
       this.report(refusal);
       return false;
     }
-    if (sibling) return sibling.#booted && SiblingFlow.open(this, sibling, address, request);
+    if (sibling) {
+      return sibling.#driver !== "absent"
+        && SiblingFlow.open(this.#siblingContext, sibling.#siblingContext, address, request);
+    }
     const dialer = this.#options.findDialer(address);
     if (!dialer) return false;
-    const flow = new HostFlow(this, address, this.opened);
-    flow.noteCredit(request);
-    flow.dial(dialer);
+    const flow = this.#addHostFlow(address, "service");
+    flow.updateCredit(request);
+    flow.connectToHost(dialer);
     return true;
   }
 
-  /** Returns an error if there is none to be had. */
+  /** Returns an error if the guest is at its limit of connections and none can be evicted. */
   #makeRoomForConnection(): Error | undefined {
-    if (this.opened.exhausted) this.destinations.reclaimConnection();
-    if (!this.opened.exhausted) return undefined;
-    return new GuestError(`Cannot open a connection: the guest has ${this.opened.limit} already`);
+    const quota = this.#outboundQuota;
+    if (quota.exhausted) this.#hostContext.destinations.reclaimConnection();
+    if (!quota.exhausted) return undefined;
+    return new GuestError(`Cannot open a connection: the guest has ${quota.limit} already`);
   }
 
   /** Takes over `endpoint` and asks the guest to accept it. The endpoint is closed if that fails. */
   connect(endpoint: Endpoint, guestPort: number, type: number): void {
-    if (!this.#booted || this.accepted.exhausted) return endpoint.close();
-    let peerPort;
-    do peerPort = FIRST_HOST_PORT + this.#nextHostPort++ % FIRST_HOST_PORT; while (
-      this.flows.find(guestPort, P.HOST_CID, peerPort)
-    );
-    new HostFlow(this, { guestPort, peerCid: P.HOST_CID, peerPort, type }, this.accepted).request(endpoint);
+    if (this.#driver === "absent" || this.inboundQuota.exhausted) return endpoint.close();
+    const address = { guestPort, peerCid: P.HOST_CID, peerPort: this.#allocateHostPort(guestPort), type };
+    this.#addHostFlow(address, "clients").connectToGuest(endpoint);
   }
 
-  reportReset({ guestPort, peerCid, peerPort }: FlowAddress, cause: Error): void {
-    const Class = cause instanceof GuestError ? GuestError : Error;
-    const name = `${this.cid}:${guestPort} to ${peerCid}:${peerPort}`;
-    this.report(new Class(`The connection from ${name} is reset: ${cause.message}`, { cause }));
+  #allocateHostPort(guestPort: number): number {
+    while (true) {
+      const port = FIRST_HOST_PORT + this.#nextHostPort++ % FIRST_HOST_PORT;
+      if (!this.#flows.find(guestPort, P.HOST_CID, port)) return port;
+    }
   }
 
-  hold(flow: HostFlow): void {
+  #quotaFor(hostRole: Role): Quota {
+    return hostRole === "service" ? this.#outboundQuota : this.inboundQuota;
+  }
+
+  #addHostFlow(address: FlowAddress, hostRole: Role): HostFlow {
+    const flow = new HostFlow(this.#hostContext, address, hostRole);
+    this.#quotaFor(hostRole).charge(1);
     this.#hostFlows.add(flow);
+    return flow;
   }
 
-  /** Returns `false` if `flow` has been released before. */
-  release(flow: HostFlow): boolean {
-    const held = this.#hostFlows.delete(flow);
+  #removeHostFlow(flow: HostFlow): void {
+    this.#quotaFor(flow.hostRole).charge(-1);
+    this.#hostFlows.delete(flow);
     if (this.#hostFlows.size === 0) this.#onDrained?.();
-    return held;
   }
 
-  /** With the driver gone for good, gives the host a while to take its last data. */
+  /** Gives the host a limited time to read the guest's last data. It is called once the last front end has left. */
   async drain(): Promise<void> {
     if (this.#hostFlows.size === 0) return;
     const timer = setTimeout(() => {
@@ -200,7 +223,7 @@ export class Guest {
     clearTimeout(timer);
   }
 
-  /** Drops the data that still waits for the host. */
+  /** Closes all connections to the host, and discards the data that still waits in them. */
   close(): void {
     for (const flow of this.#hostFlows) flow.destroy();
   }

@@ -1,193 +1,227 @@
 /**
- * A connection between a guest and the host.
+ * A connection between a guest and the host. README.md follows one from its opening to its close.
  *
- * It opens with REQUEST and RESPONSE. Each side may then send as much as the other has credit for: its buffer size, less
- * what it has received and not yet passed on. Each direction ends with a SHUTDOWN flag, and the whole with RST.
+ * | From                   | Event                                                          | To         |
+ * | ---------------------- | -------------------------------------------------------------- | ---------- |
+ * |                        | The guest sends REQUEST.                                       | connecting |
+ * |                        | The host connects to the guest.                                | requesting |
+ * | connecting             | The host accepts. The guest will get RESPONSE.                 | open       |
+ * | requesting             | The guest sends RESPONSE.                                      | open       |
+ * | connecting, requesting | The host refuses, or CONNECT_TIMEOUT_MS pass.                  | resetting  |
+ * | open                   | The host has closed. The guest will get SHUTDOWN of both ways. | closing    |
+ * | open, closing          | The guest has shut down both ways, and the backlog is empty.   | resetting  |
+ * | closing                | CLOSE_TIMEOUT_MS pass.                                         | resetting  |
+ * | any of those           | The guest breaks the protocol, or the endpoint fails.          | resetting  |
+ * | resetting              | The guest has been sent RST.                                   | detached   |
+ * | any of those           | The guest sends RST, or its driver is gone.                    | detached   |
+ * | detached               | The host has taken the backlog, or will never read it.         | closed     |
+ * | any                    | The flow is evicted, or the server shuts down.                 | closed     |
  */
 import { type ChainBatch, GuestError, Readiness } from "../../mod.ts";
 import { Backlog } from "./backlog.ts";
-import type { Destination, Sender } from "./destinations.ts";
+import type { Destination, Destinations, Role, Sender } from "./destinations.ts";
 import { BROKEN, type Dialer, type Endpoint } from "./endpoint.ts";
-import { Flow, type FlowAddress } from "./flow.ts";
-import type { Guest } from "./guest.ts";
+import { Flow, type FlowAddress, type FlowTable, Pending, resetError } from "./flow.ts";
 import { CLOSE_TIMEOUT_MS, CONNECT_TIMEOUT_MS, type Quota } from "./limits.ts";
 import * as P from "./packet.ts";
 import { ReceiveWindow } from "./receive_window.ts";
-import { DELIVERY_BYTES } from "./receiver.ts";
+import { DELIVERY_BYTES, type Receiver } from "./receiver.ts";
 
 const { READABLE, WRITABLE, HANGUP } = Readiness;
 
+type State = "connecting" | "requesting" | "open" | "closing" | "resetting" | "detached" | "closed";
+
+/**
+ * Whether the endpoint has something for the guest. A `readable` endpoint that says so again before it has been read
+ * becomes `unwatched`, so that a slow guest does not make the event loop spin. A read ends both of these states.
+ */
+type Input = "empty" | "readable" | "unwatched";
+
+/** What one guest's connections to the host share. */
+export interface HostFlowContext {
+  readonly cid: number;
+  /** The credit that the guest gets on each connection. */
+  readonly bufferSize: number;
+  readonly flows: FlowTable;
+  readonly receiver: Receiver;
+  /** Accounts for the guest's data that waits for the host. */
+  readonly destinations: Destinations;
+  /** Accounts for messages of which the guest has sent only a part. The host is not to blame for those. */
+  readonly partialMessageQuota: Quota;
+  /** Called once for each flow, when it reaches the state `closed`. */
+  onClosed(flow: HostFlow): void;
+  report(error: Error): void;
+}
+
 export class HostFlow extends Flow implements Sender {
-  readonly #guest: Guest;
-  readonly #quota: Quota;
-  /** From the guest, for the host. */
+  readonly hostRole: Role;
+  readonly #context: HostFlowContext;
+  #state: State;
+  #endpoint: Endpoint | undefined;
+  #connectAttempt: Disposable | void = undefined;
+  /** The time limit of the states `requesting` and `closing`. */
+  #timer: ReturnType<typeof setTimeout> | undefined;
+  /** The control packets that wait for a receive buffer, as bits of {@link Pending}. */
+  #pending = 0;
+
+  // From the guest to the host.
   readonly #backlog: Backlog;
   /** Set from the first time that data has to wait for the host. */
   #destination: Destination | undefined;
-  #endpoint: Endpoint | undefined;
-  #dialing: Disposable | void = undefined;
-  #timer: ReturnType<typeof setTimeout> | undefined;
-  #state: "dialing" | "requesting" | "open" | "resetting" | "detached" = "dialing";
-  /** REQUEST or RESPONSE, until it has been sent. */
-  #greeting = 0;
-
-  /** SHUTDOWN flags: the guest's, those of them that the endpoint has been told, the host's, and those sent of it. */
+  /** How many of the guest's bytes have been passed on or discarded, and the last such count that the guest was sent. */
+  #fwdCnt = 0;
+  #sentFwdCnt = 0;
+  /** The SHUTDOWN flags that the guest has sent, and those of them that have been applied to the endpoint. */
   #guestShutdown = 0;
   #appliedShutdown = 0;
+
+  // From the host to the guest.
+  readonly #window: ReceiveWindow;
+  #input: Input = "empty";
+  /** The host has closed its end. What it wrote before may not have been read yet. */
+  #hungUp = false;
+  /** The SHUTDOWN flags that describe the host's end, and those of them that the guest has been sent. */
   #hostShutdown = 0;
   #sentShutdown = 0;
 
-  #readable = false;
-  /** The endpoint has been readable for a whole turn without being read, so it is not watched for now. */
-  #stalled = false;
-  #hungUp = false;
-
-  readonly #window: ReceiveWindow;
-  #forwarded = 0;
-  /** The value of `#forwarded` that the guest last heard. */
-  #advertised = 0;
-  #creditDue = false;
-  #creditRequestDue = false;
-
-  constructor(guest: Guest, address: FlowAddress, quota: Quota) {
+  /** Call {@link connectToHost} next if the host is the service, and otherwise {@link connectToGuest}. */
+  constructor(context: HostFlowContext, address: FlowAddress, hostRole: Role) {
     super(address);
-    this.#guest = guest;
-    this.#backlog = new Backlog(guest.destinations);
+    this.hostRole = hostRole;
+    this.#context = context;
+    this.#state = hostRole === "service" ? "connecting" : "requesting";
+    this.#backlog = new Backlog(context.destinations);
     this.#window = new ReceiveWindow(address.type);
-    (this.#quota = quota).charge(1);
-    guest.flows.add(this);
-    guest.hold(this);
+    context.flows.add(this);
   }
 
-  /** The guest asked for this connection. */
-  dial(dialer: Dialer): void {
-    this.#dialing = dialer(this, (endpoint) => {
+  connectToHost(dialer: Dialer): void {
+    this.#connectAttempt = dialer(this, (endpoint) => {
       if (!endpoint) return this.#reset();
       this.#state = "open";
-      this.#greet(P.OP_RESPONSE, endpoint);
+      this.#attach(endpoint, Pending.RESPONSE);
     });
   }
 
-  /** The host asked for this connection. */
-  request(endpoint: Endpoint): void {
-    this.#state = "requesting";
+  connectToGuest(endpoint: Endpoint): void {
     this.#timer = setTimeout(() => this.#reset(), CONNECT_TIMEOUT_MS);
-    this.#greet(P.OP_REQUEST, endpoint);
+    this.#attach(endpoint, Pending.REQUEST);
   }
 
-  #greet(op: number, endpoint: Endpoint): void {
+  #attach(endpoint: Endpoint, firstPacket: number): void {
     this.#endpoint = endpoint;
-    endpoint.listener = (ready) => this.#onHostReady(ready);
-    this.#greeting = op;
-    this.#settle();
+    endpoint.listener = (ready) => this.#onEndpointReady(ready);
+    this.#pending = firstPacket;
+    this.#update();
   }
 
-  noteCredit(header: P.Header): void {
+  #isEstablished(): boolean {
+    return this.#state === "open" || this.#state === "closing";
+  }
+
+  updateCredit(header: P.Header): void {
     this.#window.update(header);
   }
 
   receiveControl({ op, flags }: P.Header): void {
     if (this.#state === "resetting") return;
-    if (op === P.OP_RESPONSE && this.#state === "requesting" && !this.#greeting) {
+    if (op === P.OP_RESPONSE && this.#state === "requesting" && !(this.#pending & Pending.REQUEST)) {
       clearTimeout(this.#timer);
-      this.#timer = undefined;
       this.#state = "open";
       this.#endpoint!.accepted();
-    } else if (this.#state !== "open" || op < P.OP_SHUTDOWN || op > P.OP_CREDIT_REQUEST) {
+    } else if (op === P.OP_SHUTDOWN && this.#isEstablished()) {
+      this.#guestShutdown |= flags & P.SHUTDOWN_BOTH;
+    } else if (op === P.OP_CREDIT_REQUEST && this.#isEstablished()) {
+      this.#pending |= Pending.CREDIT_UPDATE;
+    } else if (op !== P.OP_CREDIT_UPDATE || !this.#isEstablished()) {
       return this.abort(new GuestError(`the guest sent operation ${op} out of turn`));
     }
-    if (op === P.OP_SHUTDOWN) this.#guestShutdown |= flags & P.SHUTDOWN_BOTH;
-    if (op === P.OP_CREDIT_REQUEST) this.#creditDue = true;
-    this.#settle();
+    this.#update();
   }
 
   hasRoom(length: number): boolean {
-    return this.#backlog.length + length <= this.#guest.bufferSize;
+    return this.#backlog.length + length <= this.#context.bufferSize;
   }
 
   receiveData(data: ChainBatch, boundary: number): void {
     if (this.#state === "resetting") return;
-    if (this.#state !== "open" || this.#guestShutdown & P.SHUTDOWN_SEND) {
+    if (!this.#isEstablished() || this.#guestShutdown & P.SHUTDOWN_SEND) {
       return this.abort(new GuestError("the guest sent data out of turn"));
     }
-    const whole = this.type === P.TYPE_STREAM || boundary !== 0;
-    if (whole && this.#backlog.length === 0 && data.length > 0) {
+    const complete = this.type === P.TYPE_STREAM || boundary !== 0;
+    if (complete && this.#backlog.length === 0 && data.length > 0) {
       const { length } = data;
-      if (this.#write(data, boundary) < length) this.#keep(data, boundary);
+      if (this.#write(data, boundary) < length) this.#buffer(data, boundary);
     } else {
       const wasWaiting = this.#hasOutput();
-      this.#keep(data, boundary);
-      if (!wasWaiting) this.#drain();
+      this.#buffer(data, boundary);
+      if (!wasWaiting) this.#flushBacklog();
     }
-    this.#settle();
-    if (this.#destination) this.#guest.destinations.reclaimMemory();
+    this.#update();
+    if (this.#destination) this.#context.destinations.reclaimMemory();
   }
 
-  #keep(data: ChainBatch, boundary: number): void {
-    if (this.#hostListens()) this.#backlog.append(data, boundary);
-    else this.#forwarded = this.#forwarded + data.length | 0;
+  /** Adds `data` to the backlog, or discards it if the host will never read it. */
+  #buffer(data: ChainBatch, boundary: number): void {
+    if (this.#hostReceives()) this.#backlog.append(data, boundary);
+    else this.#fwdCnt = this.#fwdCnt + data.length | 0;
   }
 
-  #hostListens(): boolean {
+  #hostReceives(): boolean {
     return this.#endpoint !== undefined && !(this.#hostShutdown & P.SHUTDOWN_RECEIVE);
   }
 
-  /** Whether the backlog holds something that the host could be given. Half a message is not. */
+  /** Whether the backlog holds something that can be written to the host. A part of a message cannot. */
   #hasOutput(): boolean {
     return this.type === P.TYPE_STREAM ? this.#backlog.length > 0 : this.#backlog.frontBoundary !== 0;
   }
 
-  #drain(): void {
+  #flushBacklog(): void {
     while (this.#hasOutput()) {
       const front = this.#backlog.front();
+      const { length } = front;
       const count = this.#write(front, this.#backlog.frontBoundary);
       if (count > 0) this.#backlog.consume(count);
-      if (count < front.length) return;
+      if (count < length) return;
     }
   }
 
+  /** Returns how many bytes the host took. */
   #write(data: ChainBatch | Uint8Array, boundary: number): number {
     let count = BROKEN;
     try {
-      if (this.#hostListens()) count = this.#endpoint!.write(data, boundary);
+      if (this.#hostReceives()) count = this.#endpoint!.write(data, boundary);
     } catch (error) {
-      this.#lose(error);
+      this.#onEndpointError(error);
     }
-    if (count === BROKEN) this.#hostStopsListening();
-    else this.#forwarded = this.#forwarded + count | 0;
+    if (count === BROKEN) this.#onHostStoppedReceiving();
+    else this.#fwdCnt = this.#fwdCnt + count | 0;
     return Math.max(count, 0);
   }
 
-  #hostStopsListening(): void {
+  #onHostStoppedReceiving(): void {
     this.#hostShutdown |= P.SHUTDOWN_RECEIVE;
-    this.#forwarded = this.#forwarded + this.#backlog.length | 0;
+    this.#fwdCnt = this.#fwdCnt + this.#backlog.length | 0;
     this.#backlog.clear();
   }
 
-  #onHostReady(ready: number): void {
+  #onEndpointReady(ready: number): void {
     if (ready & HANGUP) this.#hungUp = true;
     if (ready & (READABLE | HANGUP)) {
-      this.#stalled = this.#readable && !this.#endpoint?.hush?.();
-      this.#readable = true;
+      this.#input = this.#input === "empty" || this.#endpoint?.becomeEdgeTriggered?.() ? "readable" : "unwatched";
     }
-    if (ready & (WRITABLE | HANGUP)) this.#drain();
-    this.#settle();
+    if (ready & (WRITABLE | HANGUP)) this.#flushBacklog();
+    this.#update();
   }
 
-  #reads(): boolean {
+  /** Whether the direction from the host to the guest is open. */
+  #readsFromHost(): boolean {
     return this.#state === "open" && !(this.#hostShutdown & P.SHUTDOWN_SEND)
       && !(this.#guestShutdown & P.SHUTDOWN_RECEIVE);
   }
 
   #canDeliverData(): boolean {
-    return this.#readable && this.#reads() && this.#window.credit > 0 && !this.#window.blocked;
-  }
-
-  #requestCreditLater(): void {
-    this.#window.requestCreditLater(() => {
-      this.#creditRequestDue = true;
-      this.#settle();
-    });
+    return this.#input !== "empty" && this.#readsFromHost() && this.#window.credit > 0 && !this.#window.blocked;
   }
 
   deliver(): boolean {
@@ -196,126 +230,144 @@ export class HostFlow extends Flow implements Sender {
       this.detach();
       return true;
     }
-    if (this.#greeting && !this.#send(this.#greeting)) return false;
-    this.#greeting = 0;
+    if (this.#pending & Pending.REQUEST && !this.#send(P.OP_REQUEST)) return false;
+    if (this.#pending & Pending.RESPONSE && !this.#send(P.OP_RESPONSE)) return false;
     if (this.#canDeliverData() && !this.#deliverData()) return false;
-    if (this.#state === "open" && this.#hostShutdown !== this.#sentShutdown) {
+    if (this.#hostShutdown !== this.#sentShutdown && this.#isEstablished()) {
       if (!this.#send(P.OP_SHUTDOWN, this.#hostShutdown)) return false;
       this.#sentShutdown = this.#hostShutdown;
     }
-    if (this.#creditRequestDue && !this.#send(P.OP_CREDIT_REQUEST)) return false;
-    this.#creditRequestDue = false;
-    if (this.#creditDue && !this.#send(P.OP_CREDIT_UPDATE)) return false;
-    this.#settle();
+    if (this.#pending & Pending.CREDIT_REQUEST && !this.#send(P.OP_CREDIT_REQUEST)) return false;
+    if (this.#pending & Pending.CREDIT_UPDATE && !this.#send(P.OP_CREDIT_UPDATE)) return false;
+    this.#update();
     return true;
   }
 
   #send(op: number, flags = 0): boolean {
-    if (!this.#guest.receiver.sendControl(this, op, flags, this.#guest.bufferSize, this.#forwarded)) return false;
-    this.#creditSent();
+    const { receiver, bufferSize } = this.#context;
+    if (!receiver.sendControl(this, op, flags, bufferSize, this.#fwdCnt)) return false;
+    this.#onSent(op);
     return true;
   }
 
-  #creditSent(): void {
-    this.#advertised = this.#forwarded;
-    this.#creditDue = false;
+  /** Every packet carries the credit, so any packet does the work of a CREDIT_UPDATE. */
+  #onSent(op: number): void {
+    this.#sentFwdCnt = this.#fwdCnt;
+    this.#pending &= ~(1 << op | Pending.CREDIT_UPDATE);
   }
 
+  /** Reads from the endpoint straight into receive buffers. Returns `false` if the guest has none. */
   #deliverData(): boolean {
-    const { receiver, bufferSize } = this.#guest;
+    const { receiver, bufferSize } = this.#context;
     const endpoint = this.#endpoint!;
     let count: number | undefined;
     try {
-      // A message is delivered whole if it can be, which spares it a copy.
+      // A message is delivered whole if it can be, which saves a copy.
       const size = endpoint.readSize(this.#window.bufAlloc);
       const fairSize = this.type === P.TYPE_STREAM ? Math.min(size, DELIVERY_BYTES) : size;
       if (!receiver.reserve(Math.min(fairSize, this.#window.credit), this.#window.maxPayload)) return false;
       try {
         count = endpoint.read(receiver.room);
       } finally {
-        receiver.commit(this, endpoint.boundary, bufferSize, this.#forwarded);
+        receiver.commit(this, endpoint.boundary, bufferSize, this.#fwdCnt);
       }
     } catch (error) {
-      this.#lose(error);
+      this.#onEndpointError(error);
       return true;
     }
-    this.#readable = endpoint.hasMore;
-    this.#stalled = false;
+    this.#input = endpoint.hasMore ? "readable" : "empty";
     if (count === 0) {
       this.#hostShutdown |= P.SHUTDOWN_SEND;
-      if (this.#hungUp) this.#hostStopsListening();
+      if (this.#hungUp) this.#onHostStoppedReceiving();
     } else if (count !== undefined) {
       this.#window.record(count, endpoint.boundary);
-      this.#creditSent();
+      this.#onSent(P.OP_RW);
     }
     return true;
   }
 
-  /** Draws the consequences of whatever has changed. */
-  #settle(): void {
+  /** Runs after every event. It makes the transitions that are due, and says what the flow waits for next. */
+  #update(): void {
     try {
-      if (this.#state === "open") this.#settleOpen();
-      else if (this.#state === "resetting" || this.#state === "detached") this.#settleOrphan();
-      else if (this.#greeting) this.#guest.receiver.schedule(this);
+      if (this.#isEstablished()) this.#updateEstablished();
+      else if (this.#state === "resetting" || this.#state === "detached") this.#updateAfterReset();
+      else if (this.#state === "requesting" && this.#pending) this.#context.receiver.schedule(this);
     } catch (error) {
-      this.#lose(error);
+      this.#onEndpointError(error);
     }
   }
 
-  #settleOpen(): void {
+  #updateEstablished(): void {
     const hasOutput = this.#hasOutput();
-    const { destinations, bytesUnfinished } = this.#guest;
-    if (hasOutput) this.#destination ??= this.#joinDestination();
-    if (hasOutput && this.#guestShutdown === P.SHUTDOWN_BOTH) this.#destination!.orphans.add(this);
-    const unfinished = !hasOutput && this.#backlog.length > 0;
-    this.#backlog.chargeTo(unfinished ? bytesUnfinished : this.#destination ?? destinations);
-    if (unfinished && bytesUnfinished.exhausted) {
+    if (!this.#chargeBacklog(hasOutput)) {
       return this.abort(new GuestError("the guest has too many unfinished messages"));
     }
-    if (this.#guestShutdown !== this.#appliedShutdown) this.#applyShutdown(hasOutput);
+    if (this.#guestShutdown !== this.#appliedShutdown) this.#applyGuestShutdown(hasOutput);
     if (this.#appliedShutdown === P.SHUTDOWN_BOTH) return this.#reset();
-    if (this.#reads() && this.#endpoint!.ended) this.#hostShutdown |= P.SHUTDOWN_SEND;
-    const reads = this.#reads();
-    // With both directions over, or the host gone and nothing more to read from it, the host has closed.
+
+    if (this.#readsFromHost() && this.#endpoint!.ended) this.#hostShutdown |= P.SHUTDOWN_SEND;
+    const reads = this.#readsFromHost();
+    // Nothing more can pass in either direction, which counts as a close by the host.
     if (!reads && !hasOutput && (this.#hungUp || this.#appliedShutdown & P.SHUTDOWN_SEND)) {
       this.#hostShutdown = P.SHUTDOWN_BOTH;
     }
-    if (this.#hostShutdown === P.SHUTDOWN_BOTH) {
-      this.#closeEndpoint();
-      this.#timer ??= setTimeout(() => this.#reset(), CLOSE_TIMEOUT_MS);
+    if (this.#hostShutdown === P.SHUTDOWN_BOTH && this.#state === "open") this.#startClosing();
+
+    const inputEvents = reads ? (this.#input === "unwatched" ? 0 : READABLE) : (this.#hungUp ? 0 : HANGUP);
+    this.#endpoint?.want(inputEvents | (hasOutput ? WRITABLE : 0));
+    if (this.#needsCreditUpdate()) this.#pending |= Pending.CREDIT_UPDATE;
+    if (this.#input !== "empty" && reads && this.#window.blocked) this.#requestCreditLater();
+    if (this.#pending || this.#hostShutdown !== this.#sentShutdown || this.#canDeliverData()) {
+      this.#context.receiver.schedule(this);
     }
-    this.#endpoint?.want(
-      (reads ? (this.#stalled ? 0 : READABLE) : this.#hungUp ? 0 : HANGUP) | (hasOutput ? WRITABLE : 0),
-    );
-
-    // Linux sends no more than its own buffer size either, so that is the window if it is smaller.
-    const window = Math.min(this.#guest.bufferSize, this.#window.bufAlloc);
-    const unreported = this.#forwarded - this.#advertised | 0;
-    if (unreported > 0 && 2 * (unreported + this.#backlog.length) >= window) this.#creditDue = true;
-    if (this.#readable && reads && this.#window.blocked) this.#requestCreditLater();
-    if (
-      this.#greeting || this.#creditDue || this.#creditRequestDue || this.#hostShutdown !== this.#sentShutdown
-      || this.#canDeliverData()
-    ) this.#guest.receiver.schedule(this);
   }
 
-  #joinDestination(): Destination {
-    const { destinations, opened, cid } = this.#guest;
-    return this.#quota === opened
-      ? destinations.join(this, "service", this.peerCid, this.peerPort)
-      : destinations.join(this, "clients", cid, this.guestPort);
+  /** Charges the backlog to whoever it waits for. Returns `false` if that is the guest, and its quota is used up. */
+  #chargeBacklog(hasOutput: boolean): boolean {
+    const { destinations, partialMessageQuota, cid } = this.#context;
+    if (hasOutput) {
+      this.#destination ??= this.hostRole === "service"
+        ? destinations.join(this, "service", this.peerCid, this.peerPort)
+        : destinations.join(this, "clients", cid, this.guestPort);
+      if (this.#guestShutdown === P.SHUTDOWN_BOTH) this.#destination.orphans.add(this);
+    }
+    const partial = !hasOutput && this.#backlog.length > 0;
+    this.#backlog.chargeTo(partial ? partialMessageQuota : this.#destination ?? destinations);
+    return !(partial && partialMessageQuota.exhausted);
   }
 
-  #applyShutdown(hasOutput: boolean): void {
+  /** The host learns at once that the guest receives no more, but sees the end of the data only after the backlog. */
+  #applyGuestShutdown(hasOutput: boolean): void {
     const due = this.#guestShutdown & ~this.#appliedShutdown & (hasOutput ? P.SHUTDOWN_RECEIVE : P.SHUTDOWN_BOTH);
     this.#appliedShutdown |= due;
     if (due & P.SHUTDOWN_SEND) this.#endpoint?.endWrites();
-    // Closing follows at once if both are over, and saves the system call.
+    // With both flags applied, the endpoint is about to be closed, which makes this system call needless.
     if (due & P.SHUTDOWN_RECEIVE && this.#appliedShutdown !== P.SHUTDOWN_BOTH) this.#endpoint?.endReads();
   }
 
-  /** The guest's side is over. The host still gets what the guest had sent. */
-  #settleOrphan(): void {
+  /** Whether there is credit to return to a guest that believes half of its credit to be used. */
+  #needsCreditUpdate(): boolean {
+    // Linux has no more in flight than its own buffer holds, however much credit it gets.
+    const credit = Math.min(this.#context.bufferSize, this.#window.bufAlloc);
+    const unreported = this.#fwdCnt - this.#sentFwdCnt | 0;
+    return unreported > 0 && 2 * (unreported + this.#backlog.length) >= credit;
+  }
+
+  #requestCreditLater(): void {
+    this.#window.requestCreditLater(() => {
+      this.#pending |= Pending.CREDIT_REQUEST;
+      this.#update();
+    });
+  }
+
+  #startClosing(): void {
+    this.#state = "closing";
+    this.#closeEndpoint();
+    this.#timer = setTimeout(() => this.#reset(), CLOSE_TIMEOUT_MS);
+  }
+
+  /** The connection is over for the guest, but the endpoint stays open until the host has taken the backlog. */
+  #updateAfterReset(): void {
     if (this.#hasOutput()) {
       if (!(this.#appliedShutdown & P.SHUTDOWN_RECEIVE)) this.#endpoint?.endReads();
       this.#appliedShutdown |= P.SHUTDOWN_RECEIVE;
@@ -323,20 +375,20 @@ export class HostFlow extends Flow implements Sender {
     }
     if (this.#guestShutdown & ~this.#appliedShutdown & P.SHUTDOWN_SEND) this.#endpoint?.endWrites();
     this.#closeEndpoint();
-    if (this.#state !== "detached" || !this.#guest.release(this)) return;
-    this.#quota.charge(-1);
-    if (this.#destination) this.#guest.destinations.leave(this, this.#destination);
+    if (this.#state !== "detached") return;
+    this.#state = "closed";
+    if (this.#destination) this.#context.destinations.leave(this, this.#destination);
     this.#destination = undefined;
+    this.#context.onClosed(this);
   }
 
-  /** The host's side has failed. */
-  #lose(error: unknown): void {
+  #onEndpointError(error: unknown): void {
     this.#closeEndpoint();
     this.abort(error as Error);
   }
 
   abort(reason: Error): void {
-    if (this.#state !== "resetting") this.#guest.reportReset(this, reason);
+    if (this.#state !== "resetting") this.#context.report(resetError(this.#context.cid, this, reason));
     this.#reset();
   }
 
@@ -345,41 +397,44 @@ export class HostFlow extends Flow implements Sender {
   }
 
   evict(reason: Error): void {
-    this.#guest.reportReset(this, reason);
-    // The connection's quota is needed now, so the flow does not stay to send its own RST.
-    if (this.#state !== "detached") this.#guest.receiver.refuse(this);
+    const { cid, receiver, report } = this.#context;
+    report(resetError(cid, this, reason));
+    // Another connection may need this one's quota now, so the flow does not stay to send its own RST.
+    if (this.#state !== "detached") receiver.queueReset(this);
     this.destroy();
   }
 
   #reset(): void {
-    if (this.#state !== "detached") {
+    if (this.#state !== "detached" && this.#state !== "closed") {
       this.#state = "resetting";
-      this.#guest.receiver.schedule(this);
+      this.#context.receiver.schedule(this);
     }
-    this.#stopWaiting();
-    this.#settle();
+    this.#cancelTimers();
+    this.#update();
   }
 
   detach(): void {
+    if (this.#state === "closed") return;
     this.#state = "detached";
     this.#destination?.orphans.add(this);
-    this.#guest.flows.remove(this);
-    this.#guest.receiver.cancel(this);
-    this.#stopWaiting();
-    this.#settle();
+    this.#context.flows.remove(this);
+    this.#context.receiver.cancel(this);
+    this.#cancelTimers();
+    this.#update();
   }
 
-  /** Ends everything now, whatever waits. */
+  /** Closes the flow at once, and discards its backlog. */
   destroy(): void {
     this.#closeEndpoint();
     this.detach();
   }
 
-  #stopWaiting(): void {
+  /** A connect to the host that is under way is given up too. */
+  #cancelTimers(): void {
     clearTimeout(this.#timer);
     this.#window.close();
-    this.#dialing?.[Symbol.dispose]();
-    this.#timer = this.#dialing = undefined;
+    this.#connectAttempt?.[Symbol.dispose]();
+    this.#timer = this.#connectAttempt = undefined;
   }
 
   #closeEndpoint(): void {

@@ -5,23 +5,31 @@ import type { Listener } from "../../ffi/libc/listener.ts";
 import * as S from "../../ffi/libc/socket.ts";
 import { type Fd, getSocketOption, Readiness, SystemError, watch } from "../../mod.ts";
 import type { Dialer, Endpoint } from "./endpoint.ts";
-import { CONNECT_TIMEOUT_MS } from "./limits.ts";
+import { CONNECT_TIMEOUT_MS, type Quota } from "./limits.ts";
 import { UnixMessageSocket, VsockMessageSocket } from "./message_sockets.ts";
 import { TYPE_STREAM } from "./packet.ts";
 import { type SocketSettings, StreamSocket } from "./socket_endpoint.ts";
 
 const LONGEST_RETRY_MS = 64;
-/** The ways in which a connect says that nothing of the kind listens there. */
+/** The errors of a connect that only mean that nothing of that type listens there. They are not reported. */
 const REFUSALS: number[] = [Errno.ENOENT, Errno.ECONNREFUSED, Errno.ECONNRESET, Errno.EPROTOTYPE];
 
-/** How a guest reaches the host, and the host the guest. */
+/** What the host's side needs of its guest. */
+export interface HostSideContext extends SocketSettings {
+  /** Counts the connections that the host has opened. */
+  readonly inboundQuota: Quota;
+  /** Takes over `endpoint` and asks the guest to accept it. */
+  connect(endpoint: Endpoint, guestPort: number, type: number): void;
+}
+
+/** The host's sockets for one guest. It accepts the host's clients until it is disposed of. */
 export interface HostSide extends Disposable {
   readonly dial: Dialer;
 }
 
 /** A dialer for sockets at the address that `locate` gives for a port. */
 export function socketDialer(locate: (port: number) => S.SocketAddress, settings: SocketSettings): Dialer {
-  // Connections tend to come in runs for one port.
+  // Consecutive connections tend to go to the same port, so its address is kept.
   let last: { port: number; address: S.SocketAddress } | undefined;
   return ({ peerPort, type }, done) => {
     try {
@@ -67,7 +75,7 @@ function connect(
   if (first === Errno.EINPROGRESS) {
     waiting.use(watch(fd.raw, () => finish(getSocketOption(fd.raw, S.SO_ERROR)), report)).want(Readiness.WRITABLE);
   } else {
-    // A Unix listener's backlog is full, and nothing signals when that ends.
+    // A Unix listener's backlog is full. The kernel does not signal when it has room again, so retry with back-off.
     const retry = (delayMs: number) => {
       const code = S.tryConnect(fd, address);
       if (code === Errno.EAGAIN) timer = setTimeout(retry, delayMs, Math.min(2 * delayMs, LONGEST_RETRY_MS));

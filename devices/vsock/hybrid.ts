@@ -5,8 +5,7 @@
 import { Listener } from "../../ffi/libc/listener.ts";
 import { MAX_SOCKET_PATH, MSG_PEEK, receive, unixAddress } from "../../ffi/libc/socket.ts";
 import { type Fd, Readiness, SystemError, type Watch, watch } from "../../mod.ts";
-import type { Guest } from "./guest.ts";
-import { acceptClients, type HostSide, socketDialer } from "./host_sockets.ts";
+import { acceptClients, type HostSide, type HostSideContext, socketDialer } from "./host_sockets.ts";
 import { TYPE_STREAM } from "./packet.ts";
 import { StreamSocket } from "./socket_endpoint.ts";
 
@@ -15,7 +14,7 @@ const NEWLINE = 0x0a;
 
 const scratch = new Uint8Array(new ArrayBuffer(MAX_LINE_BYTES));
 
-export function hybridHost(guest: Guest, path: string): HostSide {
+export function hybridHost(guest: HostSideContext, path: string): HostSide {
   if (new TextEncoder().encode(`${path}_1`).length > MAX_SOCKET_PATH) {
     throw new RangeError(
       `Cannot use "${path}" for sockets: with a port added it is over ${MAX_SOCKET_PATH} bytes long`,
@@ -23,9 +22,9 @@ export function hybridHost(guest: Guest, path: string): HostSide {
   }
   const handshakes = new Set<Handshake>();
   const listener = acceptClients(Listener.unix(path), (fd) => {
-    if (!guest.accepted.exhausted) return new Handshake(guest, fd, handshakes).read();
+    if (!guest.inboundQuota.exhausted) return new Handshake(guest, fd, handshakes).read();
     fd.close();
-    guest.report(new Error(`Cannot accept a client on ${path}: there are ${guest.accepted.limit} already`));
+    guest.report(new Error(`Cannot accept a client on ${path}: there are ${guest.inboundQuota.limit} already`));
   }, guest.report);
   return {
     dial: socketDialer((port) => unixAddress(`${path}_${port}`), guest),
@@ -36,19 +35,19 @@ export function hybridHost(guest: Guest, path: string): HostSide {
   };
 }
 
-/** A client until its first line is complete. There is no time limit, since a person may be typing it. */
+/** A host client whose `CONNECT` line is not complete yet. There is no time limit, since a person may be typing it. */
 class Handshake {
-  readonly #guest: Guest;
+  readonly #guest: HostSideContext;
   readonly #fd: Fd;
   readonly #all: Set<Handshake>;
   #watch: Watch | undefined;
   #line = "";
 
-  constructor(guest: Guest, fd: Fd, all: Set<Handshake>) {
+  constructor(guest: HostSideContext, fd: Fd, all: Set<Handshake>) {
     this.#guest = guest;
     this.#fd = fd;
     this.#all = all.add(this);
-    guest.accepted.charge(1);
+    guest.inboundQuota.charge(1);
   }
 
   read(): void {
@@ -57,7 +56,8 @@ class Handshake {
       const room = scratch.subarray(this.#line.length);
       const count = receive(this.#fd, room, MSG_PEEK);
       if (count === 0) return this.close();
-      const piece = room.subarray(0, room.subarray(0, count ?? 0).indexOf(NEWLINE) + 1 || (count ?? 0));
+      const peeked = room.subarray(0, count ?? 0);
+      const piece = peeked.includes(NEWLINE) ? peeked.subarray(0, peeked.indexOf(NEWLINE) + 1) : peeked;
       if (count) receive(this.#fd, piece);
       this.#line += String.fromCharCode(...piece);
       if (this.#line.endsWith("\n") || this.#line.length === MAX_LINE_BYTES) return this.#connect();
@@ -76,19 +76,19 @@ class Handshake {
         `Cannot connect a host client: it sent ${JSON.stringify(this.#line)}, not "CONNECT <port>\\n"`,
       );
     }
-    this.#leave();
+    this.#unregister();
     const endpoint = new StreamSocket(this.#fd, this.#guest);
-    endpoint.greeting = new TextEncoder().encode(`OK ${port}\n`);
+    endpoint.acceptReply = new TextEncoder().encode(`OK ${port}\n`);
     this.#guest.connect(endpoint, port, TYPE_STREAM);
   }
 
-  #leave(): void {
+  #unregister(): void {
     this.#watch?.[Symbol.dispose]();
-    if (this.#all.delete(this)) this.#guest.accepted.charge(-1);
+    if (this.#all.delete(this)) this.#guest.inboundQuota.charge(-1);
   }
 
   close(): void {
-    this.#leave();
+    this.#unregister();
     this.#fd.close();
   }
 }

@@ -12,12 +12,12 @@ export const MAX_ADDRESS = 0xfffffffe;
 export const DEFAULT_MAX_CONNECTIONS = 16384;
 /** For each guest: the memory for data that waits for the host, for unfinished messages, and for data from siblings. */
 export const DEFAULT_MAX_BUFFERED_BYTES = 512 * 2 ** 20;
-/** Refusals that wait for a receive buffer. Past this, the guest's packets wait too. */
+/** Resets that wait for a receive buffer. At this limit, the back end stops taking the guest's packets. */
 export const MAX_PENDING_RESETS = 1024;
 
 /**
- * A guest's socket has one unread delivery for this much of its buffer. With the full packets of about 3,700 bytes that
- * its credit allows, that stays under one packet for each 1,024 bytes, the most that Linux counts for one.
+ * A guest's socket may have one unread delivery for this much of its buffer (see receive_window.ts). Its credit allows
+ * one full packet for each 3,700 bytes besides. The sum stays under one packet for each 1,024 bytes, which Linux accepts.
  */
 export const WINDOW_BYTES_PER_DELIVERY = 1536;
 /** While messages wait for that reason, the guest is asked how much it has read, at intervals that double. */
@@ -38,11 +38,11 @@ export interface Account {
   charge(amount: number): void;
 }
 
-/** An account with a bound. */
+/** An account with a limit. `onAvailable` is called when it stops being exhausted. */
 export class Quota implements Account {
   #used = 0;
 
-  constructor(readonly limit: number, readonly onRelief?: () => void) {}
+  constructor(readonly limit: number, readonly onAvailable?: () => void) {}
 
   get exhausted(): boolean {
     return this.#used >= this.limit;
@@ -51,6 +51,6 @@ export class Quota implements Account {
   charge(amount: number): void {
     const wasExhausted = this.exhausted;
     this.#used += amount;
-    if (wasExhausted && !this.exhausted) this.onRelief?.();
+    if (wasExhausted && !this.exhausted) this.onAvailable?.();
   }
 }

@@ -10,7 +10,7 @@ import { SocketEndpoint, type SocketSettings } from "./socket_endpoint.ts";
 const NOTHING = new Uint8Array();
 
 abstract class MessageSocket extends SocketEndpoint {
-  /** What the guest has had no room for yet, of a message that has left the socket, and the flags at its end. */
+  /** The undelivered part of a message that has been read from the socket, and the flags at its end. */
   protected rest: Uint8Array = NOTHING;
   protected restBoundary = SEQ_EOM;
 
@@ -25,7 +25,7 @@ abstract class MessageSocket extends SocketEndpoint {
     return count || undefined;
   }
 
-  /** The length in the result is the message's own, however little of it fits. */
+  /** The result has the message's full length, even if `into` is shorter. */
   protected receive(into: Uint8Array, flags = 0): ReceivedMessage | "reset" | undefined {
     try {
       const received = receiveMessage(this.fd, into, flags | S.MSG_TRUNC | S.MSG_DONTWAIT);
@@ -51,7 +51,7 @@ export class UnixMessageSocket extends MessageSocket {
   readSize(limit: number): number {
     if (this.hasMore) return this.rest.length;
     const next = this.receive(NOTHING, S.MSG_PEEK);
-    // A reset is reported once, ahead of the messages that came before it.
+    // Linux reports a reset once, and the messages that arrived before it can still be read afterwards.
     this.#size = next === "reset" ? undefined : next?.length;
     checkMessageSize(this.#size ?? 0, Math.min(limit, MAX_BUFFER_SIZE));
     return this.#size || 1;
@@ -74,7 +74,7 @@ export class UnixMessageSocket extends MessageSocket {
     }
   }
 
-  /** An empty message reads just as the end does. vsock has no such messages, so it is dropped. */
+  /** A read of 0 bytes is either the end or an empty message. vsock has no empty messages, so such a one is dropped. */
   #skipEmpty(): 0 | undefined {
     const ended = pollNow(this.fd.raw, EPOLLRDHUP) & (EPOLLRDHUP | EPOLLHUP) && S.unreadBytes(this.fd) === 0;
     this.receive(NOTHING);
@@ -87,26 +87,37 @@ const MAX_BLOCKING_SENDS = 16;
 const MAX_BLOCKING_SENDS_PER_GUEST = 4;
 /** AF_VSOCK is readable from a message's first byte, and gives nothing until its last. */
 const PARTIAL_MESSAGE_RETRY_MS = 5;
-/** The guest behind each send that is under way. */
+/** One entry for each blocking send that is under way. Each guest has its own settings, so they identify it. */
 const senders: SocketSettings[] = [];
-/** The sockets that wait for one of those to end. */
+/** The callbacks of the sockets that wait for one of those sends to end. */
 const waitingToSend = new Set<() => void>();
-/** Grows to the longest message that a guest can take. */
-let inbox = NOTHING;
+/** Every message is received into this buffer, which grows to the longest message that a guest can take. */
+let receiveBuffer = NOTHING;
+
+/**
+ * A message's way to the host. The socket is `idle` until the flow offers one, and `waiting` if no thread is free for it.
+ * It is then `sending` on another thread, and `sent` until the flow offers the same message again and gets the result.
+ */
+type SendState =
+  | { readonly name: "idle" | "waiting" }
+  | { readonly name: "sending"; readonly done: Promise<void> }
+  | { readonly name: "sent"; readonly count: number };
+
+const IDLE: SendState = { name: "idle" };
+const WAITING: SendState = { name: "waiting" };
 
 /**
  * A non-blocking send on AF_VSOCK that runs out of credit has sent part of its message, and does not say how much. So
  * each send here is a blocking one on another thread. Receiving goes through a copy, as Linux before 6.6 cannot peek.
  */
 export class VsockMessageSocket extends MessageSocket {
-  #sending: Promise<void> | undefined;
-  /** What the last send returned, until the flow offers that message again. */
-  #sent: number | undefined;
+  #sendState = IDLE;
   readonly #guest: SocketSettings;
+  /** While this runs, the socket has only a part of a message and is not watched for input. */
   #readTimer: ReturnType<typeof setTimeout> | undefined;
   #interest = 0;
-  #ended = false;
-  #closed = false;
+  /** The last receive found the end of the connection. */
+  #atEnd = false;
 
   constructor(fd: Fd, settings: SocketSettings) {
     super(fd, settings);
@@ -116,40 +127,41 @@ export class VsockMessageSocket extends MessageSocket {
 
   override want(interest: number): void {
     this.#interest = interest;
-    const busy = this.#sending || waitingToSend.has(this.#resume);
+    const busy = this.#sendState.name === "sending" || this.#sendState === WAITING;
     super.want(interest & ~(busy ? Readiness.WRITABLE : 0) & ~(this.#readTimer === undefined ? 0 : Readiness.READABLE));
   }
 
   readonly #resume = (): void => {
     waitingToSend.delete(this.#resume);
-    if (!this.#closed) this.listener(Readiness.WRITABLE);
+    if (this.#sendState === WAITING) this.#sendState = IDLE;
+    this.listener(Readiness.WRITABLE);
   };
 
   protected override send(data: ChainBatch | Uint8Array, boundary: number): number | undefined {
-    if (this.#sent !== undefined) return this.#takeResult();
-    // The flow offers a refused message again from its backlog.
-    if (this.#sending || !(data instanceof Uint8Array)) return undefined;
-    // With no credit at all, waiting for some spares a thread.
+    if (this.#sendState.name === "sent") return this.#takeResult(this.#sendState.count);
+    // Another thread must not use guest memory. The flow copies a refused message and offers it again.
+    if (this.#sendState.name === "sending" || !(data instanceof Uint8Array)) return undefined;
+    // A socket with no credit at all would only block a thread, so wait until it is writable.
     if (!pollNow(this.fd.raw, EPOLLOUT)) return void this.#checkPeerReads();
     const own = senders.filter((guest) => guest === this.#guest).length;
     if (senders.length === MAX_BLOCKING_SENDS || own === MAX_BLOCKING_SENDS_PER_GUEST) {
+      this.#sendState = WAITING;
       return void waitingToSend.add(this.#resume);
     }
     senders.push(this.#guest);
-    this.#sending = S.sendBlocking(this.fd, data.slice(), boundary & SEQ_EOR ? S.MSG_EOR : 0).then((count) => {
+    const done = S.sendBlocking(this.fd, data.slice(), boundary & SEQ_EOR ? S.MSG_EOR : 0).then((count) => {
       senders.splice(senders.indexOf(this.#guest), 1);
-      this.#sending = undefined;
-      this.#sent = count;
+      this.#sendState = { name: "sent", count };
       for (const resume of [...waitingToSend, this.#resume]) resume();
     });
+    this.#sendState = { name: "sending", done };
     this.want(this.#interest);
   }
 
-  #takeResult(): number {
-    const count = this.#sent!;
-    this.#sent = undefined;
+  #takeResult(count: number): number {
+    this.#sendState = IDLE;
     if (count >= 0) return count;
-    // The other thread's errno is out of reach.
+    // The send failed, but its errno belongs to the other thread.
     this.#checkPeerReads();
     throw new Error("the host's AF_VSOCK socket refused a message, which may be longer than its buffer");
   }
@@ -167,9 +179,9 @@ export class VsockMessageSocket extends MessageSocket {
   readSize(limit: number): number {
     if (this.hasMore) return this.rest.length;
     limit = Math.min(limit, MAX_BUFFER_SIZE);
-    if (inbox.length < limit) inbox = new Uint8Array(limit);
-    const message = this.receive(inbox);
-    this.#ended = message === "reset" || message?.length === 0;
+    if (receiveBuffer.length < limit) receiveBuffer = new Uint8Array(limit);
+    const message = this.receive(receiveBuffer);
+    this.#atEnd = message === "reset" || message?.length === 0;
     if (message === undefined) {
       this.#readTimer ??= setTimeout(() => {
         this.#readTimer = undefined;
@@ -178,23 +190,23 @@ export class VsockMessageSocket extends MessageSocket {
     }
     if (typeof message !== "object") return 1;
     checkMessageSize(message.length, limit);
-    this.rest = inbox.slice(0, message.length);
+    this.rest = receiveBuffer.slice(0, message.length);
     this.restBoundary = SEQ_EOM | (message.flags & S.MSG_EOR ? SEQ_EOR : 0);
     return message.length || 1;
   }
 
   read(room: ChainBatch): number | undefined {
-    return this.#ended ? 0 : this.readRest(room);
+    return this.#atEnd ? 0 : this.readRest(room);
   }
 
   override close(): void {
-    this.#closed = true;
+    this.listener = () => {};
     clearTimeout(this.#readTimer);
     waitingToSend.delete(this.#resume);
-    if (!this.#sending) return super.close();
-    // This ends the send. Until it has, the fd's number must not be used for anything else.
+    if (this.#sendState.name !== "sending") return super.close();
+    // The shutdown ends the send. The fd stays open until then, so that its number is not reused under the other thread.
     super.want(0);
     S.shutdown(this.fd, S.SHUT_RDWR);
-    this.#sending.then(() => super.close());
+    this.#sendState.done.then(() => super.close());
   }
 }

@@ -1,4 +1,5 @@
 /** virtio 1.4, 5.10 Socket Device. */
+import { le16, le32, le64, struct } from "../../mod.ts";
 
 export const VIRTIO_VSOCK_F_STREAM = 1n << 0n;
 export const VIRTIO_VSOCK_F_SEQPACKET = 1n << 1n;
@@ -8,6 +9,7 @@ export const RX_QUEUE = 0;
 export const TX_QUEUE = 1;
 export const HOST_CID = 2;
 
+/** The types, operations and flags below have the specification's names, without `VIRTIO_VSOCK_`. */
 export const TYPE_STREAM = 1;
 export const TYPE_SEQPACKET = 2;
 
@@ -24,15 +26,32 @@ export const SHUTDOWN_RECEIVE = 1;
 export const SHUTDOWN_SEND = 2;
 export const SHUTDOWN_BOTH = 3;
 
-/** Flags of a SEQPACKET data packet: it ends a message, and also a record. Together they are called a boundary. */
+/** Flags of a SEQPACKET data packet: it ends a message, and perhaps a record too. The code calls them a boundary. */
 export const SEQ_EOM = 1;
 export const SEQ_EOR = 2;
 
-export const HEADER_SIZE = 44;
+export const virtio_vsock_config = struct({ guest_cid: le64 });
+
+export const virtio_vsock_hdr = struct({
+  src_cid: le64,
+  dst_cid: le64,
+  src_port: le32,
+  dst_port: le32,
+  len: le32,
+  type: le16,
+  op: le16,
+  flags: le32,
+  buf_alloc: le32,
+  fwd_cnt: le32,
+});
+
+const { src_cid, dst_cid, src_port, dst_port, len, type, op, flags, buf_alloc, fwd_cnt } = virtio_vsock_hdr.offsets;
+
+export const HEADER_SIZE = virtio_vsock_hdr.size;
 /** The most that Linux puts in a packet or takes from one. */
 export const MAX_PAYLOAD = 0x10000;
 
-/** A copy of a packet's header. One object is used for packet after packet. */
+/** A {@link virtio_vsock_hdr} for the data path. One object is reused for many packets, and CIDs are numbers, not bigints. */
 export class Header {
   srcCid = 0;
   dstCid = 0;
@@ -47,35 +66,35 @@ export class Header {
   fwdCnt = 0;
 
   decode(view: DataView): void {
-    this.srcCid = view.getUint32(0, true) + view.getUint32(4, true) * 2 ** 32;
-    this.dstCid = view.getUint32(8, true) + view.getUint32(12, true) * 2 ** 32;
-    this.srcPort = view.getUint32(16, true);
-    this.dstPort = view.getUint32(20, true);
-    this.len = view.getUint32(24, true);
-    this.type = view.getUint16(28, true);
-    this.op = view.getUint16(30, true);
-    this.flags = view.getUint32(32, true);
-    this.bufAlloc = view.getUint32(36, true);
-    this.fwdCnt = view.getInt32(40, true);
+    this.srcCid = view.getUint32(src_cid, true) + view.getUint32(src_cid + 4, true) * 2 ** 32;
+    this.dstCid = view.getUint32(dst_cid, true) + view.getUint32(dst_cid + 4, true) * 2 ** 32;
+    this.srcPort = view.getUint32(src_port, true);
+    this.dstPort = view.getUint32(dst_port, true);
+    this.len = view.getUint32(len, true);
+    this.type = view.getUint16(type, true);
+    this.op = view.getUint16(op, true);
+    this.flags = view.getUint32(flags, true);
+    this.bufAlloc = view.getUint32(buf_alloc, true);
+    this.fwdCnt = view.getInt32(fwd_cnt, true);
   }
 
   encode(view: DataView): void {
-    view.setUint32(0, this.srcCid, true);
-    view.setUint32(4, this.srcCid / 2 ** 32, true);
-    view.setUint32(8, this.dstCid, true);
-    view.setUint32(12, this.dstCid / 2 ** 32, true);
-    view.setUint32(16, this.srcPort, true);
-    view.setUint32(20, this.dstPort, true);
-    view.setUint32(24, this.len, true);
-    view.setUint16(28, this.type, true);
-    view.setUint16(30, this.op, true);
-    view.setUint32(32, this.flags, true);
-    view.setUint32(36, this.bufAlloc, true);
-    view.setInt32(40, this.fwdCnt, true);
+    view.setUint32(src_cid, this.srcCid, true);
+    view.setUint32(src_cid + 4, this.srcCid / 2 ** 32, true);
+    view.setUint32(dst_cid, this.dstCid, true);
+    view.setUint32(dst_cid + 4, this.dstCid / 2 ** 32, true);
+    view.setUint32(src_port, this.srcPort, true);
+    view.setUint32(dst_port, this.dstPort, true);
+    view.setUint32(len, this.len, true);
+    view.setUint16(type, this.type, true);
+    view.setUint16(op, this.op, true);
+    view.setUint32(flags, this.flags, true);
+    view.setUint32(buf_alloc, this.bufAlloc, true);
+    view.setInt32(fwd_cnt, this.fwdCnt, true);
   }
 }
 
-/** How much more may be sent. A receiver can shrink its buffer below what is in flight. */
+/** How many more bytes may be sent. It is 0 if the receiver has shrunk its buffer below what is in flight. */
 export function creditLeft(bufAlloc: number, sent: number, fwdCnt: number): number {
-  return Math.max(0, bufAlloc - ((sent - fwdCnt) >>> 0));
+  return Math.max(src_cid, bufAlloc - ((sent - fwdCnt) >>> 0));
 }

@@ -13,8 +13,8 @@ export interface VsockListener extends AsyncIterable<VsockConnection>, Disposabl
 export class PortListener implements VsockListener {
   readonly #type: number;
   readonly #onClose: () => void;
-  /** Connections that nobody has accepted yet. One that ends with no data left leaves, so the guest's quota bounds them. */
-  readonly #arrived = new Set<VsockConnection>();
+  /** Connections that the script has not accepted yet. Each leaves when its flow closes, so the guest's quota bounds them. */
+  readonly #unaccepted = new Set<VsockConnection>();
   readonly #waiting: ((connection: VsockConnection | undefined) => void)[] = [];
   #closed = false;
 
@@ -27,16 +27,16 @@ export class PortListener implements VsockListener {
     if (type !== this.#type) return done(undefined);
     const endpoint = new StreamEndpoint(guestPort, type === TYPE_SEQPACKET);
     const { connection } = endpoint;
-    endpoint.onAnswer = () => this.#arrived.delete(connection);
+    endpoint.onClosed = () => this.#unaccepted.delete(connection);
     const waiter = this.#waiting.shift();
     if (waiter) waiter(connection);
-    else this.#arrived.add(connection);
+    else this.#unaccepted.add(connection);
     done(endpoint);
   };
 
   #next(): Promise<VsockConnection | undefined> {
-    const [first] = this.#arrived;
-    this.#arrived.delete(first);
+    const [first] = this.#unaccepted;
+    this.#unaccepted.delete(first);
     return first || this.#closed ? Promise.resolve(first) : new Promise((resolve) => this.#waiting.push(resolve));
   }
 
@@ -54,8 +54,8 @@ export class PortListener implements VsockListener {
     if (this.#closed) return;
     this.#closed = true;
     this.#onClose();
-    for (const connection of this.#arrived) connection.close();
-    this.#arrived.clear();
+    for (const connection of this.#unaccepted) connection.close();
+    this.#unaccepted.clear();
     for (const waiter of this.#waiting.splice(0)) waiter(undefined);
   }
 

@@ -5,29 +5,31 @@
  * the connection when their overhead, 576 to 1024 bytes each, exceeds the socket's buffer. See
  * virtio_transport_inc_rx_pkt() in net/vmw_vsock/virtio_transport_common.c.
  *
- * Credit already bounds the packets that fill a receive buffer. Each delivery may end with one that does not, so this
- * bounds the unread deliveries. At the bound, the next message waits. A stream must not, since its reader may be waiting
- * for more bytes (SO_RCVLOWAT), so it goes on in packets so small that Linux appends them to the one before.
+ * A delivery is the packets that a flow sends in one go. All but its last fill their receive buffers, and credit already
+ * limits the number of such full packets. So it is enough to limit the number of unread deliveries.
+ *
+ * At that limit, the next message waits. A stream must not wait, since its reader may need more bytes before it reads any
+ * (SO_RCVLOWAT). It goes on in packets so small that Linux appends each to the one before.
  */
 import { FIRST_CREDIT_REQUEST_MS, LONGEST_CREDIT_REQUEST_MS, WINDOW_BYTES_PER_DELIVERY } from "./limits.ts";
 import { creditLeft, type Header, MAX_PAYLOAD, TYPE_STREAM } from "./packet.ts";
 
 /** Linux copies a stream's packet of up to this size into the last one in its queue. */
 const GOOD_COPY_LEN = 128;
-/** A guest that counts overhead could receive nothing with a smaller buffer than this, so such a guest does not. */
+/** The least that Linux counts for a packet. A guest with a smaller buffer cannot be counting, or it could receive nothing. */
 const LEAST_OVERHEAD = 576;
 
 export class ReceiveWindow {
-  /** What the guest last said of its buffer. */
+  /** The `buf_alloc` and `fwd_cnt` of the guest's last packet. */
   bufAlloc = 0;
   fwdCnt = 0;
-  /** The count of bytes that it has been given. */
+  /** How many bytes the guest has been sent. */
   sent = 0;
   readonly #stream: boolean;
   #midMessage = false;
   /**
-   * Deliveries are counted in batches of half the bound, and only the current batch and the one before may be unread.
-   * That takes three numbers however large the guest says its buffer is.
+   * Deliveries are counted in batches of half the limit, and only the current batch and the one before may be unread.
+   * That takes three numbers, where a list of deliveries would grow with the buffer size that the guest claims.
    */
   #batchDeliveries = 0;
   #batchBytes = 0;
@@ -52,23 +54,23 @@ export class ReceiveWindow {
     return this.sent - this.fwdCnt >>> 0;
   }
 
-  get #atBound(): boolean {
+  get #atLimit(): boolean {
     return this.unread > this.#previousBatchBytes + this.#batchBytes && this.bufAlloc >= LEAST_OVERHEAD;
   }
 
-  /** Whether the next message must wait until the guest has read others. It can read only those that are complete. */
+  /** Whether the next message must wait until the guest has read others. A message that has begun is always finished. */
   get blocked(): boolean {
-    return !this.#stream && !this.#midMessage && this.#atBound;
+    return !this.#stream && !this.#midMessage && this.#atLimit;
   }
 
   /** The most payload for each packet of the next delivery. */
   get maxPayload(): number {
-    return this.#stream && this.#atBound ? GOOD_COPY_LEN : MAX_PAYLOAD;
+    return this.#stream && this.#atLimit ? GOOD_COPY_LEN : MAX_PAYLOAD;
   }
 
   /** Counts a delivery of `length` bytes, in packets of at most {@link maxPayload}. */
   record(length: number, boundary: number): void {
-    const appended = this.#stream && (length <= GOOD_COPY_LEN || this.#atBound);
+    const appended = this.#stream && (length <= GOOD_COPY_LEN || this.#atLimit);
     this.sent = this.sent + length | 0;
     this.#batchBytes += length;
     if (appended) return;

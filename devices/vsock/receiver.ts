@@ -3,19 +3,20 @@ import type { Flow, FlowAddress } from "./flow.ts";
 import { MAX_PENDING_RESETS, Quota } from "./limits.ts";
 import { Header, HEADER_SIZE, OP_RST, OP_RW } from "./packet.ts";
 
-/** The most that one connection delivers before the next has its turn. */
+/** The most that one connection delivers before the next one is served. */
 export const DELIVERY_BYTES = 256 * 1024;
 const FLOWS_PER_CALL = 64;
-/** Past this much in one call, other queues and guests come first. */
+/** After this much, `onAvailable` returns, so that other queues and guests are served. */
 const BYTES_PER_CALL = DELIVERY_BYTES;
 
 const headerView = new DataView(new ArrayBuffer(HEADER_SIZE));
 
-/** The guest's receive queue. Connections with something to say wait in line for its buffers. */
+/** Serves the guest's receive queue. Flows that have something to deliver get its buffers in round-robin order. */
 export class Receiver implements BurstHandler {
   queue: Queue | undefined;
+  /** Counts the {@link pendingResets}. */
   readonly resetQuota: Quota;
-  /** The room that {@link reserve} found. */
+  /** The payload areas of the buffers that {@link reserve} took. */
   readonly room = new ChainBatch();
   readonly #report: (error: Error) => void;
   readonly #header = new Header();
@@ -32,42 +33,42 @@ export class Receiver implements BurstHandler {
     this.resetQuota = new Quota(MAX_PENDING_RESETS, onResetsDrained);
   }
 
-  /** Has `flow.deliver` called when its turn comes. */
+  /** Has `flow.deliver` called once there is a buffer and the flows ahead of it have been served. */
   schedule(flow: Flow): void {
     this.queue?.wake();
-    if (flow.inLine) return;
-    flow.inLine = true;
-    flow.previousInLine = this.#last;
-    if (this.#last) this.#last.nextInLine = flow;
+    if (flow.scheduled) return;
+    flow.scheduled = true;
+    flow.previousScheduled = this.#last;
+    if (this.#last) this.#last.nextScheduled = flow;
     else this.#first = flow;
     this.#last = flow;
   }
 
-  /** A connection that has ended leaves the line, or a guest without buffers could make it grow for ever. */
+  /** Undoes {@link schedule}. A flow that ends must call this, or a guest without buffers could make the list grow for ever. */
   cancel(flow: Flow): void {
-    if (!flow.inLine) return;
-    const { previousInLine: previous, nextInLine: next } = flow;
-    if (previous) previous.nextInLine = next;
+    if (!flow.scheduled) return;
+    const { previousScheduled: previous, nextScheduled: next } = flow;
+    if (previous) previous.nextScheduled = next;
     else this.#first = next;
-    if (next) next.previousInLine = previous;
+    if (next) next.previousScheduled = previous;
     else this.#last = previous;
-    flow.inLine = false;
-    flow.previousInLine = flow.nextInLine = undefined;
+    flow.scheduled = false;
+    flow.previousScheduled = flow.nextScheduled = undefined;
   }
 
-  /** Sends a reset for a connection of which nothing is kept. */
-  refuse({ guestPort, peerCid, peerPort, type }: FlowAddress): void {
+  /** Sends an RST, once there is a buffer, for a connection that has no flow. */
+  queueReset({ guestPort, peerCid, peerPort, type }: FlowAddress): void {
     this.#resets.push({ guestPort, peerCid, peerPort, type });
     this.resetQuota.charge(1);
     this.queue?.wake();
   }
 
   /** The resets that wait for a buffer. */
-  get refusals(): readonly FlowAddress[] {
+  get pendingResets(): readonly FlowAddress[] {
     return this.#resets;
   }
 
-  forgetRefusals(): void {
+  dropPendingResets(): void {
     this.resetQuota.charge(-this.#resets.length);
     this.#resets = [];
   }
@@ -79,8 +80,8 @@ export class Receiver implements BurstHandler {
       this.resetQuota.charge(-1);
     }
     this.#deliveredBytes = 0;
-    for (let turns = 0; this.#first; turns++) {
-      if (turns === FLOWS_PER_CALL || this.#deliveredBytes >= BYTES_PER_CALL) return this.queue?.wake();
+    for (let served = 0; this.#first; served++) {
+      if (served === FLOWS_PER_CALL || this.#deliveredBytes >= BYTES_PER_CALL) return this.queue?.wake();
       const flow = this.#first;
       if (!this.#hasBuffer()) return;
       this.cancel(flow);
@@ -94,16 +95,19 @@ export class Receiver implements BurstHandler {
     return chain !== undefined;
   }
 
-  /** Returns `false` if the guest has no buffer for it. */
+  /** Sends a packet without payload. Returns `false` if the guest has no buffer for it. */
   sendControl(address: FlowAddress, op: number, flags: number, bufAlloc: number, fwdCnt: number): boolean {
     const chain = this.#take();
     if (!chain) return false;
-    this.#address(address, op, bufAlloc, fwdCnt);
+    this.#fillHeader(address, op, bufAlloc, fwdCnt);
     this.#send(chain, 0, flags);
     return true;
   }
 
-  /** Gathers buffers with {@link room} for up to `length` bytes of payload. Unless none is found, commit next. */
+  /**
+   * Takes buffers for up to `length` bytes of payload, and returns whether there was any. If so, the caller writes the
+   * payload to {@link room} and then calls {@link commit}.
+   */
   reserve(length: number, maxPayload: number): boolean {
     const { room } = this;
     room.clear();
@@ -128,7 +132,7 @@ export class Receiver implements BurstHandler {
     while (count > 0 && this.#reserved[count - 1].writeOffset === HEADER_SIZE) {
       this.queue!.putBack(this.#reserved[--count]);
     }
-    this.#address(address, OP_RW, bufAlloc, fwdCnt);
+    this.#fillHeader(address, OP_RW, bufAlloc, fwdCnt);
     for (let i = 0; i < count; i++) {
       const chain = this.#reserved[i];
       this.#send(chain, chain.writeOffset - HEADER_SIZE, i === count - 1 ? boundary : 0);
@@ -143,7 +147,7 @@ export class Receiver implements BurstHandler {
     }
   }
 
-  #address({ guestPort, peerCid, peerPort, type }: FlowAddress, op: number, bufAlloc: number, fwdCnt: number): void {
+  #fillHeader({ guestPort, peerCid, peerPort, type }: FlowAddress, op: number, bufAlloc: number, fwdCnt: number): void {
     const header = this.#header;
     header.srcCid = peerCid;
     header.srcPort = peerPort;

@@ -43,10 +43,10 @@ export interface VsockOptions extends SocketOptions {
    */
   maxConnections?: number;
   /**
-   * The memory for data that waits for the host. A port that holds half of it gets no new connections, and when all
-   * of it is used, the port that holds the most loses connections. Siblings' messages that wait for a reader
-   * in the guest are bounded in the same way. As much again holds the guest's unfinished messages, and as much siblings'
-   * data that waits for a receive buffer. Past those, the connection that brings more is reset.
+   * The memory for each of four kinds of waiting data. Two kinds wait for a reader: the guest's data for the host, and
+   * siblings' messages for the guest. A port that holds half of the memory gets no new connections, and when all of it is
+   * used, the port that holds the most loses connections. The other two are the guest's unfinished messages, and siblings'
+   * data that waits for a receive buffer. At their limit, the connection that brings more is reset.
    * @default 512 MiB
    */
   maxBufferedBytes?: number;
@@ -65,7 +65,7 @@ export interface VsockPortOptions {
 export interface VsockServer extends Server {
   /** Resolves when the guest's driver runs, which may be now. Rejects if the server ends first. */
   ready(): Promise<void>;
-  /** Accepts the guest's connections to a port of the host. This comes before `udsPath` and `forwardCid`. */
+  /** Accepts the guest's connections to a port of the host. For that port, it overrides `udsPath` and `forwardCid`. */
   listen(port: number, options?: VsockPortOptions): VsockListener;
   /** Connects to a port of the guest. Rejects with `ConnectionRefused` if no guest runs or nothing accepts there. */
   connect(port: number, options?: VsockPortOptions): Promise<VsockConnection>;
@@ -84,6 +84,9 @@ export interface VsockServer extends Server {
  */
 export function serveVsock(options: VsockOptions): VsockServer {
   const { groups = [], udsPath, forwardCid, forwardListen = [] } = options;
+  checkList("groups", groups);
+  checkList("forwardListen", forwardListen);
+  if (udsPath !== undefined && typeof udsPath !== "string") throw wrongType("udsPath", "a string", udsPath);
   if (udsPath !== undefined && forwardCid !== undefined) throw new TypeError("Cannot use both udsPath and forwardCid");
   if (forwardListen.length > 0 && forwardCid === undefined) {
     throw new TypeError("Cannot use forwardListen without forwardCid");
@@ -92,6 +95,7 @@ export function serveVsock(options: VsockOptions): VsockServer {
   for (const port of forwardListen) checkRange("port", port, 0, L.MAX_ADDRESS);
 
   const listeners = new Map<number, PortListener>();
+  let nextReady: PromiseWithResolvers<void> | undefined;
   const guest = new Guest({
     cid: checkRange("guest CID", options.guestCid ?? 3, 3, L.MAX_ADDRESS),
     bufferSize: checkRange("buffer size", options.txBufferSize ?? L.DEFAULT_BUFFER_SIZE, 1, L.MAX_BUFFER_SIZE),
@@ -99,13 +103,15 @@ export function serveVsock(options: VsockOptions): VsockServer {
     maxConnections: checkRange("connection limit", options.maxConnections ?? L.DEFAULT_MAX_CONNECTIONS, 1, 2 ** 24),
     maxBufferedBytes: checkRange("memory limit", options.maxBufferedBytes ?? L.DEFAULT_MAX_BUFFERED_BYTES, 1, 2 ** 48),
     findSibling: (cid) => findMember(groups, cid),
-    // Forwarding takes every CID that is not a sibling's, as a Nitro enclave's guest calls its parent 3.
-    findDialer: ({ peerCid, peerPort }) =>
-      peerCid === HOST_CID
-        ? (listeners.get(peerPort) ?? host)?.dial
-        : forwardCid === undefined
-        ? undefined
-        : host?.dial,
+    findDialer({ peerCid, peerPort }) {
+      if (peerCid === HOST_CID) return (listeners.get(peerPort) ?? host)?.dial;
+      // Forwarding takes the other CIDs too, because a Nitro enclave reaches its parent at CID 3.
+      return forwardCid === undefined ? undefined : host?.dial;
+    },
+    onRunning() {
+      nextReady?.resolve();
+      nextReady = undefined;
+    },
     report: errorReporter(options.onError),
   });
 
@@ -114,23 +120,18 @@ export function serveVsock(options: VsockOptions): VsockServer {
   let host: HostSide | undefined;
   if (udsPath !== undefined) host = setup.use(hybridHost(guest, udsPath));
   if (forwardCid !== undefined) host = setup.use(forwardingHost(guest, forwardCid, forwardListen));
-  const server = serve({ ...options, device: (connection) => guest.createDevice(connection) });
   const resources = setup.move();
+  const server = serve({ ...options, resources, device: (connection) => guest.createDevice(connection) });
 
-  let nextReady: PromiseWithResolvers<void> | undefined;
   const ended = () => new Deno.errors.BadResource("Cannot reach the guest: the server has ended");
-  guest.onReady = () => {
-    nextReady?.resolve();
-    nextReady = undefined;
-  };
   const finished = server.finished.then(async () => {
-    resources.dispose();
     for (const listener of listeners.values()) listener.close();
     nextReady?.reject(ended());
     await guest.drain();
     options.signal?.removeEventListener("abort", shutdown);
   });
   const shutdown = () => {
+    // The host's new connections are refused at once, even while the front end is still being disconnected.
     resources.dispose();
     server.shutdown().then(() => guest.close());
     return finished;
@@ -142,7 +143,7 @@ export function serveVsock(options: VsockOptions): VsockServer {
     [Symbol.asyncDispose]: shutdown,
     async ready() {
       if (resources.disposed) throw ended();
-      if (!guest.ready) await (nextReady ??= Promise.withResolvers()).promise;
+      if (!guest.running) await (nextReady ??= Promise.withResolvers()).promise;
     },
     listen(port, kind) {
       if (resources.disposed) throw ended();
@@ -157,19 +158,26 @@ export function serveVsock(options: VsockOptions): VsockServer {
       new Promise((resolve, reject) => {
         const type = typeOf(kind);
         const endpoint = new StreamEndpoint(checkRange("port", port, 0, L.MAX_ADDRESS), type === TYPE_SEQPACKET);
-        const full = guest.accepted.exhausted;
-        endpoint.onAnswer = (accepted) => {
-          if (accepted) return resolve(endpoint.connection);
-          const reason = !guest.ready
-            ? "the guest is not running"
-            : full
-            ? "there are too many connections"
-            : "nothing accepted";
+        const refusal = guest.inboundQuota.exhausted ? "there are too many connections" : "nothing accepted";
+        endpoint.onAccepted = () => {
+          endpoint.onClosed = undefined;
+          resolve(endpoint.connection);
+        };
+        endpoint.onClosed = () => {
+          const reason = guest.running ? refusal : "the guest is not running";
           reject(new Deno.errors.ConnectionRefused(`Cannot connect to port ${port} of CID ${guest.cid}: ${reason}`));
         };
         guest.connect(endpoint, port, type);
       }),
   };
+}
+
+function checkList(name: string, value: unknown): void {
+  if (typeof value !== "object" || !(Symbol.iterator in Object(value))) throw wrongType(name, "an array", value);
+}
+
+function wrongType(name: string, wanted: string, value: unknown): TypeError {
+  return new TypeError(`Cannot serve vsock: \`${name}\` must be ${wanted}, not ${Deno.inspect(value)}`);
 }
 
 function typeOf({ type = "stream" }: VsockPortOptions = {}): number {

@@ -14,7 +14,11 @@ import { BROKEN, type Endpoint } from "./endpoint.ts";
 import { MAX_BUFFER_SIZE } from "./limits.ts";
 
 const SMALLEST_READ = 2048;
-const DISCARD_BYTES = 0x10000;
+/** A write of this size makes the endpoint enlarge the socket's send buffer. */
+const LARGE_WRITE = 0x10000;
+
+/** Takes the data that is read only to be discarded. */
+const sink = new Uint8Array(0x10000);
 
 export interface SocketSettings {
   /** The guest's credit, which the socket should be able to take in one go. */
@@ -26,8 +30,8 @@ export abstract class SocketEndpoint implements Endpoint {
   listener: (ready: number) => void = () => {};
   boundary = 0;
   readonly ended = false;
-  /** Sent to the host when the guest accepts. */
-  greeting: Uint8Array | undefined;
+  /** What to send to the host when the guest accepts. */
+  acceptReply: Uint8Array | undefined;
   protected readonly fd: Fd;
   readonly #watch: Watch;
   readonly #bufferSize: number;
@@ -43,7 +47,7 @@ export abstract class SocketEndpoint implements Endpoint {
   abstract readonly hasMore: boolean;
   abstract readSize(limit: number): number;
   abstract read(room: ChainBatch): number | undefined;
-  /** Drops what waits in the socket, to which the peer can no longer add. */
+  /** Reads and discards what waits in the socket. It is called after a shutdown, so no more can arrive. */
   protected abstract discardUnread(): void;
 
   want(interest: number): void {
@@ -53,7 +57,7 @@ export abstract class SocketEndpoint implements Endpoint {
   accepted(): void {
     try {
       // The socket is new, so it has room.
-      if (this.greeting) S.send(this.fd, this.greeting);
+      if (this.acceptReply) S.send(this.fd, this.acceptReply);
     } catch {
       // The client has left, which the next read or write finds out.
     }
@@ -61,7 +65,7 @@ export abstract class SocketEndpoint implements Endpoint {
 
   write(data: ChainBatch | Uint8Array, boundary: number): number {
     // Most connections never send this much, and are spared the system calls.
-    if (!this.#enlarged && data.length >= 0x10000) {
+    if (!this.#enlarged && data.length >= LARGE_WRITE) {
       this.#enlarged = true;
       // Linux doubles the value that is set, and reports the doubled one.
       const tooSmall = getSocketOption(this.fd.raw, S.SO_SNDBUF) < 2 * this.#bufferSize;
@@ -85,7 +89,7 @@ export abstract class SocketEndpoint implements Endpoint {
 
   endReads(): void {
     S.shutdown(this.fd, S.SHUT_RD);
-    // That does not wake a peer that polls for room. It would never get its EPIPE, nor turn to reading.
+    // A shutdown does not wake a peer that waits for room to write. Making room does, and its write then fails with EPIPE.
     this.discardUnread();
   }
 
@@ -97,12 +101,12 @@ export abstract class SocketEndpoint implements Endpoint {
 
 export class StreamSocket extends SocketEndpoint {
   hasMore = false;
-  /** One more read for each arrival is cheaper than leaving the epoll set whenever the guest is behind, and coming back. */
+  /** This costs one more read for each arrival, which is less than leaving the epoll set whenever the guest is behind. */
   #edgeTriggered = false;
-  /** Buffers cost time to gather, so this follows how much each read gets. */
+  /** Reserving receive buffers takes time, so this grows and shrinks with what the reads return. */
   #readSize = SMALLEST_READ;
 
-  hush(): boolean {
+  becomeEdgeTriggered(): boolean {
     return this.#edgeTriggered = true;
   }
 
@@ -111,7 +115,6 @@ export class StreamSocket extends SocketEndpoint {
   }
 
   protected discardUnread(): void {
-    const sink = new Uint8Array(DISCARD_BYTES);
     try {
       while (S.receive(this.fd, sink));
     } catch (error) {

@@ -20,21 +20,31 @@ interface PendingWrite {
   reject(error: Error): void;
 }
 
-/** The endpoint behind a {@link VsockConnection}. It queues nothing itself, so the guest feels a slow reader at once. */
+/**
+ * The state of `readable`. It is `pulling` from the script's read until the guest's next chunk, and otherwise `idle`.
+ * It is `failing` if the connection is reset while a chunk is still queued, and fails once the script has read that one.
+ */
+type ReadableState = "idle" | "pulling" | "failing" | "ended";
+
+/** The state of `writable`. It is `open` until the script closes it, or until an error that all further writes throw. */
+type WritableState = "open" | "closed" | Error;
+
+const ignore = (): void => {};
+
+/** The endpoint behind a {@link VsockConnection}. It queues nothing itself, so a slow reader slows the guest at once. */
 export class StreamEndpoint implements Endpoint {
-  listener: (ready: number) => void = () => {};
+  listener: (ready: number) => void = ignore;
   boundary = 0;
   readonly connection: VsockConnection;
-  /** Learns whether the guest accepted. */
-  onAnswer: ((accepted: boolean) => void) | undefined;
+  /** Called when the guest accepts a connection that the script asked for. */
+  onAccepted: (() => void) | undefined;
+  /** Called when the flow closes this endpoint, whether or not the guest had accepted. */
+  onClosed: (() => void) | undefined;
   readonly #messages: boolean;
-  /** Present while the readable stream is open. */
-  #reader: ReadableStreamDefaultController<Uint8Array<ArrayBuffer>> | undefined;
-  #writing = true;
-  #writeError: Error | undefined;
-  #pulling = false;
+  #controller!: ReadableStreamDefaultController<Uint8Array<ArrayBuffer>>;
+  #readable: ReadableState = "idle";
+  #writable: WritableState = "open";
   #pending: PendingWrite | undefined;
-  #closed = false;
 
   constructor(guestPort: number, messages: boolean) {
     this.#messages = messages;
@@ -47,26 +57,26 @@ export class StreamEndpoint implements Endpoint {
       guestPort,
       readable: new ReadableStream(
         {
-          start: (controller) => void (this.#reader = controller),
+          start: (controller) => void (this.#controller = controller),
           pull: () => {
-            if (this.#closed) return this.#failReadable();
-            this.#pulling = true;
+            if (this.#readable === "failing") return this.#failReadable();
+            this.#readable = "pulling";
             this.#signal(Readiness.WRITABLE);
           },
           cancel: () => {
-            this.#reader = undefined;
-            this.#signal(this.#writing ? Readiness.WRITABLE : Readiness.HANGUP);
+            this.#readable = "ended";
+            this.#signal(this.#writable === "open" ? Readiness.WRITABLE : Readiness.HANGUP);
           },
         },
         { highWaterMark: 0 },
       ),
       writable: new WritableStream({
-        // An abort waits for the write under way, which a silent guest would never let end.
+        // The `abort` hook would wait for the write under way, which never ends if the guest does not read.
         start: ({ signal }) => signal.addEventListener("abort", close),
         write: (chunk) => this.#write(chunk),
         close: () => {
-          this.#writing = false;
-          this.#signal(this.#reader ? Readiness.READABLE : Readiness.HANGUP);
+          this.#writable = "closed";
+          this.#signal(this.#readable === "ended" ? Readiness.HANGUP : Readiness.READABLE);
         },
       }),
       close,
@@ -79,33 +89,32 @@ export class StreamEndpoint implements Endpoint {
       this.connection.close();
       throw new TypeError("Cannot write a chunk that is not a Uint8Array");
     }
-    if (this.#writeError) throw this.#writeError;
+    if (this.#writable instanceof Error) throw this.#writable;
     if (rest.length === 0) return undefined;
     this.#signal(Readiness.READABLE);
     return new Promise((resolve, reject) => this.#pending = { rest, resolve, reject });
   }
 
-  /** Streams call back from inside `enqueue`, when the flow is not ready to hear. */
+  /** Calls the listener later, because a stream calls its hooks from inside `enqueue`, while the flow is in `write`. */
   #signal(ready: number): void {
-    queueMicrotask(() => this.#closed || this.listener(ready));
+    queueMicrotask(() => this.listener(ready));
   }
 
   want(): void {}
 
   accepted(): void {
-    this.onAnswer?.(true);
-    this.onAnswer = undefined;
+    this.onAccepted?.();
   }
 
   write(data: ChainBatch | Uint8Array): number {
-    if (!this.#reader) return BROKEN;
-    if (!this.#pulling) return 0;
-    this.#pulling = false;
+    if (this.#readable === "ended") return BROKEN;
+    if (this.#readable !== "pulling") return 0;
+    this.#readable = "idle";
     const chunk = new Uint8Array(data.length);
     if (data instanceof Uint8Array) chunk.set(data);
     else data.readInto(chunk);
     const { length } = chunk;
-    this.#reader.enqueue(chunk);
+    this.#controller.enqueue(chunk);
     return length;
   }
 
@@ -114,7 +123,7 @@ export class StreamEndpoint implements Endpoint {
   }
 
   get ended(): boolean {
-    return !this.#writing;
+    return this.#writable !== "open";
   }
 
   readSize(limit: number): number {
@@ -131,7 +140,7 @@ export class StreamEndpoint implements Endpoint {
   read(room: ChainBatch): number | undefined {
     const pending = this.#pending;
     this.boundary = 0;
-    if (!pending) return this.#writing ? undefined : 0;
+    if (!pending) return this.ended ? 0 : undefined;
     const count = room.write(pending.rest);
     if (count < pending.rest.length) {
       pending.rest = pending.rest.subarray(count);
@@ -152,27 +161,29 @@ export class StreamEndpoint implements Endpoint {
   }
 
   close(): void {
-    this.#closed = true;
-    this.onAnswer?.(false);
-    // An error discards what the stream has queued, which is a chunk if a read was given up. Then it waits for a pull.
-    if (this.#reader?.desiredSize === 0) this.#failReadable();
+    this.listener = ignore;
+    this.onClosed?.();
+    if (this.#readable !== "ended") {
+      // The stream has a chunk queued if the script gave up a read. An error now would discard that chunk.
+      if (this.#controller.desiredSize === 0) this.#failReadable();
+      else this.#readable = "failing";
+    }
     this.endReads();
   }
 
   #failReadable(): void {
-    this.#reader?.error(new Deno.errors.ConnectionReset("Cannot read: the connection to the guest was reset"));
-    this.#reader = undefined;
+    this.#controller.error(new Deno.errors.ConnectionReset("Cannot read: the connection to the guest was reset"));
+    this.#readable = "ended";
   }
 
   #endReadable(): void {
-    this.#reader?.close();
-    this.#reader = undefined;
+    if (this.#readable !== "ended") this.#controller.close();
+    this.#readable = "ended";
   }
 
   /** The stream itself fails only at its next write, so that closing it after the guest has left is no error. */
   #failWritable(error: Error): void {
-    this.#writing = false;
-    this.#writeError ??= error;
+    if (!(this.#writable instanceof Error)) this.#writable = error;
     this.#pending?.reject(error);
     this.#pending = undefined;
   }

@@ -162,12 +162,12 @@ const settings = fc.record({
 });
 
 vsockTest("a stream delivers exactly what was sent under any order of credit, shutdown and slow reads", async (rig) => {
-  const { hush } = StreamSocket.prototype;
-  const hushed = new Set();
-  rig.use({ [Symbol.dispose]: () => StreamSocket.prototype.hush = hush });
-  StreamSocket.prototype.hush = function() {
-    hushed.add(this);
-    return hush.call(this);
+  const { becomeEdgeTriggered } = StreamSocket.prototype;
+  const edgeTriggered = new Set();
+  rig.use({ [Symbol.dispose]: () => StreamSocket.prototype.becomeEdgeTriggered = becomeEdgeTriggered });
+  StreamSocket.prototype.becomeEdgeTriggered = function() {
+    edgeTriggered.add(this);
+    return becomeEdgeTriggered.call(this);
   };
 
   const steps = fc.array(step, { maxLength: 50, size: "max" });
@@ -187,5 +187,5 @@ vsockTest("a stream delivers exactly what was sent under any order of credit, sh
     await conversation.catchUp();
   });
   await fc.assert(property, { ...runs(40), endOnFailure: true });
-  assert.ok(hushed.size >= 5, `Only ${hushed.size} host sockets became edge-triggered`);
+  assert.ok(edgeTriggered.size >= 5, `Only ${edgeTriggered.size} host sockets became edge-triggered`);
 });

@@ -27,7 +27,7 @@ export class GuestSocket {
   readonly #unread: { bytes: Uint8Array; flags: number }[] = [];
   #onChange: (() => void) | undefined;
   #received = 0;
-  #forwarded = 0;
+  #fwdCnt = 0;
 
   readonly #writes: PendingWrite[] = [];
   #sent = 0;
@@ -54,7 +54,7 @@ export class GuestSocket {
     header.op = op;
     header.flags = flags;
     header.len = payload?.length ?? 0;
-    header.fwdCnt = this.#forwarded;
+    header.fwdCnt = this.#fwdCnt;
     this.#wire.send(header, payload);
   }
 
@@ -68,13 +68,13 @@ export class GuestSocket {
     else if (op === P.OP_CREDIT_REQUEST) this.sendPacket(P.OP_CREDIT_UPDATE);
     else if (op === P.OP_SHUTDOWN) this.#peerShutdown |= flags;
     if (this.#peerShutdown === P.SHUTDOWN_BOTH) return this.reset();
-    this.#pump();
+    this.#flushWrites();
     this.#onChange?.();
   }
 
   #receiveData(payload: Uint8Array, flags: number): void {
     this.#received = this.#received + payload.length | 0;
-    if ((this.#received - this.#forwarded | 0) > this.#header.bufAlloc) {
+    if ((this.#received - this.#fwdCnt | 0) > this.#header.bufAlloc) {
       throw new RangeError("The back end sent more than it had credit for");
     }
     if (!this.onData) return void this.#unread.push({ bytes: payload.slice(), flags });
@@ -83,12 +83,12 @@ export class GuestSocket {
   }
 
   #consumed(count: number): void {
-    this.#forwarded = this.#forwarded + count | 0;
-    const free = this.#header.bufAlloc - (this.#forwarded - this.#header.fwdCnt | 0);
+    this.#fwdCnt = this.#fwdCnt + count | 0;
+    const free = this.#header.bufAlloc - (this.#fwdCnt - this.#header.fwdCnt | 0);
     if (free < P.MAX_PAYLOAD || this.#header.type === P.TYPE_SEQPACKET) this.sendPacket(P.OP_CREDIT_UPDATE);
   }
 
-  /** What has arrived of a stream, or one message. `null` is the end. */
+  /** Resolves to all that has arrived of a stream, or to one message, or to `null` at the end. */
   async read(): Promise<Uint8Array | null> {
     while (true) {
       const count = this.#header.type === P.TYPE_STREAM
@@ -97,7 +97,11 @@ export class GuestSocket {
       if (count > 0) {
         const pieces = this.#unread.splice(0, count);
         const whole = new Uint8Array(pieces.reduce((sum, { bytes }) => sum + bytes.length, 0));
-        pieces.reduce((at, { bytes }) => (whole.set(bytes, at), at + bytes.length), 0);
+        let offset = 0;
+        for (const { bytes } of pieces) {
+          whole.set(bytes, offset);
+          offset += bytes.length;
+        }
         this.#consumed(whole.length);
         return whole;
       }
@@ -107,11 +111,11 @@ export class GuestSocket {
     }
   }
 
-  /** Resolves once credit has let all of `bytes` go to the ring. */
+  /** Resolves once there has been credit for all of `bytes`, and they have been sent. */
   write(bytes: Uint8Array): Promise<void> {
     return new Promise((resolve, reject) => {
       this.#writes.push({ rest: bytes, resolve, reject });
-      this.#pump();
+      this.#flushWrites();
     });
   }
 
@@ -130,7 +134,7 @@ export class GuestSocket {
     return P.creditLeft(Math.min(this.#peerBufAlloc, this.#header.bufAlloc), this.#sent, this.#peerFwdCnt);
   }
 
-  #pump(): void {
+  #flushWrites(): void {
     while (this.#writes.length > 0) {
       const write = this.#writes[0];
       if (this.#isClosed || this.#peerShutdown & P.SHUTDOWN_RECEIVE) {
@@ -159,11 +163,11 @@ export class GuestSocket {
     this.forget();
   }
 
-  /** Ends the connection without a word. What has arrived can still be read. */
+  /** Ends the connection without sending a packet. What has arrived can still be read. */
   forget(): void {
     this.#isClosed = true;
     this.#onClose();
-    this.#pump();
+    this.#flushWrites();
     this.#onChange?.();
     this.#opened.resolve(false);
     this.#closed.resolve();

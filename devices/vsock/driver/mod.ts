@@ -18,7 +18,7 @@ export interface VsockGuestOptions extends WireOptions {
 export class VsockGuest implements AsyncDisposable {
   readonly wire: VsockWire;
   readonly #credit: number;
-  /** By the peer's CID, then the two ports. */
+  /** The open connections, by the peer's CID and then by {@link portsKey}. */
   readonly #sockets = new Map<number, Map<number, GuestSocket>>();
   readonly #listeners = new Map<number, { type: number; onConnection(socket: GuestSocket): void }>();
   #nextPort = FIRST_EPHEMERAL_PORT;
@@ -67,7 +67,7 @@ export class VsockGuest implements AsyncDisposable {
     listener.onConnection(socket);
   }
 
-  /** Listeners stay. */
+  /** Resets the device and drops all connections. Listeners stay. */
   async reboot(): Promise<void> {
     await this.wire.reboot();
     this.#forgetSockets();
@@ -82,7 +82,7 @@ export class VsockGuest implements AsyncDisposable {
   }
 }
 
-/** Exact while the guest's own ports are below 2^21, which the ones that it picks are for its first two million. */
+/** The key is exact for guest ports below 2^21, which is enough for the guest's first two million connections. */
 function portsKey(guestPort: number, peerPort: number): number {
   return guestPort * 2 ** 32 + peerPort;
 }

@@ -24,7 +24,7 @@ interface Slot {
   readonly onUsed: () => void;
 }
 
-/** A guest's vsock driver up to the level of packets. */
+/** The lower half of a guest's vsock driver: it sends and receives packets, and knows nothing of connections. */
 export class VsockWire implements AsyncDisposable {
   readonly driver: Driver;
   readonly cid: number;
@@ -33,12 +33,12 @@ export class VsockWire implements AsyncDisposable {
   readonly #options: WireOptions;
   readonly #header = new P.Header();
   #receiving = false;
-  /** Each puts one receive buffer on the ring. */
+  /** For each receive buffer that is not on the ring, a function that posts it. */
   #unposted: (() => void)[] = [];
   #freeSlots: Slot[] = [];
   /** Packets that wait for room on the ring. */
   #waiting: Uint8Array[] = [];
-  #room: PromiseWithResolvers<void> | undefined;
+  #nextCompletion: PromiseWithResolvers<void> | undefined;
 
   private constructor(driver: Driver, cid: number, options: WireOptions) {
     this.driver = driver;
@@ -51,10 +51,10 @@ export class VsockWire implements AsyncDisposable {
     const features = options.features ?? (VIRTIO_F_EVENT_IDX | P.VIRTIO_VSOCK_F_SEQPACKET);
     await using stack = new AsyncDisposableStack();
     const driver = stack.use(await Driver.attach(socket, { queueCount: 2, ...options, features }));
-    const config = await driver.frontend.readConfig(0, 8);
+    const config = P.virtio_vsock_config.decode(await driver.frontend.readConfig(0, P.virtio_vsock_config.size));
     await options.prepare?.(driver);
     stack.move();
-    return new VsockWire(driver, new DataView(config.buffer).getUint32(0, true), options);
+    return new VsockWire(driver, Number(config.guest_cid), options);
   }
 
   get #slotCount(): number {
@@ -108,8 +108,8 @@ export class VsockWire implements AsyncDisposable {
       whole: [{ address, length: 0 }],
       split: [{ address, length: P.HEADER_SIZE }, { address: address + P.HEADER_SIZE, length: 0 }],
       onUsed: () => {
-        this.#room?.resolve();
-        this.#room = undefined;
+        this.#nextCompletion?.resolve();
+        this.#nextCompletion = undefined;
         const packet = this.#waiting.shift();
         if (!packet) return void this.#freeSlots.push(slot);
         bytes.set(packet);
@@ -130,8 +130,8 @@ export class VsockWire implements AsyncDisposable {
   }
 
   /** Resolves when the back end next takes a packet. */
-  room(): Promise<void> {
-    return (this.#room ??= Promise.withResolvers()).promise;
+  nextCompletion(): Promise<void> {
+    return (this.#nextCompletion ??= Promise.withResolvers()).promise;
   }
 
   /** Sends `header` as it is, whatever its `len` says. */

@@ -125,3 +125,9 @@ vsockTest("a message of the largest size reaches a script", async (rig) => {
   await socket.write(message);
   assertBytes((await (await listener.accept()).readable.getReader().read()).value, message);
 });
+
+vsockTest("an option of the wrong type is named", (rig) => {
+  for (const [name, value] of [["groups", "lab"], ["groups", {}], ["forwardListen", 9000], ["udsPath", 1]]) {
+    assert.throws(() => rig.serve({ [name]: value }), { name: "TypeError", message: RegExp(`\`${name}\` must be`) });
+  }
+});

@@ -5,7 +5,6 @@ import {
   errorReporter,
   type HookResult,
   type Message,
-  ProtocolError,
   serve,
   type Server,
   type SocketOptions,
@@ -16,17 +15,18 @@ import {
 import { dataQueue } from "./data_queue.ts";
 import { refuse } from "./protocol.ts";
 import { Sessions } from "./session.ts";
-import { SessionMessage } from "./session_message.ts";
+import { SessionMessage, sessionToClose } from "./session_message.ts";
 
-/** As many as QEMU asks for at most, though it starts only the first. */
+/** This is the most that QEMU can ask for. It starts only the first. */
 const DATA_QUEUES = 64;
 export const DEFAULT_MAX_SESSIONS = 1024;
+/** The highest value of `maxSessions`. */
 export const MOST_SESSIONS = 2 ** 20;
 
 /** Options of {@link serveCrypto}. */
 export interface CryptoOptions extends SocketOptions {
   /**
-   * How many keys a guest may have here at once. Linux takes two for each of its own.
+   * How many sessions a guest may have at once. Linux opens two for each key: one to encrypt and one to decrypt.
    * @default 1024
    */
   maxSessions?: number;
@@ -49,13 +49,15 @@ export interface CryptoOptions extends SocketOptions {
  */
 export function serveCrypto(options: CryptoOptions): Server {
   const maxSessions = checkRange("maxSessions", options.maxSessions ?? DEFAULT_MAX_SESSIONS, 1, MOST_SESSIONS);
+  // Loading OpenSSL now makes a missing library an error at the start.
   libcrypto();
+  const report = errorReporter(options.onError);
   return serve({
     ...options,
     // Keys do not travel with a guest. Without the dirty log a monitor refuses to migrate it.
     disableFeatures: (options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
     disableProtocolFeatures: (options.disableProtocolFeatures ?? 0n) | VHOST_USER_PROTOCOL_F_LOG_SHMFD,
-    device: () => createDevice(new Sessions(maxSessions), errorReporter(options.onError)),
+    device: () => createDevice(new Sessions(maxSessions), report),
   });
 }
 
@@ -70,11 +72,11 @@ function createDevice(sessions: Sessions, report: (error: Error) => void): Devic
   }
 
   function close({ payload }: Message): HookResult {
-    if (payload.length !== 8) throw new ProtocolError(`it has ${payload.length} bytes instead of 8`);
+    const id = sessionToClose(payload);
     try {
-      sessions.close(Number(new DataView(payload.buffer, payload.byteOffset).getBigUint64(0, true)));
+      sessions.close(id);
     } catch (error) {
-      // The guest chose the id, and QEMU waits for no answer, so a refusal would only end the connection.
+      // A wrong id is the guest's mistake. QEMU expects no reply, so refusing the message would end the connection.
       refuse("close a session", error, report);
     }
     return "handled";
@@ -84,6 +86,7 @@ function createDevice(sessions: Sessions, report: (error: Error) => void): Devic
     queues: new Array(DATA_QUEUES).fill(dataQueue(sessions, report)),
     requiredQueues: 1,
     protocolFeatures: VHOST_USER_PROTOCOL_F_CRYPTO_SESSION,
+    // QEMU never sends SET_VRING_ENABLE for this device.
     startsEnabled: true,
     beforeMessage(message) {
       if (message.name === "CREATE_CRYPTO_SESSION") return create(message);

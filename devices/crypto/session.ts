@@ -8,65 +8,75 @@ export const MAX_DIGEST_SIZE = 64;
 
 interface Mode {
   readonly name: string;
-  /** OpenSSL's names by the length of the key. */
+  /** OpenSSL's name of the cipher, by the length of the key in bytes. */
   readonly ciphers: Readonly<Record<number, string | undefined>>;
+  /** Whether the mode can process a message of this length. */
   accepts(length: number): boolean;
 }
 
 const MODES = new Map<number, Mode>([
-  [3, {
+  [P.VIRTIO_CRYPTO_CIPHER_AES_CBC, {
     name: "AES-CBC",
     ciphers: { 16: "aes-128-cbc", 24: "aes-192-cbc", 32: "aes-256-cbc" },
     accepts: (length) => length % BLOCK_SIZE === 0,
   }],
-  [4, { name: "AES-CTR", ciphers: { 16: "aes-128-ctr", 24: "aes-192-ctr", 32: "aes-256-ctr" }, accepts: () => true }],
-  // IEEE 1619 has two keys in one, of 128 or 256 bits each.
-  [13, {
+  [P.VIRTIO_CRYPTO_CIPHER_AES_CTR, {
+    name: "AES-CTR",
+    ciphers: { 16: "aes-128-ctr", 24: "aes-192-ctr", 32: "aes-256-ctr" },
+    accepts: () => true,
+  }],
+  // An XTS key is two AES keys in a row, of 128 or 256 bits each (IEEE 1619).
+  [P.VIRTIO_CRYPTO_CIPHER_AES_XTS, {
     name: "AES-XTS",
     ciphers: { 32: "aes-128-xts", 64: "aes-256-xts" },
     accepts: (length) => length >= BLOCK_SIZE,
   }],
 ]);
 
-/** By `VIRTIO_CRYPTO_MAC_HMAC_*`: OpenSSL's name of the digest, and its size. */
+/** For each MAC, OpenSSL's name of its digest, and the digest's size in bytes. */
 const MACS = new Map<number, readonly [string, number]>([
-  [1, ["MD5", 16]],
-  [2, ["SHA1", 20]],
-  [3, ["SHA224", 28]],
-  [4, ["SHA256", 32]],
-  [5, ["SHA384", 48]],
-  [6, ["SHA512", 64]],
+  [P.VIRTIO_CRYPTO_MAC_HMAC_MD5, ["MD5", 16]],
+  [P.VIRTIO_CRYPTO_MAC_HMAC_SHA1, ["SHA1", 20]],
+  [P.VIRTIO_CRYPTO_MAC_HMAC_SHA_224, ["SHA224", 28]],
+  [P.VIRTIO_CRYPTO_MAC_HMAC_SHA_256, ["SHA256", 32]],
+  [P.VIRTIO_CRYPTO_MAC_HMAC_SHA_384, ["SHA384", 48]],
+  [P.VIRTIO_CRYPTO_MAC_HMAC_SHA_512, ["SHA512", 64]],
 ]);
 
-export interface Mac {
+const CHAIN_ORDERS = new Map<number, Mac["order"]>([
+  [P.VIRTIO_CRYPTO_SYM_ALG_CHAIN_ORDER_HASH_THEN_CIPHER, "hash then cipher"],
+  [P.VIRTIO_CRYPTO_SYM_ALG_CHAIN_ORDER_CIPHER_THEN_HASH, "cipher then hash"],
+]);
+
+/** The second algorithm of a chained session. */
+interface Mac {
   readonly hmac: Hmac;
-  /** How much of the digest the guest gets. */
+  /** How many bytes of the digest the guest gets. */
   readonly length: number;
-  /** It covers the bytes as they come, rather than as the cipher leaves them. */
-  readonly first: boolean;
+  readonly order: "hash then cipher" | "cipher then hash";
 }
 
 export class Session implements Disposable {
-  readonly operation: number;
+  readonly op_type: number;
   readonly mode: Mode;
   readonly cipher: Cipher;
   readonly mac: Mac | undefined;
 
   constructor(request: SessionRequest) {
-    const { operation, direction, cipherKey } = request;
-    const chained = operation === P.VIRTIO_CRYPTO_SYM_OP_ALGORITHM_CHAINING;
-    if (!chained && operation !== P.VIRTIO_CRYPTO_SYM_OP_CIPHER) throw P.unsupported(`operation type ${operation}`);
-    const mode = MODES.get(request.cipher);
-    if (!mode) throw P.unsupported(`cipher ${request.cipher}`);
-    const name = mode.ciphers[cipherKey.length];
-    if (!name) throw P.unsupported(`${mode.name} with a key of ${cipherKey.length} bytes`);
+    const { op_type, cipher_alg, direction, key } = request;
+    const chained = op_type === P.VIRTIO_CRYPTO_SYM_OP_ALGORITHM_CHAINING;
+    if (!chained && op_type !== P.VIRTIO_CRYPTO_SYM_OP_CIPHER) throw P.unsupported(`operation type ${op_type}`);
+    const mode = MODES.get(cipher_alg);
+    if (!mode) throw P.unsupported(`cipher ${cipher_alg}`);
+    const name = mode.ciphers[key.length];
+    if (!name) throw P.unsupported(`${mode.name} with a key of ${key.length} bytes`);
     if (direction !== P.VIRTIO_CRYPTO_OP_ENCRYPT && direction !== P.VIRTIO_CRYPTO_OP_DECRYPT) {
       throw P.invalid(`direction ${direction} is unknown`);
     }
     using stack = new DisposableStack();
-    this.operation = operation;
+    this.op_type = op_type;
     this.mode = mode;
-    this.cipher = stack.use(makeCipher(name, cipherKey, direction === P.VIRTIO_CRYPTO_OP_ENCRYPT));
+    this.cipher = stack.use(makeCipher(name, key, direction === P.VIRTIO_CRYPTO_OP_ENCRYPT));
     this.mac = chained ? makeMac(request) : undefined;
     stack.move();
   }
@@ -78,7 +88,7 @@ export class Session implements Disposable {
 }
 
 function makeCipher(name: string, key: Uint8Array, encrypts: boolean): Cipher {
-  // OpenSSL refuses such a key too, but with an error that would be taken for the host's fault.
+  // OpenSSL refuses an XTS key with equal halves too, but its error would look like a fault of the host.
   const difference = key.reduce((bits, byte, i) => bits | byte ^ key[i % (key.length / 2)], 0);
   if (encrypts && name.endsWith("-xts") && difference === 0) {
     throw P.invalid("AES-XTS cannot encrypt with duplicated keys");
@@ -86,20 +96,20 @@ function makeCipher(name: string, key: Uint8Array, encrypts: boolean): Cipher {
   return new Cipher(name, key, encrypts);
 }
 
-function makeMac({ mac, macKey, digestLength, aadLength, hashMode, chainOrder }: SessionRequest): Mac {
-  if (hashMode !== P.VIRTIO_CRYPTO_SYM_HASH_MODE_AUTH) throw P.unsupported(`hash mode ${hashMode}`);
-  if (aadLength !== 0) throw P.unsupported("additional authenticated data");
-  const [digest, size = 0] = MACS.get(mac) ?? [];
-  if (!digest) throw P.unsupported(`MAC ${mac}`);
-  if (digestLength === 0 || digestLength > size) throw P.invalid(`HMAC-${digest} cannot give ${digestLength} bytes`);
-  const first = chainOrder === P.VIRTIO_CRYPTO_SYM_ALG_CHAIN_ORDER_HASH_THEN_CIPHER;
-  if (!first && chainOrder !== P.VIRTIO_CRYPTO_SYM_ALG_CHAIN_ORDER_CIPHER_THEN_HASH) {
-    throw P.invalid(`chain order ${chainOrder} is unknown`);
+function makeMac({ hash_alg, auth_key, hash_result_len, aad_len, hash_mode, alg_chain_order }: SessionRequest): Mac {
+  if (hash_mode !== P.VIRTIO_CRYPTO_SYM_HASH_MODE_AUTH) throw P.unsupported(`hash mode ${hash_mode}`);
+  if (aad_len !== 0) throw P.unsupported("additional authenticated data");
+  const [digest, size = 0] = MACS.get(hash_alg) ?? [];
+  if (!digest) throw P.unsupported(`MAC ${hash_alg}`);
+  if (hash_result_len === 0 || hash_result_len > size) {
+    throw P.invalid(`HMAC-${digest} cannot give ${hash_result_len} bytes`);
   }
-  return { hmac: new Hmac(digest, macKey), length: digestLength, first };
+  const order = CHAIN_ORDERS.get(alg_chain_order);
+  if (!order) throw P.invalid(`chain order ${alg_chain_order} is unknown`);
+  return { hmac: new Hmac(digest, auth_key), length: hash_result_len, order };
 }
 
-/** The sessions of one connection. An id is never given twice, so a stale one cannot reach a new key. */
+/** The sessions of one connection. Ids are never reused, so the id of a closed session cannot reach a newer key. */
 export class Sessions {
   readonly #limit: number;
   readonly #byId = new Map<number, Session>();

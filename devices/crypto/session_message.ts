@@ -1,82 +1,99 @@
-/** CREATE_CRYPTO_SESSION, whose payload is a C structure of QEMU's that has changed twice. */
-import { ProtocolError } from "../../mod.ts";
+/**
+ * The payloads of CREATE_CRYPTO_SESSION and CLOSE_CRYPTO_SESSION. The first is QEMU's `VhostUserCryptoSession`, a C
+ * structure whose layout has changed twice. The fields have QEMU's names.
+ */
+import { bytes, le32, le64, ProtocolError, struct, u8, type ValueOf } from "../../mod.ts";
 import * as P from "./protocol.ts";
 
-const CIPHER_KEY = { offset: 56, room: 64 };
-const MAC_KEY = { offset: 120, room: 512 };
-const OLD_SIZE = 632;
-const NEW_SIZE = 1072;
+const MAX_CIPHER_KEY_BYTES = 64;
+const MAX_AUTH_KEY_BYTES = 512;
 
-interface Layout {
-  readonly id: number;
-  readonly opcode?: number;
-  /** Six 32-bit fields, and then four bytes. */
-  readonly fields: number;
-}
+/** `CryptoDevBackendSymSessionInfo`, without its pointers. */
+const SessionInfo = struct({
+  cipher_alg: le32,
+  key_len: le32,
+  hash_alg: le32,
+  hash_result_len: le32,
+  auth_key_len: le32,
+  /** QEMU spells this `add_len`. */
+  aad_len: le32,
+  op_type: u8,
+  direction: u8,
+  hash_mode: u8,
+  alg_chain_order: u8,
+});
 
-const OLDEST: Layout = { id: 0, opcode: 8, fields: 12 };
-const MIDDLE: Layout = { id: 0, fields: 8 };
-const NEWEST: Layout = { opcode: 0, fields: 8, id: 1064 };
-/** The operation type in the oldest layout, which is never 0, and padding in the middle one. */
-const TELLTALE = OLDEST.fields + 24;
+/** The pointers are addresses in QEMU, and mean nothing here. */
+const KEY_FIELDS = { pointers: bytes(16), key: bytes(MAX_CIPHER_KEY_BYTES), auth_key: bytes(MAX_AUTH_KEY_BYTES) };
 
-export interface SessionRequest {
-  readonly cipher: number;
-  readonly cipherKey: Uint8Array;
-  readonly mac: number;
-  readonly macKey: Uint8Array;
-  readonly digestLength: number;
-  readonly aadLength: number;
-  readonly operation: number;
-  readonly direction: number;
-  readonly hashMode: number;
-  readonly chainOrder: number;
+const Oldest = struct({ session_id: le64, op_code: le32, session_setup_data: SessionInfo, ...KEY_FIELDS });
+const Middle = struct({ session_id: le64, session_setup_data: SessionInfo, padding: le32, ...KEY_FIELDS });
+const Newest = struct({
+  op_code: le64,
+  session_setup_data: SessionInfo,
+  padding: le32,
+  ...KEY_FIELDS,
+  /** The fields above are in a union with those of an RSA session, which are this much longer. */
+  rest_of_union: bytes(432),
+  session_id: le64,
+});
+
+const CloseSession = struct({ session_id: le64 });
+
+/** What a guest asks for in a new session. The keys are views of the message, so wiping that leaves no copy. */
+export interface SessionRequest extends ValueOf<typeof SessionInfo> {
+  readonly key: Uint8Array;
+  readonly auth_key: Uint8Array;
 }
 
 export class SessionMessage {
   readonly #payload: Uint8Array;
   readonly #view: DataView;
-  readonly #layout: Layout;
+  readonly #layout: typeof Oldest | typeof Middle | typeof Newest;
 
-  /** Throws if the layout is unknown, since then no reply would be understood either. */
+  /** Throws if the layout is unknown, because the front end would then not understand any reply either. */
   constructor(payload: Uint8Array) {
-    if (payload.length !== OLD_SIZE && payload.length !== NEW_SIZE) {
+    if (payload.length !== Oldest.size && payload.length !== Newest.size) {
       payload.fill(0);
-      throw new ProtocolError(`it has ${payload.length} bytes, where QEMU sends ${OLD_SIZE} or ${NEW_SIZE}`);
+      throw new ProtocolError(`it has ${payload.length} bytes, where QEMU sends ${Oldest.size} or ${Newest.size}`);
     }
     this.#payload = payload;
     this.#view = new DataView(payload.buffer, payload.byteOffset, payload.length);
-    this.#layout = payload.length === NEW_SIZE ? NEWEST : payload[TELLTALE] !== 0 ? OLDEST : MIDDLE;
+    // The two older layouts have the same size. Where the middle one has padding, the oldest has `op_type`, never 0.
+    this.#layout = payload.length === Newest.size ? Newest : payload[Middle.offsets.padding] === 0 ? Middle : Oldest;
   }
 
-  /** The keys are views of the message. */
   parse(): SessionRequest {
-    const { opcode, fields } = this.#layout;
-    const service = opcode === undefined ? P.VIRTIO_CRYPTO_CIPHER_CREATE_SESSION : this.#view.getUint32(opcode, true);
-    if (service !== P.VIRTIO_CRYPTO_CIPHER_CREATE_SESSION) throw P.unsupported(`opcode 0x${service.toString(16)}`);
-    const word = (index: number) => this.#view.getUint32(fields + 4 * index, true);
-    const [operation, direction, hashMode, chainOrder] = this.#payload.subarray(fields + 24);
+    const { offsets } = this.#layout;
+    if ("op_code" in offsets) {
+      const opcode = this.#view.getUint32(offsets.op_code, true);
+      if (opcode !== P.VIRTIO_CRYPTO_CIPHER_CREATE_SESSION) throw P.unsupported(`opcode 0x${opcode.toString(16)}`);
+    }
+    const info = SessionInfo.read(this.#view, offsets.session_setup_data);
     return {
-      cipher: word(0),
-      cipherKey: this.#key("cipher", CIPHER_KEY, word(1)),
-      mac: word(2),
-      digestLength: word(3),
-      macKey: this.#key("MAC", MAC_KEY, word(4)),
-      aadLength: word(5),
-      ...{ operation, direction, hashMode, chainOrder },
+      ...info,
+      key: this.#key("cipher", offsets.key, info.key_len, MAX_CIPHER_KEY_BYTES),
+      auth_key: this.#key("MAC", offsets.auth_key, info.auth_key_len, MAX_AUTH_KEY_BYTES),
     };
   }
 
-  #key(kind: string, { offset, room }: typeof CIPHER_KEY, length: number): Uint8Array {
-    if (length > room) throw P.invalid(`a ${kind} key of ${length} bytes is over the limit of ${room}`);
+  #key(kind: string, offset: number, length: number, limit: number): Uint8Array {
+    if (length > limit) throw P.invalid(`a ${kind} key of ${length} bytes is over the limit of ${limit}`);
     return this.#payload.subarray(offset, offset + length);
   }
 
   /** Wipes the keys, and turns the message into its reply. A negative id means failure. */
   reply(id: number): Uint8Array {
-    // An RSA key starts where the pointers of a cipher's message do.
-    this.#payload.fill(0, OLDEST.fields + 28);
-    this.#view.setBigInt64(this.#layout.id, BigInt(id), true);
+    const { offsets } = this.#layout;
+    // The wipe starts at the pointers, because that is where the message for an RSA session has its key.
+    this.#payload.fill(0, offsets.pointers);
+    this.#view.setBigInt64(offsets.session_id, BigInt(id), true);
     return this.#payload;
   }
+}
+
+/** The id in the payload of CLOSE_CRYPTO_SESSION. */
+export function sessionToClose(payload: Uint8Array): number {
+  if (payload.length === CloseSession.size) return Number(CloseSession.decode(payload).session_id);
+  throw new ProtocolError(`it has ${payload.length} bytes instead of ${CloseSession.size}`);
 }

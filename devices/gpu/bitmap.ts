@@ -1,4 +1,6 @@
+/** Pixels in the display's format, and the conversion from the guest's formats. */
 import { locate } from "../../ffi/libc/move.ts";
+import * as P from "./protocol.ts";
 import type { Rect, Size } from "./rect.ts";
 
 export const BYTES_PER_PIXEL = 4;
@@ -9,7 +11,7 @@ const reverse = (pixel: number) => pixel >>> 24 | pixel >>> 8 & 0xff00 | (pixel 
 
 type RowConverter = (words: Int32Array, start: number, end: number) => void;
 
-// Each has its own loop, so that V8 inlines the arithmetic.
+// Each converter has its own loop, so that V8 inlines the arithmetic.
 const fromRgba: RowConverter = (words, start, end) => {
   for (let i = start; i < end; i++) words[i] = swapRedAndBlue(words[i]);
 };
@@ -21,27 +23,29 @@ const fromAbgr: RowConverter = (words, start, end) => {
 };
 
 /**
- * By `enum virtio_gpu_formats`, whose names give the order in memory. X is treated as A, because Linux makes its cursors
- * as B8G8R8X8 and puts their alpha there.
+ * The converter for each 2D format, or none if it is the display's. X is treated as A, because Linux creates its cursors
+ * as B8G8R8X8 and keeps their alpha in the X.
  */
 const CONVERTERS = new Map<number, RowConverter | undefined>([
-  [/* B8G8R8A8 */ 1, undefined],
-  [/* B8G8R8X8 */ 2, undefined],
-  [/* A8R8G8B8 */ 3, fromArgb],
-  [/* X8R8G8B8 */ 4, fromArgb],
-  [/* R8G8B8A8 */ 67, fromRgba],
-  [/* X8B8G8R8 */ 68, fromAbgr],
-  [/* A8B8G8R8 */ 121, fromAbgr],
-  [/* R8G8B8X8 */ 134, fromRgba],
+  [P.VIRTIO_GPU_FORMAT_B8G8R8A8_UNORM, undefined],
+  [P.VIRTIO_GPU_FORMAT_B8G8R8X8_UNORM, undefined],
+  [P.VIRTIO_GPU_FORMAT_A8R8G8B8_UNORM, fromArgb],
+  [P.VIRTIO_GPU_FORMAT_X8R8G8B8_UNORM, fromArgb],
+  [P.VIRTIO_GPU_FORMAT_R8G8B8A8_UNORM, fromRgba],
+  [P.VIRTIO_GPU_FORMAT_X8B8G8R8_UNORM, fromAbgr],
+  [P.VIRTIO_GPU_FORMAT_A8B8G8R8_UNORM, fromAbgr],
+  [P.VIRTIO_GPU_FORMAT_R8G8B8X8_UNORM, fromRgba],
 ]);
 
-export function isPlainFormat(format: number): boolean {
+export function is2dFormat(format: number): boolean {
   return CONVERTERS.has(format);
 }
 
 /**
- * Pixels as a display takes them: blue, green, red and alpha, with no gap between rows. Its maker holds it, and it is
- * freed when the last holder lets go: V8 would leave dead pictures lying until they reach a tenth of the guest's memory.
+ * Pixels as a display takes them: blue, green, red and alpha, with no gap between rows.
+ *
+ * A bitmap counts its references, starting with its creator's, and frees its memory when the last is released. V8 would
+ * not collect unused bitmaps until they add up to a tenth of the guest's memory.
  */
 export class Bitmap implements Size {
   readonly width: number;
@@ -49,33 +53,33 @@ export class Bitmap implements Size {
   readonly stride: number;
   readonly bytes: Uint8Array<ArrayBuffer>;
   readonly #words: Int32Array;
-  #holders = 1;
+  #references = 1;
 
   constructor({ width, height }: Size) {
     this.width = width;
     this.height = height;
     this.stride = width * BYTES_PER_PIXEL;
-    const room = new Uint8Array(this.stride * height + CACHE_LINE);
-    // Copies between the guest's pages, these pixels and a socket are faster if all three are aligned alike.
-    const start = -locate(room) & CACHE_LINE - 1;
-    this.bytes = room.subarray(start, start + this.stride * height);
-    this.#words = new Int32Array(room.buffer, start, width * height);
+    const padded = new Uint8Array(this.stride * height + CACHE_LINE);
+    // Copies between the guest's pages, these pixels and a socket are faster if all three have the same alignment.
+    const start = -locate(padded) & CACHE_LINE - 1;
+    this.bytes = padded.subarray(start, start + this.stride * height);
+    this.#words = new Int32Array(padded.buffer, start, width * height);
   }
 
-  hold(): this {
-    this.#holders++;
+  retain(): this {
+    this.#references++;
     return this;
   }
 
   release(): void {
-    if (--this.#holders === 0) this.bytes.buffer.transfer(0);
+    if (--this.#references === 0) this.bytes.buffer.transfer(0);
   }
 
   offsetOf(x: number, y: number): number {
     return y * this.stride + x * BYTES_PER_PIXEL;
   }
 
-  /** Puts in order a rectangle that has just been filled in the guest's `format`. */
+  /** Converts a rectangle in place, after it has been filled with pixels in the guest's `format`. */
   convert({ x, y, width, height }: Rect, format: number): void {
     const convertRow = CONVERTERS.get(format);
     if (convertRow === undefined) return;
@@ -84,7 +88,7 @@ export class Bitmap implements Size {
     }
   }
 
-  /** A copy as opaque red, green, blue and alpha. */
+  /** Copies a rectangle as red, green, blue and an alpha of 255. */
   toRgba({ x, y, width, height }: Rect): Uint8ClampedArray<ArrayBuffer> {
     const target = new Int32Array(width * height);
     for (let row = 0, to = 0; row < height; row++) {

@@ -1,36 +1,52 @@
+/**
+ * The control queue runs commands strictly in order, and answers each. The answer to a fenced 3D command is held back
+ * until the host has drawn it, and only then can later answers overtake it.
+ *
+ *     running → asking    A command needs the display's modes or EDID.
+ *     asking  → running   The display has answered or timed out, or the queue was disabled.
+ *
+ * A running queue also takes no command while the presenter pauses the guest, or the renderer has no room for a fence.
+ */
 import { type BurstHandler, type Chain, inContext, type Queue } from "../../mod.ts";
-import { Command, type CommandTable, type Response } from "./command.ts";
+import { CommandHeader } from "./command_header.ts";
+import type { CommandTable, Response } from "./command_table.ts";
 import type { Presenter } from "./presenter.ts";
 import * as P from "./protocol.ts";
 import type { Renderer } from "./renderer.ts";
 import type { Screen } from "./screen.ts";
 
-/** One command can copy megabytes, so a burst is bounded by its time. */
+/** One command can copy megabytes, so a burst also ends after this time. */
 const BURST_MS = 1;
-/** With more, the guest and the display would wait for the end of the burst instead of working beside it. */
+/** In a longer burst, the guest and the display would wait for its end instead of working in parallel with it. */
 const BURST_COMMANDS = 4;
 
-export interface ControlQueueParts {
+type State = { readonly name: "running" } | { readonly name: "asking"; readonly request: Chain };
+
+interface Parts {
   readonly commands: CommandTable;
-  readonly screen: Screen;
-  readonly presenter: Presenter;
-  readonly renderer: Renderer | undefined;
+  readonly screen: Pick<Screen, "present">;
+  readonly presenter: Pick<Presenter, "batch" | "pausesGuest">;
+  readonly renderer: Pick<Renderer, "fence" | "hasRoomForFence" | "poll"> | undefined;
   report(error: unknown): void;
 }
 
-/** Runs commands strictly in order, and answers each. Only a fence lets later commands overtake an answer. */
 export class ControlQueue implements BurstHandler {
-  readonly #parts: ControlQueueParts;
-  readonly #command = new Command();
-  /** The request that waits for the display's answer. A new object each time, since a chain is reused. */
-  #waiting: { request: Chain } | undefined;
+  readonly #parts: Parts;
+  readonly #header = new CommandHeader();
+  #state: State = { name: "running" };
 
-  constructor(parts: ControlQueueParts) {
+  constructor(parts: Parts) {
     this.#parts = parts;
   }
 
   onAvailable(queue: Queue): void {
     this.#parts.presenter.batch(() => this.#runBurst(queue));
+  }
+
+  /** A command that is asking the display has changed nothing yet, so it can run again when the queue is enabled. */
+  onDisable(queue: Queue): void {
+    if (this.#state.name === "asking") queue.putBack(this.#state.request);
+    this.#state = { name: "running" };
   }
 
   #runBurst(queue: Queue): void {
@@ -52,24 +68,17 @@ export class ControlQueue implements BurstHandler {
 
   #mayRunCommand(): boolean {
     const { presenter, renderer } = this.#parts;
-    return this.#waiting === undefined && !presenter.holdsGuest && (renderer?.hasRoomForFence ?? true);
-  }
-
-  /** A question to the display has had no effect, so it can be asked again when the queue runs. */
-  onDisable(queue: Queue): void {
-    if (this.#waiting) queue.putBack(this.#waiting.request);
-    this.#waiting = undefined;
+    return this.#state.name === "running" && !presenter.pausesGuest && (renderer?.hasRoomForFence ?? true);
   }
 
   #run(queue: Queue, request: Chain): void {
-    const command = this.#command;
+    const header = this.#header;
     let result;
     try {
-      command.readHeader(request);
-      const type = this.#parts.commands[command.type];
-      if (type === undefined) throw new P.CommandError(P.VIRTIO_GPU_RESP_ERR_UNSPEC, "it is unknown or not on offer");
-      command.readBody(type.words);
-      result = type.run(command);
+      header.readFrom(request);
+      const command = this.#parts.commands.get(header.type);
+      if (!command) throw new P.CommandError(P.VIRTIO_GPU_RESP_ERR_UNSPEC, "it is unknown or not on offer");
+      result = command.run(request.readStruct(command.body), header, request);
     } catch (error) {
       result = this.#refuse(error);
     }
@@ -78,31 +87,33 @@ export class ControlQueue implements BurstHandler {
   }
 
   async #finishAfter(queue: Queue, request: Chain, pending: Promise<Response>): Promise<void> {
-    const waiting = this.#waiting = { request };
+    const asking = this.#state = { name: "asking", request };
     const response = await pending.catch((error) => this.#refuse(error));
-    if (this.#waiting !== waiting) return;
-    this.#waiting = undefined;
+    // The queue was disabled in the meantime, and the request has been put back.
+    if (this.#state !== asking) return;
+    this.#state = { name: "running" };
     this.#finish(queue, request, response);
     queue.wake();
   }
 
-  /** Reports the error, and returns the type of its response. */
+  /** Reports why the current command failed, and returns the type of its error response. */
   #refuse(cause: unknown): number {
-    const { type } = this.#command;
-    const name = this.#parts.commands[type]?.name ?? `command 0x${type.toString(16)}`;
+    const { type } = this.#header;
+    const name = this.#parts.commands.get(type)?.name ?? `command 0x${type.toString(16)}`;
     this.#parts.report(inContext(`Cannot run ${name}`, cause));
     return P.responseTo(cause);
   }
 
   #finish(queue: Queue, request: Chain, result: Response | number | void): void {
     try {
-      this.#respond(request, result ?? P.VIRTIO_GPU_RESP_OK_NODATA);
+      if (typeof result === "object") this.#respondWithBody(request, result);
+      else this.#header.respond(request, result ?? P.VIRTIO_GPU_RESP_OK_NODATA);
     } catch (error) {
       this.#refuse(error);
     }
-    // Linux takes a fence for all the earlier ones too, so even a failed command waits its turn.
     const { renderer } = this.#parts;
-    if (!renderer || !this.#command.fenced) return queue.complete(request);
+    if (!renderer || !this.#header.fenced) return queue.complete(request);
+    // Linux takes a completed fence to mean that all earlier ones are complete, so even a failed command waits for them.
     renderer.fence(() => {
       queue.complete(request);
       // The next command may have been waiting for room for its fence.
@@ -110,11 +121,14 @@ export class ControlQueue implements BurstHandler {
     });
   }
 
-  #respond(request: Chain, response: Response | number): void {
-    if (typeof response !== "number" && request.writable < P.HEADER_SIZE + response.body.byteLength) {
-      response = this.#refuse(P.invalid(`its response does not fit in ${request.writable} bytes`));
+  #respondWithBody(request: Chain, { type, body }: Response): void {
+    if (request.writable >= P.CtrlHdr.size + body.length) {
+      this.#header.respond(request, type);
+      request.write(body);
+    } else {
+      const error = P.invalidParameter(`its response does not fit in ${request.writable} bytes`);
+      this.#header.respond(request, this.#refuse(error));
     }
-    this.#command.respond(typeof response === "number" ? response : response.type);
-    if (typeof response !== "number") request.write(new Uint8Array(response.body.buffer));
+    body.buffer.transfer(0);
   }
 }

@@ -1,4 +1,6 @@
+/** Builds the parts of one GPU, and connects them to the device's hooks. */
 import type { Connection, Device, Fd } from "../../mod.ts";
+import { commandTable } from "./command_table.ts";
 import { commands2d } from "./commands_2d.ts";
 import { commands3d } from "./commands_3d.ts";
 import { ControlQueue } from "./control_queue.ts";
@@ -6,7 +8,7 @@ import { cursorQueue } from "./cursor_queue.ts";
 import { DisplayChannel } from "./display_channel.ts";
 import { Monitors } from "./monitors.ts";
 import { Presenter } from "./presenter.ts";
-import { VIRTIO_GPU_F_EDID, VIRTIO_GPU_F_VIRGL } from "./protocol.ts";
+import { Config, VIRTIO_GPU_F_EDID, VIRTIO_GPU_F_VIRGL } from "./protocol.ts";
 import type { Rect, Size } from "./rect.ts";
 import type { Renderer } from "./renderer.ts";
 import { Resources } from "./resource.ts";
@@ -21,13 +23,13 @@ export interface GpuSetup {
   readonly maxMemoryBytes: number;
   readonly headless: boolean;
   readonly onTrace?: (line: string) => void;
-  /** None of these throws. */
+  /** These three callbacks never throw. */
   report(error: unknown): void;
   resized(scanout: number): void;
   damaged(scanout: number, rect: Rect): void;
 }
 
-/** A GPU for one front end. Its screen keeps the last picture after that has left. */
+/** A GPU for one front end. Its screen keeps the last picture after the front end has left. */
 export function createGpu(connection: Connection, setup: GpuSetup): { device: Device; screen: Screen } {
   const { renderer, report } = setup;
   const resources = new Resources(setup.maxMemoryBytes);
@@ -44,8 +46,10 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
     cursorChanged: (id) => presenter.cursorChanged(id),
   });
   const presenter = new Presenter(screen, () => connection.queues[CONTROL_QUEUE].wake());
-  const gpu = { connection, resources, screen, monitors, renderer };
-  const commands = { ...commands2d(gpu), ...renderer && commands3d(resources, renderer) };
+  const commands = commandTable({
+    ...commands2d({ resources, screen, monitors, renderer, bufferAt: (spans) => connection.bufferAt(spans) }),
+    ...renderer && commands3d(resources, renderer),
+  });
   const control = new ControlQueue({ commands, screen, presenter, renderer, report });
   let display: Disposable | undefined;
   let memoryChanged = false;
@@ -56,7 +60,7 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
     display?.[Symbol.dispose]();
     // Even an unused socket stays open, because QEMU reads a closed one in an endless loop.
     display = channel ?? socket;
-    if (socket) monitors.countIsTheDisplays();
+    if (socket) monitors.allowAllScanouts();
     monitors.setChannel(channel);
     presenter.setChannel(channel);
   }
@@ -67,20 +71,19 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
   }
 
   /**
-   * virgl writes to some backings when it is given them. While the queue is stopped they may be the pages of a guest
-   * that has since rebooted, so this waits for its start, which tells.
+   * Gives virgl the new addresses of the backings, but only while the control queue runs. virgl writes to some backings
+   * as it gets them. If the guest has rebooted, those pages hold other data, and only the queue's start shows a reboot.
    */
-  function followMemory(): void {
+  function applyMemoryChange(): void {
     if (!memoryChanged || !connection.queues[CONTROL_QUEUE].enabled) return;
     memoryChanged = false;
     resources.memoryChanged();
   }
 
   const device: Device = {
-    queues: [control, cursorQueue(gpu, report)],
+    queues: [control, cursorQueue({ resources, screen, monitors, report })],
     features: VIRTIO_GPU_F_EDID | (renderer ? VIRTIO_GPU_F_VIRGL : 0n),
-    // events_read, events_clear, num_scanouts, num_capsets
-    config: new Uint8Array(Uint32Array.of(0, 0, monitors.count, renderer?.capsets.length ?? 0).buffer),
+    config: Config.encode({ num_scanouts: monitors.count, num_capsets: renderer?.capsets.length ?? 0 }),
     // Only events_clear is writable, and no event is ever raised here: QEMU does that itself.
     onConfigWrite() {},
     beforeMessage(message) {
@@ -90,17 +93,17 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
     },
     onQueueEnable({ index }) {
       if (index !== CONTROL_QUEUE) return;
-      followMemory();
-      presenter.setRunning(true);
+      applyMemoryChange();
+      presenter.setEnabled(true);
     },
     onQueueDisable(queue) {
       if (queue.index !== CONTROL_QUEUE) return;
-      presenter.setRunning(false);
+      presenter.setEnabled(false);
       control.onDisable(queue);
     },
     onMemoryChange() {
       memoryChanged = true;
-      followMemory();
+      applyMemoryChange();
     },
     onReset() {
       screen.clear();

@@ -1,46 +1,51 @@
-/** The sending half of a display socket: whole messages, in order, as fast as the display reads and never waiting for it. */
+/** The sending half of a display socket. It sends whole messages in order, and never waits for the display to read. */
 import { IoVector } from "../../ffi/libc/io_vector.ts";
 import { locate } from "../../ffi/libc/move.ts";
 import { type Fd, sendMessage } from "../../mod.ts";
+import { Header, MAX_HEAD_SIZE, type MessageType } from "./display_protocol.ts";
 
-export const HEADER_SIZE = 12;
-/** The header and the fields of the longest message, DMABUF_SCANOUT2. */
-const MAX_HEAD_WORDS = 15;
 export const MESSAGES_PER_WRITE = 8;
 
-/** Bytes that are sent from where they are. */
+const { request: REQUEST, size: SIZE } = Header.offsets;
+const HEADER_SIZE = Header.size;
+
+/** `count` rows of `length` bytes each, which are sent straight from `bytes`. */
 export interface Rows {
   readonly bytes: Uint8Array;
   readonly start: number;
   readonly stride: number;
   readonly length: number;
   readonly count: number;
+  /** A buffer that belongs to the message, and is freed with it. */
+  readonly owned?: ArrayBuffer;
 }
 
 export interface Outgoing {
-  readonly request: number;
-  /** The 32-bit fields of the payload. */
-  readonly fields: readonly number[];
-  /** The rest of the payload. */
+  readonly type: MessageType;
+  /** The values for `type.payload`. */
+  readonly fields: unknown;
+  /** The pixels that follow the fields. */
   readonly rows?: Rows;
-  /** Closed once it is sent. */
+  /** The outbox closes this once the message is sent. */
   readonly fd?: Fd;
 }
 
 export class DisplayOutbox implements Disposable {
   readonly #socket: Fd;
   readonly #messages: Outgoing[] = [];
-  /** How many bytes of the first message have gone. */
+  /** How many bytes of the first message have been sent. */
   #sent = 0;
   readonly #vector = new IoVector();
-  readonly #heads = new Uint32Array(MESSAGES_PER_WRITE * MAX_HEAD_WORDS);
+  /** The header and fields of each message in the current write. */
+  readonly #heads = new Uint8Array(MESSAGES_PER_WRITE * MAX_HEAD_SIZE);
+  readonly #headsView = new DataView(this.#heads.buffer);
   readonly #headsAddress = locate(this.#heads);
 
   constructor(socket: Fd) {
     this.#socket = socket;
   }
 
-  /** How many messages have not gone in full. */
+  /** How many messages have not been sent in full. */
   get length(): number {
     return this.#messages.length;
   }
@@ -49,18 +54,18 @@ export class DisplayOutbox implements Disposable {
     this.#messages.push(message);
   }
 
-  /** Sends until there is nothing left or no room. */
+  /** Sends until there is nothing left or the socket is full. */
   send(): void {
     const messages = this.#messages;
     while (messages.length > 0) {
       const { fd } = messages[0];
       const wanted = this.#gather();
       const sent = (fd && this.#sent === 0
-        ? sendMessage(this.#socket, new Uint8Array(this.#heads.buffer, 0, wanted), [fd.raw])
+        ? sendMessage(this.#socket, this.#heads.subarray(0, wanted), [fd.raw])
         : this.#vector.writeTo(this.#socket.raw)) ?? 0;
       for (this.#sent += sent; messages.length > 0 && this.#sent >= sizeOf(messages[0]);) {
         this.#sent -= sizeOf(messages[0]);
-        messages.shift()!.fd?.close();
+        release(messages.shift()!);
       }
       if (sent < wanted) return;
     }
@@ -68,31 +73,30 @@ export class DisplayOutbox implements Disposable {
 
   /** Points the vector at as many messages as one system call takes, and returns the count of bytes. */
   #gather(): number {
-    const [vector, heads] = [this.#vector, this.#heads];
+    const [vector, heads] = [this.#vector, this.#headsView];
     const count = Math.min(this.#messages.length, MESSAGES_PER_WRITE);
     let total = 0;
     vector.clear();
     for (let i = 0, sent = this.#sent; i < count && !vector.full; i++, sent = 0) {
       const message = this.#messages[i];
-      const { request, fields, rows, fd } = message;
-      // An fd arrives with the first byte of its write.
+      const { type, fields, rows, fd } = message;
+      // An fd arrives with the first byte of a write, so a message that has one is written on its own.
       if (fd && i > 0) break;
-      const at = i * MAX_HEAD_WORDS;
-      const headSize = HEADER_SIZE + 4 * fields.length;
-      // Unlike on the main socket, the flags hold no version.
-      heads[at] = request;
-      heads[at + 2] = sizeOf(message) - HEADER_SIZE;
-      for (let field = 0; field < fields.length; field++) heads[at + 3 + field] = fields[field];
-      if (sent < headSize) vector.push(this.#headsAddress + 4 * at + sent, headSize - sent);
+      const at = i * MAX_HEAD_SIZE;
+      const headSize = HEADER_SIZE + type.payload.size;
+      heads.setUint32(at + REQUEST, type.request, true);
+      heads.setUint32(at + SIZE, sizeOf(message) - HEADER_SIZE, true);
+      type.payload.write(heads, at + HEADER_SIZE, fields as never);
+      if (sent < headSize) vector.push(this.#headsAddress + at + sent, headSize - sent);
       total += Math.max(0, headSize - sent) + (rows ? this.#addRows(rows, Math.max(0, sent - headSize)) : 0);
       if (fd) break;
     }
     return total;
   }
 
-  /** Returns how many bytes it has added. */
+  /** Adds the rows to the vector, without their first `sent` bytes. Returns how many bytes it has added. */
   #addRows({ bytes, start, stride, length, count }: Rows, sent: number): number {
-    // Checked at each write, since the owner could have detached or shrunk the buffer in between.
+    // The buffer's owner may have detached or shrunk it since the last write.
     if (start + (count - 1) * stride + length > bytes.length) {
       throw new RangeError("Cannot finish a message to the display: its pixels are gone");
     }
@@ -110,10 +114,16 @@ export class DisplayOutbox implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    for (const { fd } of this.#messages.splice(0)) fd?.close();
+    this.#messages.splice(0).forEach(release);
   }
 }
 
-function sizeOf({ fields, rows }: Outgoing): number {
-  return HEADER_SIZE + 4 * fields.length + (rows ? rows.length * rows.count : 0);
+/** Frees what a message owns, once it has been sent or dropped. */
+export function release({ rows, fd }: Outgoing): void {
+  rows?.owned?.transfer(0);
+  fd?.close();
+}
+
+function sizeOf({ type, rows }: Outgoing): number {
+  return HEADER_SIZE + type.payload.size + (rows ? rows.length * rows.count : 0);
 }

@@ -3,26 +3,26 @@ import { makeEdid } from "./edid.ts";
 import * as P from "./protocol.ts";
 import { isEmpty, type Size } from "./rect.ts";
 
-/** As QEMU has it. */
+/** This is QEMU's default too. */
 export const DEFAULT_SIZE: Size = { width: 1280, height: 800 };
 /** Linux gives up on an answer after five seconds. */
 const ANSWER_TIMEOUT_MS = 2000;
 
-/** What is plugged into the scanouts: whatever the display says, or last said, or else what was configured. */
+/** The monitors that are plugged into the scanouts. The display's latest answer describes them, or else the options do. */
 export class Monitors {
-  /** What the configuration space announces. */
+  /** The number of scanouts in the configuration space. */
   readonly count: number;
-  readonly #fixedCount: boolean;
-  /** The first id that a guest may not use. */
+  readonly #countIsConfigured: boolean;
+  /** The first scanout id that a guest may not use. */
   #limit: number;
   #modes: readonly DisplayMode[];
   #channel: DisplayChannel | undefined;
-  /** The channel that owes an answer. It gets no further question, so none pile up. */
-  #owing: DisplayChannel | undefined;
+  /** The channel that has yet to answer a query. It is sent no further one, so that queries cannot pile up. */
+  #unanswered: DisplayChannel | undefined;
 
   constructor(count: number | undefined, size: Size) {
     this.count = this.#limit = count ?? 1;
-    this.#fixedCount = count !== undefined;
+    this.#countIsConfigured = count !== undefined;
     this.#modes = Array.from({ length: this.count }, (_, i) => ({ x: i * size.width, y: 0, ...size, enabled: true }));
   }
 
@@ -30,14 +30,13 @@ export class Monitors {
     this.#channel = channel;
   }
 
-  /** QEMU shows the guest its own count of scanouts, and does not tell us what that is. */
-  countIsTheDisplays(): void {
-    if (!this.#fixedCount) this.#limit = P.VIRTIO_GPU_MAX_SCANOUTS;
+  /** QEMU gives the guest its own number of scanouts, and does not tell the back end. So any id may be a valid one. */
+  allowAllScanouts(): void {
+    if (!this.#countIsConfigured) this.#limit = P.VIRTIO_GPU_MAX_SCANOUTS;
   }
 
-  /** Passes on the id of a scanout, or throws. */
-  scanout(id: number): number {
-    if (id < this.#limit) return id;
+  checkScanout(id: number): void {
+    if (id < this.#limit) return;
     throw new P.CommandError(P.VIRTIO_GPU_RESP_ERR_INVALID_SCANOUT_ID, `there is no scanout ${id}`);
   }
 
@@ -53,13 +52,14 @@ export class Monitors {
     return makeEdid(mode && !isEmpty(mode) ? mode : DEFAULT_SIZE, id);
   }
 
-  async #ask<T>(question: (channel: DisplayChannel) => Promise<T | undefined>): Promise<T | undefined> {
+  /** Resolves with `undefined` if there is no display, or if it does not answer in time. */
+  async #ask<T>(query: (channel: DisplayChannel) => Promise<T | undefined>): Promise<T | undefined> {
     const channel = this.#channel;
-    if (channel === undefined || this.#owing === channel) return undefined;
-    this.#owing = channel;
-    const answer = question(channel).finally(() => this.#owing === channel && (this.#owing = undefined));
-    const late = Promise.withResolvers<undefined>();
-    const timer = setTimeout(late.resolve, ANSWER_TIMEOUT_MS, undefined);
-    return await Promise.race([answer, late.promise]).finally(() => clearTimeout(timer));
+    if (channel === undefined || this.#unanswered === channel) return undefined;
+    this.#unanswered = channel;
+    const answer = query(channel).finally(() => this.#unanswered === channel && (this.#unanswered = undefined));
+    const timeout = Promise.withResolvers<undefined>();
+    const timer = setTimeout(timeout.resolve, ANSWER_TIMEOUT_MS, undefined);
+    return await Promise.race([answer, timeout.promise]).finally(() => clearTimeout(timer));
   }
 }

@@ -1,167 +1,175 @@
+/**
+ * The presenter keeps the front end's display in step with the screen. While the display is not reading, it merges the
+ * changes instead of queueing them, so a slow display costs no memory.
+ *
+ *     detached → ready      The front end has sent a display socket. A new socket has the same effect in every state.
+ *     ready    → waiting    The socket is full. The guest's commands pause, so that they cannot change the pixels that
+ *                           are being sent.
+ *     waiting  → behind     `READ_TIMEOUT_MS` has passed. The guest's commands run again, and the picture may tear.
+ *     waiting, behind → ready   The display has read every change.
+ *     any      → detached   The front end has left.
+ */
 import type { Bitmap } from "./bitmap.ts";
 import type { CursorImage, DisplayChannel } from "./display_channel.ts";
-import { around, type Rect, whole } from "./rect.ts";
+import { boundingBox, type Rect, whole } from "./rect.ts";
 import type { Screen, ScreenListener } from "./screen.ts";
 
 /** How long the guest's commands wait for a display that is reading a picture. */
-const PATIENCE_MS = 100;
+const READ_TIMEOUT_MS = 100;
 
-/** What the display has yet to hear of one scanout. */
-interface Arrears {
-  size: boolean;
+type State =
+  | { readonly name: "detached"; readonly channel?: undefined }
+  | { readonly name: "ready" | "behind"; readonly channel: DisplayChannel }
+  | { readonly name: "waiting"; readonly channel: DisplayChannel; readonly timer: ReturnType<typeof setTimeout> };
+
+/** The changes to one scanout that have not been sent to the display. */
+interface PendingUpdates {
+  resized: boolean;
   damage: Rect | undefined;
-  cursor: boolean;
-  /** The cursor picture that it has. */
-  image: CursorImage | undefined;
+  cursorChanged: boolean;
+  /** The cursor image that the display already has. */
+  sentImage: CursorImage | undefined;
 }
 
-/**
- * Keeps a display in step with the screen. It sends one message at a time, so a slow display costs no memory: changes
- * that come meanwhile are merged.
- */
+type ScreenContents = Pick<Screen, "scanouts" | "cursors">;
+
 export class Presenter implements ScreenListener {
-  readonly #screen: Screen;
-  readonly #onFree: () => void;
-  readonly #arrears: Arrears[] = [];
-  #channel: DisplayChannel | undefined;
-  /** What the channel may still be reading. */
-  readonly #lent: Bitmap[] = [];
-  #running = false;
+  readonly #screen: ScreenContents;
+  readonly #resumeGuest: () => void;
+  #state: State = { name: "detached" };
+  /** By scanout id. */
+  readonly #pending: PendingUpdates[] = [];
+  /** The channel sends pixels straight from these, so they must not be freed yet. */
+  readonly #bitmapsInFlight: Bitmap[] = [];
+  #enabled = false;
   #batching = false;
-  /** The channel whose draining is awaited. */
-  #awaited: DisplayChannel | undefined;
-  /** Runs while the guest is held up. */
-  #patience: ReturnType<typeof setTimeout> | undefined;
-  /** The display has outlasted our patience and has not caught up since. */
-  #slow = false;
-  #turn = 0;
+  #lastScanout = 0;
 
-  /** `onFree` is called when {@link holdsGuest} has become false. */
-  constructor(screen: Screen, onFree: () => void) {
+  /** `resumeGuest` is called when {@link pausesGuest} has become false. */
+  constructor(screen: ScreenContents, resumeGuest: () => void) {
     this.#screen = screen;
-    this.#onFree = onFree;
+    this.#resumeGuest = resumeGuest;
   }
 
-  /** Pixels go out straight from their resource. Unless the next command waits for that, the picture may tear. */
-  get holdsGuest(): boolean {
-    return this.#patience !== undefined;
+  /** Whether the control queue should wait before it runs the next command. */
+  get pausesGuest(): boolean {
+    return this.#state.name === "waiting";
   }
 
-  /** The old channel must have been closed. A new display may have missed anything, so it is told everything. */
+  /** The old channel must have been closed. A new display may have missed any change, so it is sent the whole screen. */
   setChannel(channel: DisplayChannel | undefined): void {
-    this.#takeBack();
-    this.#channel = channel;
-    this.#awaited = undefined;
-    this.#slow = false;
-    this.#release();
+    this.#releaseBitmaps();
+    this.#enter(channel ? { name: "ready", channel } : { name: "detached" });
     const { scanouts, cursors } = this.#screen;
-    this.#arrears.forEach((_, id) => {
+    this.#pending.forEach((_, id) => {
       const damage = scanouts[id] && whole(scanouts[id].rect);
-      this.#arrears[id] = { size: id in scanouts, damage, cursor: id in cursors, image: undefined };
+      this.#pending[id] = { resized: id in scanouts, damage, cursorChanged: id in cursors, sentImage: undefined };
     });
-    this.#send();
+    this.#sendIfReady();
   }
 
-  /** A new display comes before the queues start, when it is not yet known whether the old picture still holds. */
-  setRunning(running: boolean): void {
-    this.#running = running;
-    this.#send();
+  /**
+   * Nothing is sent while the control queue is disabled. A new display arrives before the queue starts, and only the
+   * start shows whether the guest has rebooted, which makes the old picture invalid.
+   */
+  setEnabled(enabled: boolean): void {
+    this.#enabled = enabled;
+    this.#sendIfReady();
   }
 
-  /** Runs `work`, whose small updates then go out together. Each shows its rectangle as it is by then. */
+  /** Runs `work`, and sends its small updates together. Each has the pixels that its rectangle holds at that time. */
   batch(work: () => void): void {
-    if (this.#channel === undefined) return work();
+    const { channel } = this.#state;
+    if (channel === undefined) return work();
     this.#batching = true;
     try {
-      this.#channel.batch(work);
+      channel.batch(work);
     } finally {
       this.#batching = false;
     }
-    this.#send();
+    this.#sendIfReady();
   }
 
   resized(id: number): void {
-    // QEMU shows a new size only with its first pixels, and leaks it if none come. So it waits for them.
-    Object.assign(this.#arrearsOf(id), { size: true, damage: undefined });
-    this.#send();
+    // QEMU shows a new size only with its first pixels, and leaks memory if none come. So the size is sent with them.
+    Object.assign(this.#pendingFor(id), { resized: true, damage: undefined });
+    this.#sendIfReady();
   }
 
   damaged(id: number, rect: Rect): void {
-    const arrears = this.#arrearsOf(id);
-    arrears.damage = around(arrears.damage, rect);
-    this.#send();
+    const pending = this.#pendingFor(id);
+    pending.damage = boundingBox(pending.damage, rect);
+    this.#sendIfReady();
   }
 
   cursorChanged(id: number): void {
-    this.#arrearsOf(id).cursor = true;
-    this.#send();
+    this.#pendingFor(id).cursorChanged = true;
+    this.#sendIfReady();
   }
 
-  #arrearsOf(id: number): Arrears {
-    while (this.#arrears.length <= id) {
-      this.#arrears.push({ size: false, damage: undefined, cursor: false, image: undefined });
+  #pendingFor(id: number): PendingUpdates {
+    while (this.#pending.length <= id) {
+      this.#pending.push({ resized: false, damage: undefined, cursorChanged: false, sentImage: undefined });
     }
-    return this.#arrears[id];
+    return this.#pending[id];
   }
 
-  #send(): void {
-    const channel = this.#channel;
-    if (channel === undefined || this.#awaited === channel) return;
-    if (!channel.busy && !this.#batching) this.#takeBack();
-    // The scanouts take turns, so that a busy one cannot keep a slow display to itself.
-    for (let left = this.#running ? this.#arrears.length : 0; left > 0 && !channel.busy; left--) {
-      this.#sendOne(channel, this.#turn = (this.#turn + 1) % this.#arrears.length);
+  #sendIfReady(): void {
+    if (this.#state.name === "ready") this.#send(this.#state.channel);
+  }
+
+  #send(channel: DisplayChannel): void {
+    if (!channel.busy && !this.#batching) this.#releaseBitmaps();
+    // The scanouts are served round-robin, so that one that changes all the time cannot shut out the others.
+    for (let left = this.#enabled ? this.#pending.length : 0; left > 0 && !channel.busy; left--) {
+      this.#lastScanout = (this.#lastScanout + 1) % this.#pending.length;
+      this.#sendScanout(channel, this.#lastScanout);
     }
-    if (channel.busy) return this.#await(channel);
-    this.#slow = false;
-    this.#release();
+    if (channel.busy) this.#sendWhenDrained(channel);
+    else if (this.#state.name !== "ready") this.#enter({ name: "ready", channel });
   }
 
-  #sendOne(channel: DisplayChannel, id: number): void {
-    const arrears = this.#arrears[id];
+  #sendScanout(channel: DisplayChannel, id: number): void {
+    const pending = this.#pending[id];
     const scanout = this.#screen.scanouts[id];
-    if (arrears.cursor) {
+    if (pending.cursorChanged) {
       const { x, y, visible, image } = this.#screen.cursors[id]!;
-      if (visible) channel.showCursor(id, x, y, image === arrears.image ? undefined : image);
+      if (visible) channel.showCursor(id, x, y, image === pending.sentImage ? undefined : image);
       else channel.hideCursor(id, x, y);
-      if (visible) arrears.image = image;
-      arrears.cursor = false;
+      if (visible) pending.sentImage = image;
+      pending.cursorChanged = false;
     }
-    const { damage } = arrears;
-    if (arrears.size && (damage || !scanout)) {
+    const { damage } = pending;
+    if (pending.resized && (damage || !scanout)) {
       channel.setScanout(id, scanout?.rect);
-      arrears.size = false;
+      pending.resized = false;
     }
     if (damage === undefined) return;
     const { bitmap, rect } = scanout!;
-    arrears.damage = undefined;
-    this.#lent.push(bitmap.hold());
+    pending.damage = undefined;
+    this.#bitmapsInFlight.push(bitmap.retain());
     channel.update(id, damage, bitmap.bytes, bitmap.stride, bitmap.offsetOf(rect.x + damage.x, rect.y + damage.y));
   }
 
-  #takeBack(): void {
-    while (this.#lent.length > 0) this.#lent.pop()!.release();
+  #releaseBitmaps(): void {
+    while (this.#bitmapsInFlight.length > 0) this.#bitmapsInFlight.pop()!.release();
   }
 
-  #await(channel: DisplayChannel): void {
-    this.#awaited = channel;
-    if (!this.#slow) {
-      this.#patience ??= setTimeout(() => {
-        this.#slow = true;
-        this.#release();
-      }, PATIENCE_MS);
+  #sendWhenDrained(channel: DisplayChannel): void {
+    if (this.#state.name === "ready") {
+      const timer = setTimeout(() => this.#enter({ name: "behind", channel }), READ_TIMEOUT_MS);
+      this.#enter({ name: "waiting", channel, timer });
     }
     channel.drained().then(() => {
-      if (this.#awaited !== channel) return;
-      this.#awaited = undefined;
-      this.#send();
+      if (this.#state.channel === channel) this.#send(channel);
     });
   }
 
-  #release(): void {
-    if (this.#patience === undefined) return;
-    clearTimeout(this.#patience);
-    this.#patience = undefined;
-    this.#onFree();
+  #enter(state: State): void {
+    const previous = this.#state;
+    this.#state = state;
+    if (previous.name !== "waiting") return;
+    clearTimeout(previous.timer);
+    this.#resumeGuest();
   }
 }

@@ -22,13 +22,13 @@ export function isEmpty({ width, height }: Size): boolean {
   return width <= 0 || height <= 0;
 }
 
-/** These are doubles, so a sum of two of the guest's 32-bit values cannot wrap. */
+/** Whether a rectangle lies inside `size`. The sums are doubles, so the guest's 32-bit values cannot overflow them. */
 export function fits({ x, y, width, height }: Rect, size: Size): boolean {
   return x >= 0 && y >= 0 && width >= 0 && height >= 0 && x + width <= size.width && y + height <= size.height;
 }
 
-/** The part of `rect` that is inside `frame`, counted from the frame's corner. */
-export function within(rect: Rect, frame: Rect): Rect | undefined {
+/** The part of `rect` that is inside `frame`, relative to the frame's top left corner. */
+export function clip(rect: Rect, frame: Rect): Rect | undefined {
   const x = Math.max(rect.x - frame.x, 0);
   const y = Math.max(rect.y - frame.y, 0);
   const width = Math.min(rect.x + rect.width - frame.x, frame.width) - x;
@@ -36,8 +36,8 @@ export function within(rect: Rect, frame: Rect): Rect | undefined {
   return width > 0 && height > 0 ? { x, y, width, height } : undefined;
 }
 
-/** The smallest rectangle around both. */
-export function around(a: Rect | undefined, b: Rect): Rect {
+/** The smallest rectangle that contains both. */
+export function boundingBox(a: Rect | undefined, b: Rect): Rect {
   if (a === undefined) return b;
   const x = Math.min(a.x, b.x);
   const y = Math.min(a.y, b.y);

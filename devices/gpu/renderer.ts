@@ -1,4 +1,4 @@
-/** 3D: libvirglrenderer's life, its capsets, its contexts and its fences. */
+/** Starts and stops libvirglrenderer, and keeps track of its capability sets (capsets), contexts and fences. */
 import {
   openRenderNode,
   Virgl,
@@ -7,13 +7,16 @@ import {
   VIRGL_RENDERER_USE_SURFACELESS,
   type VirglCalls,
 } from "../../ffi/libraries/virgl.ts";
+import { type Chain, guarded, type ValueOf } from "../../mod.ts";
 import * as P from "./protocol.ts";
 
 const MAX_CONTEXTS = 256;
-/** Each fence that has not been passed holds a request, and something in the library. */
+/** The command streams of Mesa, the guest's OpenGL driver, stay well below this. */
+const MAX_STREAM_BYTES = 4 * 2 ** 20;
+/** Each pending fence holds a request, and memory in the library. */
 const MAX_PENDING_FENCES = 1024;
 const FENCE_POLL_MS = 1;
-const CAPSET_IDS = new Map([["virgl", 1], ["virgl2", 2]]);
+const CAPSET_IDS = new Map([["virgl", P.VIRTIO_GPU_CAPSET_VIRGL], ["virgl2", P.VIRTIO_GPU_CAPSET_VIRGL2]]);
 
 /** How 3D is rendered. */
 export interface VirglOptions {
@@ -34,15 +37,11 @@ export interface VirglOptions {
    * @default ["virgl", "virgl2"]
    */
   capsets?: readonly ("virgl" | "virgl2")[];
-  /** Gets what the library has to say, such as why it refused a command. A guest can cause any amount of it. */
+  /** Gets the library's log messages, such as why it refused a command. A guest can cause any number of them. */
   onMessage?(text: string): void;
 }
 
-export interface Capset {
-  readonly id: number;
-  readonly maxVersion: number;
-  readonly size: number;
-}
+type Capset = Omit<ValueOf<typeof P.RespCapsetInfo>, "padding">;
 
 export class Renderer implements Disposable {
   readonly calls: VirglCalls;
@@ -52,7 +51,11 @@ export class Renderer implements Disposable {
   /** The guest's fence ids have 64 bits and any order, so the library gets numbers of our own. */
   readonly #fences: { number: number; done: () => void }[] = [];
   #lastFence = 0;
+  /** The number of the latest fence that the host's drawing has passed. */
   #retired = 0;
+  /** Every command stream is copied here, so that the guest cannot change it while the library reads it. */
+  #stream: Uint8Array<ArrayBuffer> | undefined;
+  /** Runs while any fence is pending. */
   #timer: ReturnType<typeof setInterval> | undefined;
 
   constructor(options: VirglOptions, report: (error: unknown) => void) {
@@ -61,27 +64,30 @@ export class Renderer implements Disposable {
     if (ids.length === 0 || ids.includes(0)) {
       throw new TypeError(`Cannot offer the capsets ${JSON.stringify(capsets)}: choose from virgl and virgl2`);
     }
+    const log = guarded((text: string) => options.onMessage?.(text), report);
     using node = renderNode === undefined ? undefined : openRenderNode(renderNode);
     this.#virgl = new Virgl({
       flags: VIRGL_RENDERER_USE_EGL | (surfaceless ? VIRGL_RENDERER_USE_SURFACELESS : 0)
         | (gles ? VIRGL_RENDERER_USE_GLES : 0),
       renderNode: node,
       onFence: (number) => this.#retired = number,
-      // This runs in the middle of the library, which a user's callback must not get back into.
-      onMessage: (text) => void Promise.resolve(text).then(options.onMessage).catch(report),
+      // The library is still running here and cannot be reentered, so the program's callback is deferred.
+      onMessage: (text) => queueMicrotask(() => log(text)),
     });
     this.calls = this.#virgl.calls;
     this.capsets = ids.map((id) => {
       const [version, size] = [new Uint32Array(1), new Uint32Array(1)];
       this.calls.describeCapset(id, version, size);
-      return { id, maxVersion: version[0], size: size[0] };
-    }).filter(({ size }) => size > 0);
+      return { capset_id: id, capset_max_version: version[0], capset_max_size: size[0] };
+    }).filter(({ capset_max_size }) => capset_max_size > 0);
   }
 
-  readCapset(id: number, version: number): Uint8Array {
-    const capset = this.capsets.find((candidate) => candidate.id === id);
-    if (!capset || version > capset.maxVersion) throw P.invalid(`there is no version ${version} of capset ${id}`);
-    const bytes = new Uint8Array(capset.size);
+  readCapset(id: number, version: number): Uint8Array<ArrayBuffer> {
+    const capset = this.capsets.find(({ capset_id }) => capset_id === id);
+    if (!capset || version > capset.capset_max_version) {
+      throw P.invalidParameter(`there is no version ${version} of capset ${id}`);
+    }
+    const bytes = new Uint8Array(capset.capset_max_size);
     this.calls.useOwnContext();
     this.calls.fillCapset(id, version, bytes);
     return bytes;
@@ -102,20 +108,28 @@ export class Renderer implements Disposable {
     this.#contexts.add(id);
   }
 
-  /** Passes on the id of a context, or throws. */
-  context(id: number): number {
-    if (this.#contexts.has(id)) return id;
+  checkContext(id: number): void {
+    if (this.#contexts.has(id)) return;
     throw new P.CommandError(P.VIRTIO_GPU_RESP_ERR_INVALID_CONTEXT_ID, `there is no context ${id}`);
   }
 
   destroyContext(id: number): void {
-    this.calls.destroyContext(this.context(id));
+    this.checkContext(id);
+    this.calls.destroyContext(id);
     this.#contexts.delete(id);
   }
 
-  submit(context: number, commands: Uint8Array): void {
-    if (this.calls.submit(commands, this.context(context), commands.length / 4) !== 0) {
-      throw P.invalid("virgl refused the command stream");
+  /** Reads a command stream of `size` bytes from `request`, and runs it in a context. */
+  submit(context: number, request: Chain, size: number): void {
+    this.checkContext(context);
+    if (size % 4 !== 0 || size > MAX_STREAM_BYTES) {
+      throw P.invalidParameter(`a stream of ${size} bytes is not in whole words, or is over ${MAX_STREAM_BYTES}`);
+    }
+    if (size === 0) return;
+    const stream = this.#stream ??= new Uint8Array(MAX_STREAM_BYTES);
+    request.readInto(stream, 0, size);
+    if (this.calls.submit(stream, context, size / 4) !== 0) {
+      throw P.invalidParameter("virgl refused the command stream");
     }
   }
 
@@ -123,16 +137,16 @@ export class Renderer implements Disposable {
     return this.#fences.length < MAX_PENDING_FENCES;
   }
 
-  /** Calls `done` once all that has been submitted is drawn, and after every earlier fence's. */
+  /** Calls `done` once the host has drawn all that was submitted so far. Fences complete in order. */
   fence(done: () => void): void {
     const number = this.#lastFence % 0x7fffffff + 1;
-    // A fence that cannot be made shares the one before it.
+    // If the library cannot create the fence, it completes together with the previous one.
     if (this.calls.createFence(number, 0) === 0) this.#lastFence = number;
     this.#fences.push({ number: this.#lastFence, done });
     this.#timer ??= setInterval(() => this.poll(), FENCE_POLL_MS);
   }
 
-  /** Looks for fences that have been passed. */
+  /** Completes the fences that the host's drawing has passed. */
   poll(): void {
     if (this.#timer === undefined) return;
     this.calls.poll();
@@ -146,12 +160,14 @@ export class Renderer implements Disposable {
     this.#timer = undefined;
   }
 
-  /** Forgets all that a guest has set up. Its resources must be gone. */
+  /** Forgets all that a guest has set up. The caller must have destroyed its resources first. */
   reset(): void {
     this.#stopPolling();
     this.#fences.length = 0;
     this.#retired = this.#lastFence;
     this.#contexts.clear();
+    this.#stream?.buffer.transfer(0);
+    this.#stream = undefined;
     this.calls.reset();
   }
 

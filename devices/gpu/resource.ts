@@ -4,17 +4,18 @@ import { Bitmap, BYTES_PER_PIXEL } from "./bitmap.ts";
 import * as P from "./protocol.ts";
 import { describeRect, fits, isEmpty, type Rect, type Size } from "./rect.ts";
 
-/** What any resource is charged beside its contents, which also bounds their number. */
+/** The bytes that every resource is charged on top of its contents. This also bounds the number of resources. */
 const RESOURCE_OVERHEAD = 1024;
-/** What an entry of a backing is charged. */
+/** The bytes that each entry of a backing is charged. */
 const ENTRY_OVERHEAD = 64;
-/** That of the largest 2D resource. A message to the display could not hold much more. */
+/** The size of the largest 2D resource. A message to the display could not hold much more. */
 const MAX_BITMAP_BYTES = 2 ** 30;
 
 export interface Shape extends Size {
   readonly format: number;
 }
 
+/** Counts the memory that a guest's resources take, up to a limit. */
 export class Budget {
   readonly #limit: number;
   #used = 0;
@@ -23,7 +24,7 @@ export class Budget {
     this.#limit = limit;
   }
 
-  /** A negative count gives memory back. */
+  /** Throws if the limit would be exceeded. A negative count gives memory back. */
   charge(bytes: number): void {
     if (this.#used + bytes > this.#limit) {
       const reason = `it needs ${bytes} bytes, and ${this.#limit - this.#used} of the ${this.#limit} allowed are left`;
@@ -33,6 +34,7 @@ export class Budget {
   }
 }
 
+/** A picture or buffer on the host. Its backing is the guest memory that transfers copy from and to. */
 export abstract class Resource implements Shape, Disposable {
   readonly width: number;
   readonly height: number;
@@ -51,23 +53,23 @@ export abstract class Resource implements Shape, Disposable {
     this.charge(RESOURCE_OVERHEAD);
   }
 
-  /** Makes what the constructor could not. If it throws, the resource must be disposed of. */
+  /** Allocates the contents. If this throws, the caller disposes of the resource, which refunds what was charged. */
   abstract create(): void;
-  /** Copies a rectangle that has been checked from the backing. */
+  /** Copies a rectangle from the backing. The caller has checked its bounds. */
   protected abstract upload(rect: Rect, offset: number): void;
-  /** Brings a rectangle of {@link bitmap} up to date. */
-  abstract refresh(rect: Rect): void;
+  /** Brings a rectangle of {@link bitmap} up to date, if the contents are kept somewhere else. */
+  abstract readBack(rect: Rect): void;
 
   protected charge(bytes: number): void {
     this.#budget.charge(bytes);
     this.#charged += bytes;
   }
 
-  /** Its pixels, for showing. Throws if it cannot be shown. */
+  /** The pixels in the display's format. Throws if the resource cannot be shown. */
   bitmap(): Bitmap {
     if (this.#bitmap) return this.#bitmap;
     const bytes = this.width * this.height * BYTES_PER_PIXEL;
-    if (bytes > MAX_BITMAP_BYTES) throw P.invalid(`${this.width}x${this.height} is too large to show`);
+    if (bytes > MAX_BITMAP_BYTES) throw P.invalidParameter(`${this.width}x${this.height} is too large to show`);
     this.charge(bytes);
     try {
       return this.#bitmap = new Bitmap(this);
@@ -99,19 +101,22 @@ export abstract class Resource implements Shape, Disposable {
     this.#backing = undefined;
   }
 
+  /** Called after the front end has changed the guest's memory regions. */
   memoryChanged(): void {}
 
   checkRect(rect: Rect): void {
-    if (!fits(rect, this)) throw P.invalid(`${describeRect(rect)} leaves a resource of ${this.width}x${this.height}`);
+    if (!fits(rect, this)) {
+      throw P.invalidParameter(`${describeRect(rect)} leaves a resource of ${this.width}x${this.height}`);
+    }
   }
 
-  /** Row `h` of the rectangle is at `offset + h * stride` of the backing, with the resource's stride. */
+  /** Copies a rectangle from the backing, where its row `h` starts at `offset` plus `h` whole rows of the resource. */
   transfer(rect: Rect, offset: number): void {
     const { length } = this.backing;
     this.checkRect(rect);
     if (isEmpty(rect)) return;
     if (offset + ((rect.height - 1) * this.width + rect.width) * BYTES_PER_PIXEL > length) {
-      throw P.invalid(`${describeRect(rect)} from offset ${offset} leaves a backing of ${length} bytes`);
+      throw P.invalidParameter(`${describeRect(rect)} from offset ${offset} leaves a backing of ${length} bytes`);
     }
     this.upload(rect, offset);
   }
@@ -141,7 +146,7 @@ export class PlainResource extends Resource {
     bitmap.convert(rect, this.format);
   }
 
-  override refresh(): void {}
+  override readBack(): void {}
 }
 
 /** One guest's resources, by id. */

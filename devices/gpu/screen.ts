@@ -1,10 +1,10 @@
 /** What the guest is showing, whether or not there is a display. */
 import type { Bitmap } from "./bitmap.ts";
 import type { CursorImage } from "./display_channel.ts";
-import { around, type Rect, whole, within } from "./rect.ts";
+import { boundingBox, clip, type Rect, whole } from "./rect.ts";
 import type { Resource } from "./resource.ts";
 
-/** A part of a resource on a monitor. */
+/** The rectangle of a resource that one monitor shows. */
 export interface Scanout {
   readonly resource: Resource;
   readonly bitmap: Bitmap;
@@ -26,21 +26,21 @@ export interface ScreenListener {
 }
 
 export class Screen {
-  /** By id. */
+  /** Both lists are indexed by scanout id. */
   readonly scanouts: (Scanout | undefined)[] = [];
   readonly cursors: (Cursor | undefined)[] = [];
   readonly #listener: ScreenListener;
-  /** What has changed in each scanout since it was presented. */
+  /** What has changed in each scanout since the last {@link present}. */
   readonly #damage: (Rect | undefined)[] = [];
 
   constructor(listener: ScreenListener) {
     this.#listener = listener;
   }
 
-  /** A driver follows this with a flush, so the picture waits for that or for {@link present}. */
+  /** Puts a resource on a scanout. The listener gets its pixels at the driver's next flush or at {@link present}. */
   show(id: number, resource: Resource, rect: Rect): void {
     const old = this.scanouts[id];
-    this.scanouts[id] = { resource, bitmap: resource.bitmap().hold(), rect };
+    this.scanouts[id] = { resource, bitmap: resource.bitmap().retain(), rect };
     old?.bitmap.release();
     this.#damage[id] = whole(rect);
     if (old?.rect.width !== rect.width || old.rect.height !== rect.height) this.#listener.resized(id);
@@ -53,8 +53,8 @@ export class Screen {
     this.#listener.resized(id);
   }
 
-  /** The resource is about to go. */
-  forget(resource: Resource): void {
+  /** Turns off every scanout that shows a resource. */
+  stopShowing(resource: Resource): void {
     this.scanouts.forEach((scanout, id) => scanout?.resource === resource && this.turnOff(id));
   }
 
@@ -62,25 +62,28 @@ export class Screen {
     resource.checkRect(rect);
     for (let id = 0; id < this.scanouts.length; id++) {
       const scanout = this.scanouts[id];
-      const part = scanout?.resource === resource && within(rect, scanout.rect);
-      if (part) this.#damage[id] = around(this.#damage[id], part);
+      const part = scanout?.resource === resource && clip(rect, scanout.rect);
+      if (part) this.#damage[id] = boundingBox(this.#damage[id], part);
     }
     this.present();
   }
 
-  /** Fetches what has changed, and passes it on. */
+  /** Brings the changed pixels of each scanout up to date, and tells the listener of them. */
   present(): void {
     for (let id = 0; id < this.#damage.length; id++) {
       const damage = this.#damage[id];
       if (damage === undefined) continue;
       this.#damage[id] = undefined;
       const { resource, rect } = this.scanouts[id]!;
-      resource.refresh({ x: rect.x + damage.x, y: rect.y + damage.y, width: damage.width, height: damage.height });
+      resource.readBack({ x: rect.x + damage.x, y: rect.y + damage.y, width: damage.width, height: damage.height });
       this.#listener.damaged(id, damage);
     }
   }
 
+  /** Takes over the cursor's image, and frees the one that it replaces. */
   setCursor(id: number, cursor: Cursor): void {
+    const old = this.cursors[id]?.image;
+    if (old && old !== cursor.image) (old.pixels.buffer as ArrayBuffer).transfer(0);
     this.cursors[id] = cursor;
     this.#listener.cursorChanged(id);
   }

@@ -38,13 +38,13 @@ export interface GpuOptions extends SocketOptions {
   /** How much memory the guest's resources may take. By default 256 MiB, or 2 GiB with virgl. */
   maxMemoryBytes?: number;
   /**
-   * Leave the front end's display alone. Scripts still see the screen.
+   * Send nothing to the front end's display. Scripts still see the screen.
    * @default false
    */
   headless?: boolean;
-  /** A scanout has a new size, or none because it is off. */
+  /** Called when a scanout has a new size. The size is `undefined` if the scanout has been turned off. */
   onResize?(scanout: number, size: Size | undefined): void;
-  /** The guest has shown new pixels in this part of a scanout. */
+  /** Called when the guest has shown new pixels in this part of a scanout. */
   onDamage?(scanout: number, rect: Rect): void;
 }
 
@@ -54,7 +54,7 @@ export interface Picture extends Size {
   readonly data: Uint8ClampedArray<ArrayBuffer>;
 }
 
-/** A GPU whose screen can be looked at. The last picture stays until the next front end connects. */
+/** A GPU whose screen a script can read. The last picture stays until the next front end connects. */
 export interface GpuServer extends Server {
   /** A copy of a scanout or of a part of it, without the cursor. It is `undefined` while the scanout is off. */
   rgba(scanout?: number, rect?: Rect): Picture | undefined;
@@ -127,7 +127,10 @@ export function serveGpu(options: GpuOptions): GpuServer {
     rgba,
     async png(id, part) {
       const picture = rgba(id, part);
-      return picture && await encodePng(picture, picture.data);
+      if (!picture) return undefined;
+      const file = encodePng(picture, picture.data);
+      picture.data.buffer.transfer(0);
+      return await file;
     },
   };
 }

@@ -1,197 +1,199 @@
+/** A resource whose contents libvirglrenderer holds. */
 import { addressOf } from "../../ffi/libc/libc.ts";
 import { iovecs, type VirglCalls } from "../../ffi/libraries/virgl.ts";
-import { GuestError, type PinnedMemory, type ScatteredBuffer } from "../../mod.ts";
-import { type Bitmap, BYTES_PER_PIXEL, isPlainFormat } from "./bitmap.ts";
+import { bytes, GuestError, le32, type PinnedMemory, type ScatteredBuffer, struct, type ValueOf } from "../../mod.ts";
+import { type Bitmap, BYTES_PER_PIXEL, is2dFormat } from "./bitmap.ts";
 import * as P from "./protocol.ts";
 import { describeRect, fits, type Rect } from "./rect.ts";
 import { type Budget, Resource, type Shape } from "./resource.ts";
-import { textureBytes } from "./texture_size.ts";
+import { type Shape3d, textureBytes } from "./texture_size.ts";
 
 const PIPE_BUFFER = 0;
 const PIPE_TEXTURE_2D = 2;
 const PIPE_TEXTURE_RECT = 5;
 const VIRGL_BIND_RENDER_TARGET = 2;
-const B8G8R8A8 = 1;
-/** The 2D formats that begin with alpha. The library lacks them, so it only keeps their bytes. */
-const FOREIGN_FORMATS = [3, 4, 68, 121];
-/** The word of `struct virgl_renderer_resource_info` that holds the stride, and room for a later version of it. */
-const INFO_STRIDE = 7;
-const INFO_WORDS = 32;
-/** The library does its sums in 32 bits, some of them signed. */
-const MAX_SUM = 2 ** 31 - 1;
-/** Past this, a mipmap level has no pixels in any resource. */
+/** The library lacks these 2D formats. It is told that they are B8G8R8A8, and so keeps their bytes unchanged. */
+const FORMATS_UNKNOWN_TO_VIRGL = [
+  P.VIRTIO_GPU_FORMAT_A8R8G8B8_UNORM,
+  P.VIRTIO_GPU_FORMAT_X8R8G8B8_UNORM,
+  P.VIRTIO_GPU_FORMAT_X8B8G8R8_UNORM,
+  P.VIRTIO_GPU_FORMAT_A8B8G8R8_UNORM,
+];
+/** The library computes sizes and offsets in 32 bits, some of them signed. */
+const MAX_INT32 = 2 ** 31 - 1;
+/** No resource is large enough to have a mipmap level beyond this one. */
 const MAX_LEVEL = 31;
 
-/** The fields of RESOURCE_CREATE_3D. */
-export interface Shape3d extends Shape {
-  /** What the library is told, if it does not know `format`. */
-  readonly storedAs?: number;
-  readonly target: number;
-  readonly bind: number;
-  readonly depth: number;
-  readonly arraySize: number;
-  readonly lastLevel: number;
-  readonly samples: number;
-  readonly flags: number;
-}
+/** `struct virgl_renderer_resource_info`, with room for the fields after `stride` and those of later versions. */
+const ResourceInfo = struct({
+  handle: le32,
+  virgl_format: le32,
+  width: le32,
+  height: le32,
+  depth: le32,
+  flags: le32,
+  tex_id: le32,
+  stride: le32,
+  rest: bytes(96),
+});
 
-/** The fields of TRANSFER_TO_HOST_3D and TRANSFER_FROM_HOST_3D. */
-export interface Transfer3d {
-  readonly context: number;
-  readonly rect: Rect;
-  readonly z: number;
-  readonly depth: number;
-  readonly offset: number;
-  readonly level: number;
-  readonly stride: number;
-  readonly layerStride: number;
-}
+export type Transfer3d = ValueOf<typeof P.TransferHost3d>;
+export type Direction = "toHost" | "fromHost";
 
-/** A context may draw on a 2D resource too, so with virgl those are the library's as well. */
-export function flatShape(shape: Shape): Shape3d {
-  const [target, bind, flags] = [PIPE_TEXTURE_2D, VIRGL_BIND_RENDER_TARGET, P.VIRTIO_GPU_RESOURCE_FLAG_Y_0_TOP];
-  const storedAs = FOREIGN_FORMATS.includes(shape.format) ? B8G8R8A8 : undefined;
-  return { ...shape, storedAs, target, bind, flags, depth: 1, arraySize: 1, lastLevel: 0, samples: 0 };
-}
-
-/** A resource that libvirglrenderer holds. */
 export class VirglResource extends Resource {
   readonly #calls: VirglCalls;
   readonly #id: number;
   readonly #shape: Shape3d;
   #created = false;
-  /** The library keeps pointers to both. */
-  #lent: { pinned: PinnedMemory; iov: BigUint64Array } | undefined;
+  /** The backing as the library has it. The library keeps pointers to both the memory and the array. */
+  #pinnedBacking: { memory: PinnedMemory; iov: BigUint64Array<ArrayBuffer> } | undefined;
 
-  constructor(calls: VirglCalls, id: number, shape: Shape3d, budget: Budget) {
-    super(shape, budget);
+  /** `guestFormat` is the format of the pixels, where that differs from what the library is told in `shape`. */
+  constructor(calls: VirglCalls, id: number, shape: Shape3d, budget: Budget, guestFormat: number = shape.format) {
+    super({ ...shape, format: guestFormat }, budget);
     this.#calls = calls;
     this.#id = id;
     this.#shape = shape;
   }
 
+  /** The texture that stands for a resource from RESOURCE_CREATE_2D. */
+  static for2d(calls: VirglCalls, id: number, { width, height, format }: Shape, budget: Budget): VirglResource {
+    const shape = {
+      target: PIPE_TEXTURE_2D,
+      format: FORMATS_UNKNOWN_TO_VIRGL.includes(format) ? P.VIRTIO_GPU_FORMAT_B8G8R8A8_UNORM : format,
+      bind: VIRGL_BIND_RENDER_TARGET,
+      width,
+      height,
+      depth: 1,
+      array_size: 1,
+      last_level: 0,
+      nr_samples: 0,
+      flags: P.VIRTIO_GPU_RESOURCE_FLAG_Y_0_TOP,
+    };
+    return new VirglResource(calls, id, shape, budget, format);
+  }
+
   override create(): void {
-    const { target, format, bind, width, height, depth, arraySize, lastLevel, samples, flags } = this.#shape;
-    if (width === 0 || Math.max(width, height, depth, arraySize) > MAX_SUM || lastLevel > MAX_LEVEL) {
-      throw P.invalid(
-        `no resource can have ${width}x${height}x${depth} pixels, ${arraySize} layers and ${lastLevel} mipmaps`,
+    const { target, width, height, depth, array_size, last_level } = this.#shape;
+    if (width === 0 || Math.max(width, height, depth, array_size) > MAX_INT32 || last_level > MAX_LEVEL) {
+      throw P.invalidParameter(
+        `no resource can have ${width}x${height}x${depth} pixels, ${array_size} layers and ${last_level} mipmaps`,
       );
     }
     // Only the library knows the size of a pixel, so this is an estimate until it has made the resource.
     const estimate = textureBytes(this.#shape, target === PIPE_BUFFER ? width : width * BYTES_PER_PIXEL);
     this.charge(estimate);
-    const fields = [
-      this.#id,
-      target,
-      this.#shape.storedAs ?? format,
-      bind,
-      width,
-      height,
-      depth,
-      arraySize,
-      lastLevel,
-      samples,
-      flags,
-    ];
+    // `struct virgl_renderer_resource_create_args` has the same layout as the command.
+    const args = P.ResourceCreate3d.encode({ resource_id: this.#id, ...this.#shape });
     this.#calls.useOwnContext();
-    if (this.#calls.createResource(Uint32Array.from(fields), null, 0) !== 0) {
-      throw P.invalid("virgl refused the resource");
-    }
+    if (this.#calls.createResource(args, null, 0) !== 0) throw P.invalidParameter("virgl refused the resource");
     this.#created = true;
     if (target === PIPE_BUFFER) return;
-    const info = new Uint32Array(INFO_WORDS);
+    const info = new Uint8Array(ResourceInfo.size);
     this.#calls.describeResource(this.#id, info);
-    if (info[INFO_STRIDE] > 0) this.charge(textureBytes(this.#shape, info[INFO_STRIDE]) - estimate);
+    const { stride } = ResourceInfo.decode(info);
+    if (stride > 0) this.charge(textureBytes(this.#shape, stride) - estimate);
   }
 
   override attach(backing: ScatteredBuffer, entries: number): void {
-    if (backing.length > MAX_SUM) throw P.invalid(`a backing of ${backing.length} bytes is too long`);
+    if (backing.length > MAX_INT32) throw P.invalidParameter(`a backing of ${backing.length} bytes is too long`);
     super.attach(backing, entries);
-    this.#lend();
+    this.#pinBacking();
   }
 
   override detach(): void {
-    this.#takeBack();
+    this.#unpinBacking();
     super.detach();
   }
 
   override memoryChanged(): void {
-    this.#takeBack();
+    this.#unpinBacking();
     try {
-      if (this.hasBacking) this.#lend();
+      if (this.hasBacking) this.#pinBacking();
     } catch (error) {
-      // A region may be on its way back. Until then, transfers fail.
+      // The backing's memory region is gone, but the front end may add it again. Until then, transfers fail.
       if (!(error instanceof GuestError)) throw error;
     }
   }
 
-  #lend(): void {
+  /** Keeps the backing's memory mapped, and gives the library its addresses. */
+  #pinBacking(): void {
     if (this.backing.length === 0) return;
-    const pinned = this.backing.pin();
-    this.#lent = { pinned, iov: iovecs(pinned.spans) };
-    this.#calls.attach(this.#id, this.#lent.iov, pinned.spans.length);
+    const memory = this.backing.pin();
+    this.#pinnedBacking = { memory, iov: iovecs(memory.spans) };
+    this.#calls.attach(this.#id, this.#pinnedBacking.iov, memory.spans.length);
   }
 
-  /** The library may read the backing one last time, so the pin goes after. */
-  #takeBack(): void {
-    if (!this.#lent) return;
+  #unpinBacking(): void {
+    if (!this.#pinnedBacking) return;
+    // The library may read the backing one last time, so this call comes first.
     this.#calls.detach(this.#id, null, null);
-    this.#lent.pinned[Symbol.dispose]();
-    this.#lent = undefined;
+    this.#pinnedBacking.memory[Symbol.dispose]();
+    this.#pinnedBacking.iov.buffer.transfer(0);
+    this.#pinnedBacking = undefined;
   }
 
   protected override upload(rect: Rect, offset: number): void {
-    this.transfer3d("write", { context: 0, rect, z: 0, depth: 1, offset, level: 0, stride: 0, layerStride: 0 });
+    this.transfer3d("toHost", 0, this.#transferOf(rect, offset, 0));
   }
 
-  /** The library checks the bytes of a transfer against the backing. These checks keep its sums from wrapping. */
-  transfer3d(direction: "read" | "write", transfer: Transfer3d): void {
-    const { rect, z, depth, offset, level, stride, layerStride } = transfer;
+  /** The library checks a transfer against the backing's length. The checks here keep its arithmetic from overflowing. */
+  transfer3d(direction: Direction, ctx_id: number, transfer: Transfer3d): void {
+    const { box: { x, y, z, w, h, d }, offset, level, stride, layer_stride } = transfer;
     const { length } = this.backing;
     const shape = this.#shape;
-    if (level > shape.lastLevel) throw P.invalid(`the resource has no level ${level}`);
-    const [width, height, slices] = [shape.width, shape.height, shape.depth].map((size) => Math.max(1, size >>> level));
-    if (!fits(rect, { width, height }) || z + depth > Math.max(slices, shape.arraySize)) {
-      throw P.invalid(`${describeRect(rect)} in ${depth} layers from ${z} leaves level ${level} of the resource`);
+    if (level > shape.last_level) throw P.invalidParameter(`the resource has no level ${level}`);
+    const [width, height, depth] = [shape.width, shape.height, shape.depth].map((size) => Math.max(1, size >>> level));
+    const rect = { x, y, width: w, height: h };
+    if (!fits(rect, { width, height }) || z + d > Math.max(depth, shape.array_size)) {
+      throw P.invalidParameter(`${describeRect(rect)} in ${d} layers from ${z} leaves level ${level} of the resource`);
     }
-    if (offset > length || offset + Math.max(stride * rect.height, layerStride * depth) > MAX_SUM) {
-      throw P.invalid(`offset ${offset} with strides ${stride} and ${layerStride} leaves a backing of ${length} bytes`);
+    if (offset > length || offset + Math.max(stride * h, layer_stride * d) > MAX_INT32) {
+      throw P.invalidParameter(
+        `offset ${offset} with strides ${stride} and ${layer_stride} leaves a backing of ${length} bytes`,
+      );
     }
-    if (rect.width * rect.height * depth === 0) return;
-    if (!this.#lent) throw P.invalid("the backing is not in shared memory");
-    this.#move(direction, transfer, null);
+    if (w * h * d === 0) return;
+    if (!this.#pinnedBacking) throw P.invalidParameter("the backing is not in shared memory");
+    this.#copy(direction, ctx_id, transfer, null);
   }
 
   override bitmap(): Bitmap {
-    const { target, format, samples } = this.#shape;
-    if ((target === PIPE_TEXTURE_2D || target === PIPE_TEXTURE_RECT) && isPlainFormat(format) && samples <= 1) {
+    const { target, format, nr_samples } = this.#shape;
+    if ((target === PIPE_TEXTURE_2D || target === PIPE_TEXTURE_RECT) && is2dFormat(format) && nr_samples <= 1) {
       return super.bitmap();
     }
-    throw P.invalid(`a resource of target ${target} and format ${format} with ${samples} samples cannot be shown`);
+    throw P.invalidParameter(
+      `a resource of target ${target} and format ${format} with ${nr_samples} samples cannot be shown`,
+    );
   }
 
-  override refresh(rect: Rect): void {
+  override readBack(rect: Rect): void {
     const bitmap = this.bitmap();
-    const { bytes, stride } = bitmap;
-    const offset = bitmap.offsetOf(rect.x, rect.y);
-    const iov = iovecs([{ address: addressOf(bytes), length: bytes.length }]);
-    this.#move("read", { context: 0, rect, z: 0, depth: 1, offset, level: 0, stride, layerStride: 0 }, iov);
+    const iov = iovecs([{ address: addressOf(bitmap.bytes), length: bitmap.bytes.length }]);
+    this.#copy("fromHost", 0, this.#transferOf(rect, bitmap.offsetOf(rect.x, rect.y), bitmap.stride), iov);
     bitmap.convert(rect, this.format);
   }
 
-  /** With no `iov`, the backing is meant. */
-  #move(direction: "read" | "write", transfer: Transfer3d, iov: BigUint64Array | null): void {
-    const { context, rect, z, depth, offset, level, stride, layerStride } = transfer;
-    const box = Uint32Array.of(rect.x, rect.y, z, rect.width, rect.height, depth);
+  /** A rectangle as a 3D transfer. A `stride` of 0 means the resource's own. */
+  #transferOf({ x, y, width, height }: Rect, offset: number, stride: number): Transfer3d {
+    const box = { x, y, z: 0, w: width, h: height, d: 1 };
+    return { box, offset, resource_id: this.#id, level: 0, stride, layer_stride: 0 };
+  }
+
+  /** Copies between the library's resource and `iov`, or the backing if that is `null`. */
+  #copy(direction: Direction, ctx_id: number, transfer: Transfer3d, iov: BigUint64Array | null): void {
+    const { box, offset, level, stride, layer_stride } = transfer;
+    const copy = direction === "toHost" ? this.#calls.write : this.#calls.read;
     this.#calls.useOwnContext();
-    const move = this.#calls[direction];
-    if (move(this.#id, context, level, stride, layerStride, box, BigInt(offset), iov, iov ? 1 : 0) !== 0) {
-      throw P.invalid("virgl refused the transfer");
+    // `struct virgl_box` has the same layout as the command's box.
+    if (copy(this.#id, ctx_id, level, stride, layer_stride, P.Box.encode(box), BigInt(offset), iov, iov ? 1 : 0)) {
+      throw P.invalidParameter("virgl refused the transfer");
     }
   }
 
   override [Symbol.dispose](): void {
-    this.#takeBack();
+    this.#unpinBacking();
     if (this.#created) {
       this.#calls.useOwnContext();
       this.#calls.destroyResource(this.#id);

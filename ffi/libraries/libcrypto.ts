@@ -49,7 +49,7 @@ export function libcrypto(): Libcrypto {
   return symbols ??= openLibrary("libcrypto.so.3", "the package libssl3", SYMBOLS);
 }
 
-/** Passes on a result, or throws OpenSSL's reason. */
+/** Returns the result of a call, or throws OpenSSL's reason if the result is 0 or NULL. */
 function check<T>(result: T, action: string): NonNullable<T> {
   if (result) return result;
   const { ERR_get_error, ERR_reason_error_string, ERR_clear_error } = libcrypto();
@@ -60,7 +60,7 @@ function check<T>(result: T, action: string): NonNullable<T> {
   );
 }
 
-/** A cipher with its key, of which there is no copy outside OpenSSL. Disposal wipes it. */
+/** A cipher with its key. Only OpenSSL has a copy of the key, and disposal wipes it. */
 export class Cipher implements Disposable {
   #context: Deno.PointerValue;
 
@@ -91,7 +91,7 @@ export class Cipher implements Disposable {
   }
 }
 
-/** An HMAC with its key, of which there is no copy outside OpenSSL. Disposal wipes it. */
+/** An HMAC with its key. Only OpenSSL has a copy of the key, and disposal wipes it. */
 export class Hmac implements Disposable {
   #context: Deno.PointerValue;
 
@@ -101,7 +101,7 @@ export class Hmac implements Disposable {
     this.#context = ssl.EVP_MAC_CTX_new(mac);
     ssl.EVP_MAC_free(mac);
     check(this.#context, "make an HMAC");
-    // One parameter, the zeros that end the list, and then the two strings. They share a buffer to share its life.
+    // The buffer holds one OSSL_PARAM, the zeroed one that ends the list, and the two strings that the first points to.
     const block = new Uint8Array(new ArrayBuffer(2 * 8 * OSSL_PARAM_WORDS + 64));
     const [name, value] = [block.length - 64, block.length - 32];
     block.set(cString("digest"), name);

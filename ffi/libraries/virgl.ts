@@ -44,6 +44,8 @@ export const VIRGL_RENDERER_USE_SURFACELESS = 8;
 export const VIRGL_RENDERER_USE_GLES = 16;
 
 const CALLBACKS_VERSION = 2n;
+/** The indexes of the 64-bit members of `struct virgl_renderer_callbacks` that are set, and the count of all of them. */
+const CALLBACKS = { version: 0, write_fence: 1, get_drm_fd: 5, count: 6 };
 const MAX_MESSAGE_BYTES = 512;
 
 export type VirglCalls = Deno.DynamicLibrary<typeof SYMBOLS>["symbols"];
@@ -59,8 +61,8 @@ export function openRenderNode(path: string): Fd {
   return open(path, O_RDWR);
 }
 
-/** An array of `struct iovec`. Whoever hands it to the library must keep it for as long as that uses it. */
-export function iovecs(spans: readonly { address: number | bigint; length: number }[]): BigUint64Array {
+/** An array of `struct iovec`. The caller must keep it alive for as long as the library uses it. */
+export function iovecs(spans: readonly { address: number | bigint; length: number }[]): BigUint64Array<ArrayBuffer> {
   const words = new BigUint64Array(new ArrayBuffer(16 * spans.length));
   spans.forEach(({ address, length }, i) => {
     words[2 * i] = BigInt(address);
@@ -71,11 +73,11 @@ export function iovecs(spans: readonly { address: number | bigint; length: numbe
 
 export interface VirglSetup {
   readonly flags: number;
-  /** An open render node, which stays the caller's. */
+  /** An open render node. The library gets a duplicate, so the caller still has to close this one. */
   readonly renderNode?: Fd;
   /** Called from inside `poll`. Neither callback may throw. */
   onFence(fence: number): void;
-  /** What the library would have printed. */
+  /** Gets each message that the library would otherwise print. */
   onMessage(text: string): void;
 }
 
@@ -83,9 +85,9 @@ export interface VirglSetup {
 export class Virgl implements Disposable {
   readonly calls: VirglCalls = loadVirgl();
   /** `struct virgl_renderer_callbacks`, to which the library keeps a pointer. It also serves as the cookie. */
-  readonly #table = new BigUint64Array(new ArrayBuffer(48));
+  readonly #table = new BigUint64Array(new ArrayBuffer(8 * CALLBACKS.count));
   readonly #callbacks: { close(): void }[];
-  readonly #claim: Fd = claimLibrary();
+  readonly #lock: Fd = lockLibrary();
 
   constructor({ flags, renderNode, onFence, onMessage }: VirglSetup) {
     const text = new Uint8Array(new ArrayBuffer(MAX_MESSAGE_BYTES));
@@ -97,13 +99,13 @@ export class Virgl implements Disposable {
     const fences = new Deno.UnsafeCallback({ parameters: ["pointer", "u32"], result: "void" }, (_, id) => onFence(id));
     const node = new Deno.UnsafeCallback(
       { parameters: ["pointer"], result: "i32" },
-      // The library closes what it gets.
+      // The library closes the fd that this returns.
       () => libc().fcntl(renderNode!.raw, F_DUPFD_CLOEXEC, 0),
     );
     this.#callbacks = [logger, fences, node];
-    this.#table[0] = CALLBACKS_VERSION;
-    this.#table[1] = Deno.UnsafePointer.value(fences.pointer);
-    if (renderNode) this.#table[5] = Deno.UnsafePointer.value(node.pointer);
+    this.#table[CALLBACKS.version] = CALLBACKS_VERSION;
+    this.#table[CALLBACKS.write_fence] = Deno.UnsafePointer.value(fences.pointer);
+    if (renderNode) this.#table[CALLBACKS.get_drm_fd] = Deno.UnsafePointer.value(node.pointer);
     this.calls.setLogger(logger.pointer);
     if (this.calls.init(this.#table, flags, this.#table) === 0) return;
     this[Symbol.dispose]();
@@ -115,26 +117,26 @@ export class Virgl implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    if (this.#claim.raw < 0) return;
+    if (this.#lock.raw < 0) return;
     this.calls.cleanup(this.#table);
     this.calls.setLogger(null);
     releaseEglThread();
     for (const callback of this.#callbacks) callback.close();
-    this.#claim.close();
+    this.#lock.close();
   }
 }
 
 /**
- * The library has one state for the process, so a second user would wreck the first one's. Workers share no variable,
- * but they do share a lock on a folder that is this process's alone.
+ * The library has one state for the process, so a second user would corrupt the first one's. Workers share no
+ * variables, so the lock is a file lock, on a folder that belongs to this process alone.
  */
-function claimLibrary(): Fd {
+function lockLibrary(): Fd {
   using folder = open("/proc/self/fd", O_RDONLY);
   if (tryLock(folder)) return new Fd(folder.release());
   throw new Deno.errors.Busy("Cannot start virgl: a process can run it for one socket only");
 }
 
-/** Otherwise EGL frees this thread's state twice if the thread, such as a Worker's, ends along with the process. */
+/** Frees EGL's state for this thread. Otherwise EGL frees it twice when a Worker's thread ends along with the process. */
 function releaseEglThread(): void {
   try {
     const egl = Deno.dlopen("libEGL.so.1", { eglReleaseThread: { parameters: [], result: "u32" } });

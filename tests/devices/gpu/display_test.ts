@@ -195,3 +195,12 @@ test("the channel refuses pixels that are too few or gone, and bounds what waits
   assert.deepEqual([channel.closed, errors], [true, ["Cannot finish a message to the display: its pixels are gone"]]);
   assert.equal(await channel.getDisplayInfo(), undefined);
 });
+
+test("the channel wraps a negative position, and names an argument of the wrong type", async () => {
+  using display = new Display();
+  using channel = new DisplayChannel(display.theirs);
+  channel.showCursor(0, -1, 2);
+  await until(() => display.log.includes("CURSOR_POS 0 4294967295 2"));
+  assert.throws(() => channel.update(0, RECT, []), /`pixels` must be a Uint8Array, not Array/);
+  assert.throws(() => new DisplayChannel(3), /`socket` must be an Fd, not Number/);
+});

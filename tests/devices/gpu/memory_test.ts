@@ -1,8 +1,8 @@
-/** A picture is not freed while the display needs it. */
+/** A picture is not freed while the display needs it, and a guest's command streams do not pile up. */
 import assert from "node:assert/strict";
-import { test, until } from "../../support/mod.ts";
+import { runScript, test, until } from "../../support/mod.ts";
 import { Cmd, encode, noise } from "./support/guest.ts";
-import { Rig } from "./support/rig.ts";
+import { Rig, whyNoVirgl } from "./support/rig.ts";
 
 /** What the display had on its first scanout after each update. */
 function picturesOn(display) {
@@ -35,3 +35,28 @@ test("so does one that it flushes and releases in one burst", async () => {
     assert.deepEqual(pictures.splice(0), [noise(64, seed), noise(64, seed)]);
   }
 });
+
+test("with no V8 flags and a guest of 16 GiB, command streams of 4 MiB do not make the process grow", async () => {
+  const script = `
+    import { SharedMemory } from "~/mod.ts";
+    import { Cmd } from "~/tests/devices/gpu/support/guest.ts";
+    import { Rig } from "~/tests/devices/gpu/support/rig.ts";
+    import { residentMib } from "~/tests/support/usage.ts";
+    using _largeGuest = new SharedMemory(16 * 2 ** 30);
+    await using rig = await Rig.start({ virgl: true });
+    await rig.guest.run(Cmd.CTX_CREATE, new Array(18).fill(0), { context: 1 });
+    const words = new Uint32Array(8 + 2 ** 20);
+    words.set([Cmd.SUBMIT, 0, 0, 0, 1, 0, 2 ** 22, 0]);
+    // The stream is 16 NOPs of the greatest length.
+    for (let i = 0; i < 16; i++) words[8 + i * 2 ** 16] = 0xffff0000;
+    let first, most = 0;
+    for (let i = 0; i < 150; i++) {
+      await rig.driver.queues[0].request([new Uint8Array(words.buffer)], 24);
+      first ??= residentMib();
+      most = Math.max(most, residentMib());
+    }
+    console.log(rig.errors[0] ?? most - first);
+  `;
+  const growth = await runScript(script, { flags: ["-A"] });
+  assert.ok(Number(growth) < 24, `The growth in MiB was: ${growth}`);
+}, whyNoVirgl());

@@ -101,8 +101,10 @@ export function serveGpu(options: GpuOptions): GpuServer {
     ...options,
     resources: stack.move(),
     // Resources do not travel with a guest. Without the dirty log a monitor refuses to migrate it.
-    disableFeatures: (options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
-    disableProtocolFeatures: (options.disableProtocolFeatures ?? 0n) | VHOST_USER_PROTOCOL_F_LOG_SHMFD,
+    disableFeatures: BigInt(options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
+    // A program may still ask for LOG_SHMFD, which allows no migration without LOG_ALL.
+    disableProtocolFeatures: BigInt(options.disableProtocolFeatures ?? 0n)
+      | VHOST_USER_PROTOCOL_F_LOG_SHMFD & ~BigInt(options.enableProtocolFeatures ?? 0n),
     device(connection) {
       screen?.clear();
       const gpu = createGpu(connection, setup);

@@ -16,12 +16,20 @@ for (const [name, serveDevice] of Object.entries({ GPU: serveGpu, crypto: serveC
     const socketPath = dir.join("s");
     const forMigration = [VHOST_USER_PROTOCOL_F_DEVICE_STATE, VHOST_USER_PROTOCOL_F_LOG_SHMFD];
     assert.throws(() => serveDevice({ socketPath, enableFeatures: VHOST_F_LOG_ALL }), /Cannot offer LOG_ALL/);
-    for (const enableProtocolFeatures of forMigration) {
-      assert.throws(() => serveDevice({ socketPath, enableProtocolFeatures }), /Cannot offer (DEVICE_STATE|LOG_SHMFD)/);
-    }
+    const enableProtocolFeatures = VHOST_USER_PROTOCOL_F_DEVICE_STATE;
+    assert.throws(() => serveDevice({ socketPath, enableProtocolFeatures }), /Cannot offer DEVICE_STATE/);
     await using _server = serveDevice({ socketPath });
     using frontend = await Frontend.connect(socketPath);
     assert.equal(frontend.offeredFeatures & VHOST_F_LOG_ALL, 0n);
     assert.deepEqual(forMigration.map((bit) => frontend.offeredProtocolFeatures & bit), [0n, 0n]);
+  });
+
+  test(`a program that enables LOG_SHMFD for the ${name} device gets it, but still no LOG_ALL`, async () => {
+    using dir = tempDir();
+    const socketPath = dir.join("s");
+    await using _server = serveDevice({ socketPath, enableProtocolFeatures: VHOST_USER_PROTOCOL_F_LOG_SHMFD });
+    using frontend = await Frontend.connect(socketPath);
+    assert.notEqual(frontend.offeredProtocolFeatures & VHOST_USER_PROTOCOL_F_LOG_SHMFD, 0n);
+    assert.equal(frontend.offeredFeatures & VHOST_F_LOG_ALL, 0n);
   });
 }

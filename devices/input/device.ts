@@ -1,6 +1,7 @@
 import type { Chain, Connection, Device, Queue } from "../../mod.ts";
+import { Backlog } from "./backlog.ts";
 import { type Answers, answersOf, capabilitiesOf, ConfigSpace, type InputDescription } from "./description.ts";
-import { END_OF_REPORT, endsReport, EV_KEY, EV_LED, EV_SND, EVENT_SIZE, type InputEvent } from "./events.ts";
+import { EV_KEY, EV_LED, EV_SND, EVENT_SIZE, type InputEvent } from "./events.ts";
 import { decodeState, encodeState, type InputState } from "./saved_state.ts";
 
 const EVENT_QUEUE = 0;
@@ -18,29 +19,22 @@ export interface InputHooks {
   onDrain?(): void;
 }
 
-interface Report {
-  readonly events: readonly InputEvent[];
-  readonly done?: (delivered: boolean) => void;
-  /** A saved state has this report too, and takes its place when it is loaded. */
-  saved: boolean;
-}
-
 /** A virtio input device. Reports go out whole and in order, event by event, however short the ring is. */
 export class InputDevice {
   readonly #description: InputDescription;
   readonly #answers: Answers;
   readonly #hooks: InputHooks;
-  #reports = new Set<Report>();
+  readonly #backlog = new Backlog();
+  /** The keys that the device has. The guest ignores any other. */
+  readonly #keys: ReadonlySet<number>;
   #pressedKeys = new Set<number>();
   #litLeds = new Set<number>();
-  /** How many events of the first report have gone out. */
-  #delivered = 0;
-  #backlog = 0;
   #queue: Queue | undefined;
 
   constructor(description: InputDescription, hooks: InputHooks) {
     this.#description = description;
     this.#answers = answersOf(description);
+    this.#keys = new Set(description.events[EV_KEY]);
     this.#hooks = hooks;
   }
 
@@ -51,7 +45,7 @@ export class InputDevice {
 
   /** How many events wait. */
   get backlog(): number {
-    return this.#backlog;
+    return this.#backlog.eventCount;
   }
 
   /** The keys that the guest may take to be down. A front end that connects anew may bring the same guest. */
@@ -75,25 +69,27 @@ export class InputDevice {
       onQueueEnable: onChange,
       onQueueDisable: onChange,
       onReset: () => this.#reset(),
-      onClose: () => this.#reset(),
+      onClose: () => {
+        this.#backlog.unload();
+        this.#reset();
+      },
       saveState: () => this.#save(config),
       loadState: (bytes) => this.#load(decodeState(bytes, capabilitiesOf(this.#answers)), config),
     };
   }
 
   #reset(): void {
-    // A new driver gets the whole of a report that the old one had begun.
-    this.#delivered = 0;
+    this.#backlog.rewind();
     this.#litLeds.clear();
     this.#hooks.onReset?.();
   }
 
   /** The reports stay here too, since the guest may carry on here. */
   #save({ bytes: [select, subsel] }: ConfigSpace): Uint8Array {
-    const waiting = [...this.#reports].flatMap(({ events }) => events).slice(this.#delivered);
+    const waiting = this.#backlog.undelivered();
     const state = { select, subsel, pressedKeys: [...this.#pressedKeys], litLeds: [...this.#litLeds], waiting };
     const bytes = encodeState(state, capabilitiesOf(this.#answers));
-    for (const report of this.#reports) report.saved = true;
+    this.#backlog.markSaved();
     return bytes;
   }
 
@@ -101,23 +97,8 @@ export class InputDevice {
   #load({ select, subsel, pressedKeys, litLeds, waiting }: InputState, config: ConfigSpace): void {
     this.#reset();
     config.write(0, Uint8Array.of(select, subsel));
-    this.#pressedKeys = new Set(pressedKeys);
-
-    const reports: Report[] = [];
-    let start = 0;
-    for (const [index, event] of waiting.entries()) {
-      if (!endsReport(event)) continue;
-      reports.push({ events: waiting.slice(start, index + 1), saved: true });
-      start = index + 1;
-    }
-    for (const report of this.#reports) {
-      // Of a report that the state replaces, only its sender's wait is left.
-      if (!report.saved) reports.push(report);
-      else if (report.done) reports.push({ ...report, events: [] });
-    }
-    this.#reports = new Set(reports);
-    this.#backlog = reports.reduce((sum, { events }) => sum + events.length, 0);
-
+    this.#pressedKeys = new Set(pressedKeys).intersection(this.#keys);
+    this.#backlog.load(waiting);
     for (const code of this.#description.events[EV_LED] ?? []) {
       this.#setOutput({ type: EV_LED, code, value: Number(litLeds.includes(code)) });
     }
@@ -125,45 +106,38 @@ export class InputDevice {
 
   /** Adds a report, and its SYN_REPORT. `done` learns whether the guest got it. */
   push(events: readonly InputEvent[], done?: (delivered: boolean) => void): void {
-    this.#reports.add({ events: [...events, END_OF_REPORT], done, saved: false });
-    this.#backlog += events.length + 1;
+    this.#backlog.push(events, done);
     this.#queue?.wake();
   }
 
   /** Gives the guest, before this returns, as much as it has buffers for. */
   flush(): void {
     if (!this.running) return;
-    this.#deliver(this.#queue!, this.#backlog);
+    this.#deliver(this.#queue!, this.backlog);
     this.#queue!.flush();
   }
 
   /** Drops all that waits. */
   clear(): void {
-    for (const { done } of this.#reports) done?.(false);
-    this.#reports.clear();
-    this.#delivered = this.#backlog = 0;
+    this.#backlog.clear();
   }
 
   #deliver(queue: Queue, buffersLeft: number): void {
-    if (this.#reports.size === 0) return;
-    for (const report of this.#reports) {
-      while (this.#delivered < report.events.length) {
-        const buffer = buffersLeft-- > 0 && queue.take();
-        if (!buffer) return;
-        // A buffer that is too short fails by itself, and the event goes into the next.
-        if (buffer.writable >= EVENT_SIZE) {
-          const { type, code, value } = report.events[this.#delivered++];
-          buffer.writeUint16(type);
-          buffer.writeUint16(code);
-          buffer.writeUint32(value);
-          if (type === EV_KEY) this.#pressedKeys[value ? "add" : "delete"](code);
-        }
-        queue.complete(buffer);
+    const backlog = this.#backlog;
+    if (backlog.isEmpty) return;
+    for (let event; (event = backlog.peek());) {
+      const buffer = buffersLeft-- > 0 && queue.take();
+      if (!buffer) return;
+      // A buffer that is too short comes back empty, and the event goes into the next.
+      if (buffer.writable >= EVENT_SIZE) {
+        const { type, code, value } = event;
+        buffer.writeUint16(type);
+        buffer.writeUint16(code);
+        buffer.writeUint32(value);
+        backlog.advance();
+        if (type === EV_KEY && this.#keys.has(code)) this.#pressedKeys[value ? "add" : "delete"](code);
       }
-      this.#reports.delete(report);
-      this.#backlog -= report.events.length;
-      this.#delivered = 0;
-      report.done?.(true);
+      queue.complete(buffer);
     }
     this.#hooks.onDrain?.();
   }

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { InputDevice } from "../../../devices/input/device.ts";
 import { serveInput, serveMouse } from "../../../devices/input/mod.ts";
 import { Frontend, serve } from "../../../mod.ts";
-import { cat, fromHex, until } from "../../support/mod.ts";
+import { cat, fromHex, u32, until } from "../../support/mod.ts";
 import { moveDriver, saveDevice } from "../../support/moving_driver.ts";
 import { eventsOf, inputTest } from "./support.ts";
 
@@ -118,4 +118,34 @@ inputTest("a save fails rather than lose events when more than 65,536 wait", asy
   sendLater(server, "2:0:1");
   await assert.rejects(frontend.saveState());
   assert.match(await until(() => scene.errors.pop()), /it has 65538 events, and the limit is 65536/);
+});
+
+/** Loads a state as a front end does whose migration then fails. */
+async function loadAndHangUp(scene, stateOf) {
+  using frontend = await Frontend.connect(scene.socketPath);
+  await frontend.loadState(await stateOf(frontend));
+}
+
+inputTest("the events of a loaded state do not reach the next front end's guest", async (scene) => {
+  const server = start(scene, "s");
+  await loadAndHangUp(scene, () => fromHex(VERSION_1));
+  sendLater(server, "1:32:1");
+  assert.equal(await (await scene.attach()).report(), "1:32:1");
+});
+
+inputTest("a script's report that a load had replaced goes to the next front end's guest", async (scene) => {
+  const sent = start(scene, "s").send(eventsOf("1:32:1"));
+  await loadAndHangUp(scene, (frontend) => frontend.saveState().then(() => fromHex(VERSION_1)));
+  assert.equal(await (await scene.attach()).report(), "1:32:1");
+  await sent;
+});
+
+inputTest("keys that the device does not have cannot make the next front end's save fail", async (scene) => {
+  const server = start(scene, "s");
+  const held = Uint32Array.from({ length: 2 * 65536 }, (_, i) => i % 2 ? 1 : 1 | i / 2 << 16);
+  await loadAndHangUp(scene, () => cat(fromHex(VERSION_1).slice(0, 12), u32(65536, 0), new Uint8Array(held.buffer)));
+  sendLater(server, "2:0:1");
+  using frontend = await Frontend.connect(scene.socketPath);
+  // The header, the device's three keys, and the report with its SYN_REPORT.
+  assert.equal((await frontend.saveState()).length, 20 + 8 * (3 + 2));
 });

@@ -65,14 +65,14 @@ const SOURCES = {
   },
   can: {
     "Data of a frame": "devices/can/frame.ts MAX_FD_LENGTH",
-    "Frames that wait for a guest or node": "devices/can/medium.ts MAX_UNREAD_FRAMES",
+    "Frames that wait for a guest or node": "devices/can/inbox.ts MAX_UNREAD_FRAMES",
     "Its frames that the host's kernel has not confirmed": "devices/can/socket_can.ts MAX_UNCONFIRMED",
     "Time for that confirmation": "devices/can/socket_can.ts CONFIRM_TIMEOUT_MS",
     "Its receive buffer on an interface, if `net.core.rmem_max` allows": "ffi/kernel/can.ts RECEIVE_BUFFER_BYTES",
   },
   input: {
-    "A host device's events that wait for the guest": "devices/input/evdev.ts MAX_BACKLOG_EVENTS",
-    "Touches that are restored after such a loss": "devices/input/evdev.ts MAX_SLOTS",
+    "A host device's events that wait for the guest": "devices/input/passthrough.ts MAX_BACKLOG_EVENTS",
+    "Touches that are restored after such a loss": "devices/input/host_state.ts MAX_SLOTS",
     "Waiting events, held keys and lit LEDs of a saved state": "devices/input/saved_state.ts MAX_SAVED_EVENTS",
   },
   gpu: {

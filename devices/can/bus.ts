@@ -1,6 +1,6 @@
-import { guarded } from "../../mod.ts";
+import { errorReporter, guarded } from "../../mod.ts";
 import { type CanFrame, copyFrame } from "./frame.ts";
-import { type Medium, reporter } from "./medium.ts";
+import type { Medium } from "./medium.ts";
 import { type CanNode, ScriptNode } from "./node.ts";
 import { socketCan } from "./socket_can.ts";
 import { virtualBus } from "./virtual_bus.ts";
@@ -9,12 +9,13 @@ import { virtualBus } from "./virtual_bus.ts";
 export interface CanBusOptions {
   /** A SocketCAN interface of the host, such as `"can0"`. Without one, the bus exists only inside this process. */
   interface?: string;
-  /** Sees each frame once, for as long as a node or a server is on the bus. */
+  /** Called once for each frame on the bus, for as long as a node or a server is on the bus. */
   onFrame?(frame: Required<CanFrame>): void;
-  /** A node has lost frames or its interface, or `onFrame` threw. */
+  /** Called when a node has lost frames or its interface, and when `onFrame` throws. */
   onError?(error: Error): void;
 }
 
+/** A bus's medium is kept here so that it is not a public member. */
 const media = new WeakMap<CanBus, Medium>();
 
 /**
@@ -37,12 +38,12 @@ export class CanBus {
 
   /** An interface is opened only when something joins the bus. */
   constructor({ interface: name, onFrame, onError }: CanBusOptions = {}) {
-    this.#report = reporter(onError);
-    const see = guarded((frame: CanFrame) => onFrame?.(copyFrame(frame)), this.#report);
-    media.set(this, name === undefined ? virtualBus(see) : socketCan(name, see));
+    this.#report = deferredReporter(onError);
+    const observe = guarded((frame: CanFrame) => onFrame?.(copyFrame(frame)), this.#report);
+    media.set(this, name === undefined ? virtualBus(observe) : socketCan(name, observe));
   }
 
-  /** Joins the bus as a node, to play an ECU. Throws if the bus's interface cannot be used. */
+  /** Joins the bus as a node, for example to simulate an ECU. Throws if the bus's interface cannot be used. */
   join(): CanNode {
     return new ScriptNode(mediumOf(this), this.#report);
   }
@@ -52,4 +53,10 @@ export function mediumOf(bus: CanBus): Medium {
   const medium = media.get(bus);
   if (!medium) throw new TypeError("Cannot join a bus that is not a CanBus");
   return medium;
+}
+
+/** Calls `onError` in a microtask, so that it cannot take a station off the bus between a `peek` and its `take`. */
+export function deferredReporter(onError: ((error: Error) => void) | undefined): (error: unknown) => void {
+  const report = errorReporter(onError);
+  return (error) => queueMicrotask(() => report(error));
 }

@@ -1,4 +1,4 @@
-/** A queue whose operations take constant time at any length, which those of an array or a set do not. */
+/** A first-in, first-out queue. Its `shift` stays fast at any length, which that of an array does not. */
 export class Fifo<T> {
   #items: T[] = [];
   #first = 0;

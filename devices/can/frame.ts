@@ -2,7 +2,7 @@
 export interface CanFrame {
   /** 11 bits, or 29 if `extended`. */
   readonly id: number;
-  /** Up to 8 bytes, or 64 if `fd`. Of a remote request's data only the length counts. */
+  /** Up to 8 bytes, or 64 if `fd`. A remote request has no data, so there only the length is used. */
   readonly data: Uint8Array;
   /**
    * Its id has 29 bits, whatever its value.
@@ -26,7 +26,7 @@ export const MAX_FD_LENGTH = 64;
 export const MAX_STANDARD_ID = 0x7ff;
 export const MAX_EXTENDED_ID = 0x1fffffff;
 
-/** Why no bus can carry a frame, if none can. */
+/** Returns what is wrong with a frame, or `undefined` if it is valid. */
 export function frameFault({ id, data, extended, fd, rtr }: CanFrame): string | undefined {
   if (!(id >>> 0 === id && id <= (extended ? MAX_EXTENDED_ID : MAX_STANDARD_ID))) {
     return `its id ${id} does not fit in ${extended ? 29 : 11} bits`;
@@ -41,13 +41,16 @@ export function copyFrame({ id, data, extended = false, fd = false, rtr = false 
   return { id, data: rtr ? new Uint8Array(data.length) : Uint8Array.from(data), extended, fd, rtr };
 }
 
-/** The arbitration field in the order that it is sent. The lowest value wins the bus. */
+/**
+ * The bits of the arbitration field, with the first on the wire as the highest. The lowest value wins the bus. A standard
+ * frame has 11 bits of id and RTR. An extended one has 11 bits of id, SRR and IDE (both 1), 18 more bits of id and RTR.
+ */
 export function priorityOf({ id, extended, rtr }: CanFrame): number {
   const remote = rtr ? 1 : 0;
   return (extended ? (id >>> 18) << 21 | 3 << 19 | (id & 0x3ffff) << 1 | remote : id << 21 | remote << 20) >>> 0;
 }
 
-/** As cansend takes it and candump logs it. The 4 is CANFD_FDF, which Linux sets in every FD frame. */
+/** A frame as cansend takes it and candump logs it. The 4 is CANFD_FDF, which Linux sets in every FD frame. */
 export function formatFrame({ id, data, extended, fd, rtr }: CanFrame): string {
   const body = rtr ? `R${data.length || ""}` : `${fd ? "#4" : ""}${data.toHex()}`;
   return `${id.toString(16).padStart(extended ? 8 : 3, "0")}#${body}`.toUpperCase();

@@ -1,8 +1,9 @@
 import { Fifo } from "./fifo.ts";
 import { type CanFrame, copyFrame, frameFault } from "./frame.ts";
-import { Inbox, type Link, type Medium } from "./medium.ts";
+import { Inbox } from "./inbox.ts";
+import type { Link, Medium } from "./medium.ts";
 
-/** A script's place on a bus. Iterating over it gives the others' frames until it is closed. */
+/** A script's node on a bus. Iterating over it gives the frames that others send, until it is closed. */
 export interface CanNode extends AsyncIterable<Required<CanFrame>>, Disposable {
   /** Resolves when the frame has been on the bus. A node's frames go out in the order of the calls. */
   send(frame: CanFrame): Promise<void>;
@@ -16,6 +17,7 @@ export class ScriptNode implements CanNode {
   readonly #link: Link;
   readonly #inbox: Inbox;
   readonly #outbox = new Fifo<{ frame: CanFrame; done(sent: boolean): void }>();
+  /** The calls of `receive` that wait for a frame. They get `undefined` when the node is closed. */
   readonly #readers: ((frame: CanFrame | undefined) => void)[] = [];
   #closed = false;
 

@@ -1,7 +1,6 @@
 import { serve, type Server, type SocketOptions } from "../../mod.ts";
-import { type CanBus, mediumOf } from "./bus.ts";
+import { type CanBus, deferredReporter, mediumOf } from "./bus.ts";
 import { Controller } from "./controller.ts";
-import { reporter } from "./medium.ts";
 
 /** Options of {@link serveCan}. */
 export interface CanOptions extends SocketOptions {
@@ -12,6 +11,6 @@ export interface CanOptions extends SocketOptions {
 /** Serves a CAN controller for one guest. Throws if the bus's interface or the socket cannot be used. */
 export function serveCan(options: CanOptions): Server {
   using setup = new DisposableStack();
-  const controller = setup.use(new Controller(mediumOf(options.bus), reporter(options.onError)));
+  const controller = setup.use(new Controller(mediumOf(options.bus), deferredReporter(options.onError)));
   return serve({ ...options, resources: setup.move(), device: (connection) => controller.createDevice(connection) });
 }

@@ -1,36 +1,47 @@
-import * as C from "../../ffi/kernel/can.ts";
+/**
+ * A bus on one of the host's SocketCAN interfaces. Linux gives a socket its own frames back once they have been on the
+ * wire. That echo confirms that a frame was sent.
+ */
+import { CAN_ERR_BUSOFF, MSG_CONFIRM, openCanSocket } from "../../ffi/kernel/can.ts";
 import { type Fd, Readiness, receiveMessage, SystemError, type Watch, watch } from "../../mod.ts";
-import { type CanFrame, formatFrame, MAX_EXTENDED_ID, MAX_STANDARD_ID } from "./frame.ts";
+import { type CanFrame, formatFrame } from "./frame.ts";
+import { decodeFrame, encodeFrame, errorBits, frameBuffer } from "./linux_frame.ts";
 import type { Link, Medium, Station } from "./medium.ts";
 
-const FRAMES_PER_TURN = 64;
-/** Nothing signals that an interface's queue has room again. */
+/** How many frames are read from a socket before other work gets to run. */
+const FRAMES_PER_BURST = 64;
+/** How soon a write to a full interface is tried again. Linux does not signal when its queue has room. */
 const RETRY_MS = 1;
 /** How often to look for an interface that has gone, such as an unplugged adapter. */
 const REOPEN_MS = 250;
-/** Frames that the kernel has and has not confirmed. Few, so that their echoes always fit the socket. */
+/** The most frames that wait for their echo. It is small, so that the echoes always fit in the socket's buffer. */
 const MAX_UNCONFIRMED = 32;
-/** A frame that nobody acknowledges on the wire, or that the kernel drops, is never confirmed. */
+/** A frame that nobody acknowledges on the wire, or that the kernel drops, never gets an echo. */
 const CONFIRM_TIMEOUT_MS = 5000;
-/** A read gives the first, and a write the second. */
+/** Once an interface has been removed, a read fails with ENODEV and a write with ENXIO. */
 const GONE = ["ENODEV", "ENXIO"] as const;
 const GONE_REASON = "it is gone. It will be used again when it is back";
 
-const bytes = new Uint8Array(C.CANFD_MTU);
-const view = new DataView(bytes.buffer);
+/** A link starts "open", is "gone" while its interface is, and ends "closed". An interface that is down stays "open". */
+type LinkState =
+  | { readonly name: "open"; readonly fd: Fd; readonly watch: Watch }
+  | { readonly name: "gone"; readonly reopenTimer: ReturnType<typeof setInterval> }
+  | { readonly name: "closed" };
 
+/** A frame that waits for its echo. */
 interface Unconfirmed {
+  /** The frame as text, to compare with echoes. */
   readonly text: string;
   readonly done: (sent: boolean) => void;
   readonly timer: ReturnType<typeof setInterval>;
-  overdue: boolean;
+  timedOut: boolean;
 }
 
-/** A host interface. Each station has a socket of its own on it, so that two of them hear each other. */
+/** Each station gets a socket of its own, so that stations on one interface receive each other's frames. */
 export function socketCan(name: string, onFrame: (frame: CanFrame) => void): Medium {
   const links = new Set<Link>();
   return (station) => {
-    // Every socket sees all the traffic, so the oldest speaks for all.
+    // Every socket sees all the traffic, so only the oldest passes it on to `onFrame`.
     const socket = new SocketCanLink(name, station, (frame) => link === links.values().next().value && onFrame(frame));
     const link: Link = {
       get carriesFd() {
@@ -53,10 +64,9 @@ class SocketCanLink implements Link {
   readonly #station: Station;
   readonly #onFrame: (frame: CanFrame) => void;
   readonly #unconfirmed = new Set<Unconfirmed>();
-  /** There is none while the interface is gone. */
-  #socket: { fd: Fd; watch: Watch } | undefined;
+  #state: LinkState = { name: "closed" };
+  /** It is set while the interface's queue is full. */
   #retryTimer: ReturnType<typeof setTimeout> | undefined;
-  #reopenTimer: ReturnType<typeof setInterval> | undefined;
 
   constructor(name: string, station: Station, onFrame: (frame: CanFrame) => void) {
     this.#name = name;
@@ -66,16 +76,22 @@ class SocketCanLink implements Link {
   }
 
   #open(): void {
-    const { fd, carriesFd } = C.openCanSocket(this.#name);
+    const { fd, carriesFd } = openCanSocket(this.#name);
     this.carriesFd = carriesFd;
-    this.#socket = { fd, watch: watch(fd.raw, () => this.#read(fd), (error) => this.#lose(error)) };
-    this.#socket.watch.want(Readiness.READABLE);
+    const readiness = watch(fd.raw, () => this.#read(fd), (error) => this.#onInterfaceError(error));
+    this.#enter({ name: "open", fd, watch: readiness });
+    readiness.want(Readiness.READABLE);
   }
 
-  #close(): void {
-    this.#socket?.watch[Symbol.dispose]();
-    this.#socket?.fd.close();
-    this.#socket = undefined;
+  /** Changes the state, and releases what the old one held. */
+  #enter(state: LinkState): void {
+    const old = this.#state;
+    this.#state = state;
+    if (old.name === "gone") clearInterval(old.reopenTimer);
+    if (old.name === "open") {
+      old.watch[Symbol.dispose]();
+      old.fd.close();
+    }
   }
 
   wake(): void {
@@ -83,22 +99,23 @@ class SocketCanLink implements Link {
       const frame = this.#station.peek();
       if (!frame) return;
       try {
-        if (!this.#write(frame)) return this.#retry();
+        if (!this.#write(frame)) return this.#retryLater();
       } catch (error) {
         this.#station.take()(false);
-        // A socket tells of the interface's end only once, and a write may be the one to hear it.
-        if (!this.#socket || SystemError.is(error, "ENETDOWN", ...GONE)) this.#lose(error as Error);
+        // Linux reports a lost interface only once, and it may be this write that gets the error.
+        const lost = this.#state.name !== "open" || SystemError.is(error, "ENETDOWN", ...GONE);
+        if (lost) this.#onInterfaceError(error as Error);
         else this.#station.report(this.#explain("send on", error as Error));
         continue;
       }
       const done = this.#station.take();
       const { wantsConfirmation } = this.#station;
-      this.#await(frame, wantsConfirmation ? done : () => {});
+      this.#expectEcho(frame, wantsConfirmation ? done : () => {});
       if (!wantsConfirmation) done(true);
     }
   }
 
-  #retry(): void {
+  #retryLater(): void {
     this.#retryTimer = setTimeout(() => {
       this.#retryTimer = undefined;
       this.wake();
@@ -106,30 +123,27 @@ class SocketCanLink implements Link {
   }
 
   /** Returns whether the interface's queue had room. */
-  #write({ id, data, extended, fd, rtr }: CanFrame): boolean {
-    if (!this.#socket) throw new Error(GONE_REASON);
-    bytes.fill(0).set(data, 8);
-    view.setUint32(0, id | (extended ? C.CAN_EFF_FLAG : 0) | (rtr ? C.CAN_RTR_FLAG : 0), true);
-    bytes[4] = data.length;
+  #write(frame: CanFrame): boolean {
+    if (this.#state.name !== "open") throw new Error(GONE_REASON);
     try {
-      return this.#socket.fd.write(bytes, fd ? C.CANFD_MTU : C.CAN_MTU) !== undefined;
+      return this.#state.fd.write(frameBuffer, encodeFrame(frame)) !== undefined;
     } catch (cause) {
       if (SystemError.is(cause, "ENOBUFS")) return false;
-      throw fd && SystemError.is(cause, "EINVAL") ? new Error("it does not carry CAN FD", { cause }) : cause;
+      throw frame.fd && SystemError.is(cause, "EINVAL") ? new Error("it does not carry CAN FD", { cause }) : cause;
     }
   }
 
-  #await(frame: CanFrame, done: (sent: boolean) => void): void {
+  #expectEcho(frame: CanFrame, done: (sent: boolean) => void): void {
     const timer = setInterval(() => {
-      // If this process was held up, the echo is in the socket. So it counts as missing only once that is empty.
-      entry.overdue = true;
+      // If this process was suspended, the echo may be waiting. So the frame fails only once the socket is empty.
+      entry.timedOut = true;
       try {
-        this.#read(this.#socket!.fd);
+        if (this.#state.name === "open") this.#read(this.#state.fd);
       } catch (error) {
-        this.#lose(error as Error);
+        this.#onInterfaceError(error as Error);
       }
     }, CONFIRM_TIMEOUT_MS);
-    const entry: Unconfirmed = { text: formatFrame(frame), done, timer, overdue: false };
+    const entry: Unconfirmed = { text: formatFrame(frame), done, timer, timedOut: false };
     this.#unconfirmed.add(entry);
   }
 
@@ -140,38 +154,28 @@ class SocketCanLink implements Link {
   }
 
   #read(socket: Fd): void {
-    for (let budget = FRAMES_PER_TURN; budget > 0; budget--) {
-      const message = receiveMessage(socket, bytes);
+    for (let budget = FRAMES_PER_BURST; budget > 0; budget--) {
+      const message = receiveMessage(socket, frameBuffer);
       if (!message) {
-        for (const entry of this.#unconfirmed) if (entry.overdue) this.#settle(entry, false);
+        for (const entry of this.#unconfirmed) if (entry.timedOut) this.#settle(entry, false);
         break;
       }
-      const word = view.getUint32(0, true);
-      if (word & C.CAN_ERR_FLAG) {
-        if (word & C.CAN_ERR_BUSOFF) this.#busOff();
+      const errors = errorBits();
+      if (errors !== 0) {
+        if (errors & CAN_ERR_BUSOFF) this.#busOff();
         continue;
       }
-      const extended = (word & C.CAN_EFF_FLAG) !== 0;
-      const fd = message.length === C.CANFD_MTU;
-      const rtr = !fd && (word & C.CAN_RTR_FLAG) !== 0;
-      const data = bytes.slice(8, Math.min(8 + bytes[4], message.length));
-      const frame = {
-        id: word & (extended ? MAX_EXTENDED_ID : MAX_STANDARD_ID),
-        data: rtr ? data.fill(0) : data,
-        extended,
-        fd,
-        rtr,
-      };
-      if (message.flags & C.MSG_CONFIRM) this.#confirm(formatFrame(frame));
+      const frame = decodeFrame(message.length);
+      if (message.flags & MSG_CONFIRM) this.#confirm(formatFrame(frame));
       else this.#station.receive(frame);
       this.#onFrame(frame);
-      // `onFrame` may have closed this very link.
+      // `onFrame` may have closed this link.
       if (socket.raw < 0) return;
     }
     this.wake();
   }
 
-  /** A controller with several mailboxes may send out of order. */
+  /** A controller with several mailboxes may send out of order, so an echo is matched by its contents. */
   #confirm(text: string): void {
     const entry = this.#unconfirmed.values().find((candidate) => candidate.text === text);
     if (entry) this.#settle(entry, true);
@@ -186,12 +190,11 @@ class SocketCanLink implements Link {
     for (const entry of this.#unconfirmed) this.#settle(entry, false);
   }
 
-  /** The interface has gone down or away. A socket outlasts the first, but is of no use after the second. */
-  #lose(cause: Error): void {
+  /** The interface is down or has been removed. The socket works again when it is up, but not after a removal. */
+  #onInterfaceError(cause: Error): void {
     this.#station.report(this.#explain("use", cause));
     if (SystemError.is(cause, ...GONE)) {
-      this.#close();
-      this.#reopenTimer = setInterval(() => this.#reopen(), REOPEN_MS);
+      this.#enter({ name: "gone", reopenTimer: setInterval(() => this.#reopen(), REOPEN_MS) });
     }
     this.#busOff();
     // A script's further frames may have been waiting for confirmations that will not come.
@@ -201,9 +204,8 @@ class SocketCanLink implements Link {
   #reopen(): void {
     try {
       this.#open();
-      clearInterval(this.#reopenTimer);
     } catch {
-      // Its absence has been reported.
+      // The interface is still missing, which has been reported.
     }
   }
 
@@ -216,8 +218,7 @@ class SocketCanLink implements Link {
 
   [Symbol.dispose](): void {
     clearTimeout(this.#retryTimer);
-    clearInterval(this.#reopenTimer);
-    this.#close();
+    this.#enter({ name: "closed" });
     this.#failUnconfirmed();
   }
 }

@@ -1,22 +1,23 @@
 import { type CanFrame, priorityOf } from "./frame.ts";
 import type { Medium, Station } from "./medium.ts";
 
-const FRAMES_PER_STEP = 256;
+/** How many frames cross the bus before other work gets to run. */
+const FRAMES_PER_BURST = 256;
 
 /** A bus inside the process. Of the frames that wait, the lowest id goes first, and every other station gets it. */
 export function virtualBus(onFrame: (frame: CanFrame) => void): Medium {
   const stations = new Set<Station>();
   let scheduled = false;
 
-  /** Later rather than now, so that stations that became ready together compete. */
+  /** Arbitration is deferred, so that stations that became ready at the same time compete for the bus. */
   function wake(): void {
-    if (!scheduled) setImmediate(step);
+    if (!scheduled) setImmediate(arbitrate);
     scheduled = true;
   }
 
-  function step(): void {
+  function arbitrate(): void {
     scheduled = false;
-    for (let budget = FRAMES_PER_STEP; budget > 0; budget--) {
+    for (let budget = FRAMES_PER_BURST; budget > 0; budget--) {
       let winner: { station: Station; frame: CanFrame } | undefined;
       for (const station of stations) {
         const frame = station.peek();

@@ -1,7 +1,7 @@
 import { END_OF_REPORT, endsReport, type InputEvent } from "./events.ts";
 
 /**
- * How a report stands to saved states.
+ * What saving and loading the device's state have done to a report.
  *
  *     unsaved --save--> saved --load--> replaced --the front end leaves--> saved
  *     loaded  --load, or the front end leaves--> (dropped)

@@ -1,4 +1,5 @@
-import { checkRange } from "../../mod.ts";
+/** Events. A report is a group of events that happened together, such as a move along x and y, and a SYN_REPORT. */
+import { checkRange, le16, sle32, struct } from "../../mod.ts";
 
 /** One event, with the numbers of Linux's input-event-codes.h. */
 export interface InputEvent {
@@ -10,8 +11,8 @@ export interface InputEvent {
   readonly value: number;
 }
 
-/** The size of a `virtio_input_event`. */
-export const EVENT_SIZE = 8;
+/** `virtio_input_event`. The specification has `le32` for the value, but Linux's values are signed. */
+export const VirtioInputEvent = struct({ type: le16, code: le16, value: sle32 });
 
 export const EV_SYN = 0x00;
 export const EV_KEY = 0x01;
@@ -31,6 +32,7 @@ export function endsReport({ type, code }: InputEvent): boolean {
   return type === EV_SYN && code === SYN_REPORT;
 }
 
+/** Returns `value`, or throws unless it is a signed 32-bit number. */
 export function checkValue(what: string, value: number): number {
   return checkRange(what, value, -(2 ** 31), 2 ** 31 - 1);
 }

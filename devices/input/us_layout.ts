@@ -2,7 +2,7 @@
 
 const KEY_LEFTSHIFT = 42;
 
-/** Runs of keys: the first one's code, their characters, and those with shift. */
+/** Keys with consecutive codes: the first key's code, their characters, and their characters with shift. */
 const ROWS = [
   [2, "1234567890-=", "!@#$%^&*()_+"],
   [16, "qwertyuiop[]", "QWERTYUIOP{}"],
@@ -10,7 +10,7 @@ const ROWS = [
   [43, "\\zxcvbnm,./", "|ZXCVBNM<>?"],
 ] as const;
 
-/** Runs of keys: the first one's code, and their names. */
+/** Keys with consecutive codes: the first key's code, and their names. A `|` separates names of the same key. */
 const NAMED = [
   [1, "esc|escape"],
   [12, "minus equal backspace tab"],

@@ -7,21 +7,25 @@ import { type InputOptions, type InputServer, serveInput } from "./server.ts";
 import { CHORDS_BY_CHARACTER, KEYS_BY_NAME } from "./us_layout.ts";
 
 export const DEFAULT_DELAY_MS = 5;
-const TABLET_MAX = 32767;
+/** The end of a tablet's axes, and the largest step of a mouse or a wheel. */
+const AXIS_END = 32767;
 const BUS_VIRTUAL = 0x06;
+/** REL_X and ABS_X have the same code, and so have REL_Y and ABS_Y. */
 const X = 0;
 const Y = 1;
 const REL_WHEEL = 8;
 const BTN_LEFT = 0x110;
+/** Their codes count up from BTN_LEFT. */
 const BUTTONS = ["left", "right", "middle", "side", "extra"] as const;
+const BUTTON_CODES = BUTTONS.map((_, i) => BTN_LEFT + i);
 /** Num lock, caps lock and scroll lock. */
 const LEDS = [0, 1, 2];
 
 /** How a virtual device is served. */
 export interface VirtualInputOptions extends InputOptions {
   /**
-   * The pause after each keystroke or other action. A program in the guest loses events if it falls a few dozen behind,
-   * and nothing tells a device when it does.
+   * The pause after each keystroke or other action. A program in the guest loses events if it is a few dozen events
+   * behind, and the device is not told.
    * @default 5
    */
   delayMs?: number;
@@ -31,7 +35,7 @@ export interface VirtualInputOptions extends InputOptions {
 export interface Keyboard extends InputServer {
   /** Types ASCII text for a guest with the US layout. If a character has no key, nothing is typed. */
   type(text: string): Promise<void>;
-  /** Presses keys together and lets them go, such as `"enter"` or `"ctrl+alt+f2"`. */
+  /** Presses keys together and releases them, such as `"enter"` or `"ctrl+alt+f2"`. */
   key(combination: string): Promise<void>;
 }
 
@@ -39,15 +43,16 @@ export interface Keyboard extends InputServer {
 export interface Pointer extends InputServer {
   /** Moves a mouse by this much, or a tablet to this place, from 0 to 32767 across the screen. */
   move(x: number, y: number): Promise<void>;
-  /** Presses a button and lets it go. */
+  /** Presses a button and releases it. */
   click(button?: "left" | "right" | "middle" | "side" | "extra"): Promise<void>;
   /** Turns the wheel by this many steps. Up is positive. */
   scroll(steps: number): Promise<void>;
 }
 
-/** Some reports that belong together. */
+/** The reports of one keystroke, click or move. The pause comes after the last of them. */
 type Action = InputEvent[][];
 
+/** `perform` sends actions once those of all earlier calls have been sent, and pauses after each. */
 function serveVirtual(
   options: VirtualInputOptions,
   description: InputDescription,
@@ -56,16 +61,16 @@ function serveVirtual(
   const server = serveInput({ ...options, description });
   const ended = new AbortController();
   server.finished.then(() => ended.abort());
-  let last: Promise<unknown> = Promise.resolve();
+  let previousCall: Promise<unknown> = Promise.resolve();
   const perform = (actions: readonly Action[]) => {
-    const result = last.then(async () => {
+    const result = previousCall.then(async () => {
       for (const reports of actions) {
-        // They are queued together, or a slow script would hold a key for long enough to repeat.
+        // A press and its release are queued together, so that a slow script cannot hold a key until it repeats.
         await Promise.all(reports.map(server.send));
         if (delayMs > 0) await sleep(delayMs, undefined, { signal: ended.signal }).catch(() => {});
       }
     });
-    last = result.catch(() => {});
+    previousCall = result.catch(() => {});
     return result;
   };
   return [{ ...server, send: (events) => perform([[[...events]]]) }, perform];
@@ -75,6 +80,7 @@ function describe(kind: string, product: number, rest: Omit<InputDescription, "n
   return { name: `vhostkit ${kind}`, ids: { bus: BUS_VIRTUAL, vendor: 0, product, version: 1 }, ...rest };
 }
 
+/** Presses keys in order, and releases them in reverse. */
 function chord(codes: readonly number[]): Action {
   return [...codes.map((code) => [keyEvent(code, true)]), ...codes.toReversed().map((code) => [keyEvent(code, false)])];
 }
@@ -92,7 +98,7 @@ function chord(codes: readonly number[]): Action {
  * ```
  */
 export function serveKeyboard(options: VirtualInputOptions): Keyboard {
-  // With EV_REP, Linux would repeat a key whenever a busy host held up its release for 250 ms.
+  // With EV_REP, Linux would repeat a key whenever a busy host delayed its release by 250 ms.
   const events = { [EV_KEY]: [...KEYS_BY_NAME.values()], [EV_LED]: LEDS };
   const [server, perform] = serveVirtual(options, describe("keyboard", 1, { events }));
   return {
@@ -122,17 +128,18 @@ export function serveKeyboard(options: VirtualInputOptions): Keyboard {
 
 /** Serves a mouse that a script moves. */
 export function serveMouse(options: VirtualInputOptions): Pointer {
-  const events = { [EV_KEY]: BUTTONS.map((_, i) => BTN_LEFT + i), [EV_REL]: [X, Y, REL_WHEEL] };
-  return servePointer(options, describe("mouse", 2, { events }), EV_REL, -TABLET_MAX);
+  const events = { [EV_KEY]: BUTTON_CODES, [EV_REL]: [X, Y, REL_WHEEL] };
+  return servePointer(options, describe("mouse", 2, { events }), EV_REL, -AXIS_END);
 }
 
 /** Serves a tablet, which a script points at places on the screen. */
 export function serveTablet(options: VirtualInputOptions): Pointer {
-  const events = { [EV_KEY]: BUTTONS.map((_, i) => BTN_LEFT + i), [EV_REL]: [REL_WHEEL] };
-  const axis = { min: 0, max: TABLET_MAX };
+  const events = { [EV_KEY]: BUTTON_CODES, [EV_REL]: [REL_WHEEL] };
+  const axis = { min: 0, max: AXIS_END };
   return servePointer(options, describe("tablet", 3, { events, axes: { [X]: axis, [Y]: axis } }), EV_ABS, 0);
 }
 
+/** `type` is EV_REL or EV_ABS, and `least` is the lowest coordinate that `move` accepts. */
 function servePointer(
   options: VirtualInputOptions,
   description: InputDescription,
@@ -146,7 +153,7 @@ function servePointer(
       const along = (code: number, value: number) => ({
         type,
         code,
-        value: checkRange("coordinate", value, least, TABLET_MAX),
+        value: checkRange("coordinate", value, least, AXIS_END),
       });
       await server.send([along(X, x), along(Y, y)]);
     },
@@ -155,13 +162,13 @@ function servePointer(
       if (index < 0) {
         throw new RangeError(`Cannot click ${JSON.stringify(button)}: the buttons are ${BUTTONS.join(", ")}`);
       }
-      await Promise.all(chord([BTN_LEFT + index]).map(server.send));
+      await Promise.all(chord([BUTTON_CODES[index]]).map(server.send));
     },
     async scroll(steps) {
       await server.send([{
         type: EV_REL,
         code: REL_WHEEL,
-        value: checkRange("steps", steps, -TABLET_MAX, TABLET_MAX),
+        value: checkRange("steps", steps, -AXIS_END, AXIS_END),
       }]);
     },
   };

@@ -17,21 +17,21 @@ const SIOCGIFMTU = 0x8921;
 const SIOCGIFHWADDR = 0x8927;
 const SIOCGIFINDEX = 0x8933;
 const ARPHRD_CAN = 280;
+/** The MTU of an interface that carries CAN FD. */
+const CANFD_MTU = 72;
 /** Linux lowers this to `net.core.rmem_max`. */
 const RECEIVE_BUFFER_BYTES = 4 * 2 ** 20;
 const HOW_TO_LIST = "Look for link/can in the output of: ip link";
 
-/** The sizes of `struct can_frame` and `struct canfd_frame`. Both have the id at 0, the length at 4 and data at 8. */
-export const CAN_MTU = 16;
-export const CANFD_MTU = 72;
+/** Flags in the `can_id` of a frame. */
 export const CAN_EFF_FLAG = 0x80000000;
 export const CAN_RTR_FLAG = 0x40000000;
 export const CAN_ERR_FLAG = 0x20000000;
 export const CAN_ERR_BUSOFF = 0x40;
-/** Marks a frame that this very socket sent, once it has been on the bus. */
+/** The flag of `recvmsg` for a frame that this socket sent, and that has now been on the bus. */
 export const MSG_CONFIRM = 0x800;
 
-/** A socket on one interface that also gets its own frames back, and news of bus-off. */
+/** Opens a socket on one interface. It also receives its own frames, and the error frame for bus-off. */
 export function openCanSocket(name: string): { fd: Fd; carriesFd: boolean } {
   const action = `use the CAN interface ${name}`;
   const request = interfaceRequest(name, action);
@@ -40,7 +40,7 @@ export function openCanSocket(name: string): { fd: Fd; carriesFd: boolean } {
   try {
     const fd = stack.use(socket({ family: AF_CAN, name: `the CAN interface ${name}` }, SOCK_RAW, CAN_RAW));
     check(libc().ioctl(fd.raw, SIOCGIFHWADDR, request), action);
-    // bind() would call such an interface missing.
+    // For another kind of interface bind() fails with ENODEV, as if there were none of that name.
     if ((answer[0] & 0xffff) !== ARPHRD_CAN) {
       throw new Error(`Cannot ${action}: it is another kind of interface. ${HOW_TO_LIST}`);
     }
@@ -51,6 +51,7 @@ export function openCanSocket(name: string): { fd: Fd; carriesFd: boolean } {
     setSocketOption(fd.raw, CAN_RAW_RECV_OWN_MSGS, 1, SOL_CAN_RAW);
     setSocketOption(fd.raw, CAN_RAW_ERR_FILTER, CAN_ERR_BUSOFF, SOL_CAN_RAW);
     setSocketOption(fd.raw, SO_RCVBUF, RECEIVE_BUFFER_BYTES);
+    // struct sockaddr_can: can_family, can_ifindex, and addresses that a raw socket does not use.
     const address = Int32Array.of(AF_CAN, answer[0], 0, 0, 0, 0);
     check(libc().bind(fd.raw, address, address.byteLength), action);
     stack.move();

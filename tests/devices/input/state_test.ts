@@ -43,7 +43,7 @@ inputTest("a driver that moves between its question and the answer gets that ans
   assert.deepEqual([...await guest.driver.frontend.readConfig(0, 9)], [0x11, 17, 1, 0, 0, 0, 0, 0, 0b11]);
 });
 
-inputTest("the destination learns the LEDs, and the keys that the guest takes to be down", async (scene) => {
+inputTest("the destination learns the LEDs, and the keys that are down in the guest", async (scene) => {
   const source = start(scene, "s");
   const guest = await scene.attach();
   sendLater(source, "1:30:1 1:31:1 1:30:0");

@@ -1,6 +1,7 @@
 /** The inner half of ../can_socket_test.ts. Here "the host" is User-mode Linux, and the guests are our own driver. */
 import assert from "node:assert/strict";
-import { CAN_MTU, openCanSocket } from "../../../ffi/kernel/can.ts";
+import { CAN_MTU } from "../../../devices/can/linux_frame.ts";
+import { openCanSocket } from "../../../ffi/kernel/can.ts";
 import * as S from "../../devices/can/support.ts";
 import { CanGuest, KINDS, NOT_OK, numbered, OK, parseFrame, Scene } from "../../devices/can/support.ts";
 import { fdCount, u32 } from "../../support/mod.ts";

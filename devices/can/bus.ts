@@ -38,6 +38,12 @@ export class CanBus {
 
   /** An interface is opened only when something joins the bus. */
   constructor({ interface: name, onFrame, onError }: CanBusOptions = {}) {
+    if (name !== undefined && typeof name !== "string") {
+      throw new TypeError(`Cannot use \`interface\`: its type must be string, not ${typeof name}`);
+    }
+    if (onFrame && typeof onFrame !== "function") {
+      throw new TypeError(`Cannot use \`onFrame\`: its type must be function, not ${typeof onFrame}`);
+    }
     this.#report = deferredReporter(onError);
     const observe = guarded((frame: CanFrame) => onFrame?.(copyFrame(frame)), this.#report);
     media.set(this, name === undefined ? virtualBus(observe) : socketCan(name, observe));
@@ -51,7 +57,7 @@ export class CanBus {
 
 export function mediumOf(bus: CanBus): Medium {
   const medium = media.get(bus);
-  if (!medium) throw new TypeError("Cannot join a bus that is not a CanBus");
+  if (!medium) throw new TypeError(`Cannot join a bus that is not a CanBus: the type of \`bus\` is ${typeof bus}`);
   return medium;
 }
 

@@ -36,8 +36,11 @@ export class ScriptNode implements CanNode {
   send(frame: CanFrame): Promise<void> {
     return new Promise((resolve, reject) => {
       if (this.#closed) throw new Deno.errors.BadResource("Cannot send a frame: the node is closed");
-      if (!(frame.data instanceof Uint8Array)) {
-        throw new TypeError("Cannot send a frame whose data is not a Uint8Array");
+      if (!(frame?.data instanceof Uint8Array)) {
+        const type = (frame?.data as unknown)?.constructor?.name;
+        throw new TypeError(
+          `Cannot send a frame whose data is not a Uint8Array: the type of \`frame.data\` is ${type}`,
+        );
       }
       const fault = frameFault(frame);
       if (fault) throw new RangeError(`Cannot send a frame: ${fault}`);

@@ -1,3 +1,5 @@
+import { expectType } from "./arguments.ts";
+
 /** The range of an absolute axis. */
 export interface InputAxis {
   /** Its lowest value. */
@@ -35,4 +37,16 @@ export interface InputDescription {
   readonly events: Readonly<Record<number, readonly number[]>>;
   /** Its absolute axes, by code. */
   readonly axes?: Readonly<Record<number, InputAxis>>;
+}
+
+/** Checks the types in a program's description. Its numbers are checked when they go into the configuration space. */
+export function checkDescription(description: InputDescription): void {
+  expectType("description", description, "object");
+  const { name, serial = "", properties = [], events } = description;
+  expectType("description.name", name, "string");
+  expectType("description.serial", serial, "string");
+  expectType("description.properties", properties, "array");
+  // An array with a list of codes at the index of each type is such a record too.
+  if (!Array.isArray(events)) expectType("description.events", events, "object");
+  for (const [type, codes] of Object.entries(events)) expectType(`description.events[${type}]`, codes, "array");
 }

@@ -1,5 +1,6 @@
 import { checkRange, errorReporter, guarded, serve, type Server, type SocketOptions } from "../../mod.ts";
-import type { InputDescription } from "./description.ts";
+import { expectType } from "./arguments.ts";
+import { checkDescription, type InputDescription } from "./description.ts";
 import { InputDevice } from "./device.ts";
 import { checkValue, type InputEvent } from "./events.ts";
 
@@ -18,8 +19,10 @@ export interface InputServer extends Server {
   send(events: readonly InputEvent[]): Promise<void>;
 }
 
-/** Serves an input device of any description. Throws if that is wrong or the socket cannot be set up. */
+/** Serves an input device of any description. Throws if the description is wrong or the socket cannot be set up. */
 export function serveInput(options: InputOptions & { description: InputDescription }): InputServer {
+  checkDescription(options.description);
+  if (options.onStatus) expectType("onStatus", options.onStatus, "function");
   const onStatus = options.onStatus && guarded(options.onStatus, errorReporter(options.onError));
   const device = new InputDevice(options.description, { onStatus });
   let ended = false;
@@ -39,6 +42,7 @@ export function serveInput(options: InputOptions & { description: InputDescripti
       new Promise((resolve, reject) => {
         const done = (delivered: boolean) =>
           delivered ? resolve() : reject(new Deno.errors.BadResource("Cannot send input: the server has ended"));
+        expectType("events", events, "array");
         const checked = events.map(({ type, code, value }) => ({
           type: checkRange("event type", type, 0, 0xffff),
           code: checkRange("event code", code, 0, 0xffff),

@@ -1,6 +1,7 @@
 /** A keyboard, a mouse and a tablet with no hardware behind them. */
 import { setTimeout as sleep } from "node:timers/promises";
 import { checkRange } from "../../mod.ts";
+import { expectType } from "./arguments.ts";
 import type { InputDescription } from "./description.ts";
 import { EV_ABS, EV_KEY, EV_LED, EV_REL, type InputEvent, keyEvent } from "./events.ts";
 import { type InputOptions, type InputServer, serveInput } from "./server.ts";
@@ -73,7 +74,11 @@ function serveVirtual(
     previousCall = result.catch(() => {});
     return result;
   };
-  return [{ ...server, send: (events) => perform([[[...events]]]) }, perform];
+  const send = async (events: readonly InputEvent[]) => {
+    expectType("events", events, "array");
+    await perform([[[...events]]]);
+  };
+  return [{ ...server, send }, perform];
 }
 
 function describe(kind: string, product: number, rest: Omit<InputDescription, "name">): InputDescription {
@@ -104,6 +109,7 @@ export function serveKeyboard(options: VirtualInputOptions): Keyboard {
   return {
     ...server,
     async type(text) {
+      expectType("text", text, "string");
       await perform([...text.replaceAll("\r\n", "\n")].map((char) => {
         const codes = CHORDS_BY_CHARACTER.get(char);
         if (!codes) {
@@ -113,6 +119,7 @@ export function serveKeyboard(options: VirtualInputOptions): Keyboard {
       }));
     },
     async key(combination) {
+      expectType("combination", combination, "string");
       await perform([chord(
         combination.split("+").map((name) => {
           const code = KEYS_BY_NAME.get(name.trim().toLowerCase());

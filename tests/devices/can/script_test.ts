@@ -1,6 +1,6 @@
 /** A script as a node on the virtual bus. */
 import assert from "node:assert/strict";
-import { serveCan } from "../../../devices/can/mod.ts";
+import { CanBus, serveCan } from "../../../devices/can/mod.ts";
 import { runScript, test } from "../../support/mod.ts";
 import { busTest, KINDS, parseFrame, Scene } from "./support.ts";
 
@@ -70,6 +70,23 @@ busTest("serveCan() refuses a bus that is no CanBus", (scene) => {
   for (const bus of [undefined, "can0", {}]) {
     assert.throws(() => serveCan({ socketPath: scene.dir.join("s"), bus }), /^TypeError: .*not a CanBus/);
   }
+});
+
+busTest("an argument of the wrong type is named with its type", async (scene) => {
+  assert.throws(() => new CanBus({ interface: 0 }), /^TypeError: .*`interface`.* not number/);
+  assert.throws(() => new CanBus({ onFrame: "log" }), /^TypeError: .*`onFrame`.* not string/);
+  assert.throws(() => serveCan({ socketPath: scene.dir.join("s"), bus: "can0" }), /`bus` is string/);
+  await assert.rejects(scene.node().send({ id: 1, data: [1] }), /^TypeError: .*`frame.data` is Array/);
+  await assert.rejects(scene.node().send(), /^TypeError: .*`frame.data` is undefined/);
+});
+
+test("without onError, what onFrame throws goes to standard error", async () => {
+  const source = `
+    import { CanBus } from "~/devices/can/mod.ts";
+    console.error = (error) => console.log(error.message);
+    const bus = new CanBus({ onFrame() { throw new Error("broken"); } });
+    await bus.join().send({ id: 5, data: new Uint8Array() });`;
+  assert.equal(await runScript(source, { flags: [] }), "broken");
 });
 
 test("a bus of scripts needs no permission, and lets the process end", async () => {

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { serveKeyboard, serveMouse, serveTablet } from "../../../devices/input/mod.ts";
+import { serveEvdev, serveInput, serveKeyboard, serveMouse, serveTablet } from "../../../devices/input/mod.ts";
 import { ascii, test, u16, u32, within } from "../../support/mod.ts";
 import { eventsOf, inputTest, PRINTABLE, type Scene, textOf } from "./support.ts";
 
@@ -111,4 +111,20 @@ inputTest("the server's end cuts a delay short, and rejects the rest of the text
 
 test("a delay out of range is refused", () => {
   assert.throws(() => serveMouse({ socketPath: "unused", delayMs: -1 }), /delay -1/);
+});
+
+inputTest("an argument of the wrong type is named with its type", async (scene) => {
+  const named = (name, type) => (error) =>
+    error instanceof TypeError && error.message.includes(`\`${name}\``) && error.message.endsWith(`not ${type}`);
+  const describe = (rest) => () => serveInput({ ...scene.options, description: { name: "", events: {}, ...rest } });
+  assert.throws(() => serveInput(scene.options), named("description", "undefined"));
+  assert.throws(describe({ name: 7 }), named("description.name", "number"));
+  assert.throws(describe({ events: null }), named("description.events", "null"));
+  assert.throws(describe({ events: { 1: 30 } }), named("description.events[1]", "number"));
+  assert.throws(() => serveEvdev({ ...scene.options, evdevPath: 3 }), named("evdevPath", "number"));
+  assert.throws(() => serveKeyboard({ ...scene.options, onStatus: true }), named("onStatus", "boolean"));
+  const keyboard = scene.use(serveKeyboard(scene.options));
+  await assert.rejects(keyboard.type(42), named("text", "number"));
+  await assert.rejects(keyboard.key(["ctrl", "c"]), named("combination", "array"));
+  await assert.rejects(keyboard.send({ type: 1, code: 30, value: 1 }), named("events", "object"));
 });

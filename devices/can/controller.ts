@@ -146,7 +146,7 @@ export class Controller implements Station, Disposable {
 
   #load({ mode, frames }: ControllerState): void {
     this.#reset();
-    // This notifies the driver of a bus-off again. If that began during the pause, the driver has not heard of it.
+    // This notifies the driver of a bus-off again. If that began during the pause, the driver does not know of it.
     this.#setMode(mode);
     for (const frame of frames) this.#inbox.push(frame);
   }

@@ -1,7 +1,7 @@
 // A disk whose queues are served by two Workers, so that it can use more than one core. The main thread only talks to the
 // front end, and each Worker runs this same file.
 // Run it with: deno run --allow-ffi --allow-read --allow-write workers.ts SOCKET FILE
-import { closeSync, fdatasyncSync, fstatSync, openSync } from "node:fs";
+import { fdatasyncSync, openSync, statSync } from "node:fs";
 import { runBackend } from "../cli/frame/mod.ts";
 import { bytes, type Chain, le16, le32, le64, serve, serveRings, struct, u8, workerEngine } from "../mod.ts";
 
@@ -25,15 +25,8 @@ const VirtioBlkConfig = struct({
 });
 const VirtioBlkReq = struct({ type: le32, reserved: le32, sector: le64 });
 
-interface Disk {
-  /** All threads of a process share its fds. */
-  fd: number;
-  /** The size in sectors. */
-  capacity: number;
-}
-
 /** A Worker may block, since that holds up only its own queues. Returns the status. */
-function execute({ fd, capacity }: Disk, request: Chain, reply: Chain): number {
+function execute(fd: number, capacity: number, request: Chain, reply: Chain): number {
   const { type, sector } = request.readStruct(VirtioBlkReq);
   if (type !== VIRTIO_BLK_T_IN && type !== VIRTIO_BLK_T_OUT) return VIRTIO_BLK_S_UNSUPP;
   const position = Number(sector) * SECTOR;
@@ -46,13 +39,14 @@ function execute({ fd, capacity }: Disk, request: Chain, reply: Chain): number {
 }
 
 if ("WorkerGlobalScope" in globalThis) {
-  // The main thread passes the disk as the Worker's name.
-  const disk: Disk = JSON.parse(self.name);
+  // The main thread passes the file's path and its size in sectors as the Worker's name.
+  const { path, capacity } = JSON.parse(self.name);
+  const fd = openSync(path, "r+");
   serveRings(() => (request) => {
     // The status is the last writable byte. It is set to an error first, in case the request throws.
     const reply = request.splitWritable(Math.max(0, request.writable - 1));
     request.writeUint8(VIRTIO_BLK_S_IOERR);
-    const status = execute(disk, request, reply);
+    const status = execute(fd, capacity, request, reply);
     request.writeOffset -= 1;
     request.writeUint8(status);
   });
@@ -64,17 +58,16 @@ if ("WorkerGlobalScope" in globalThis) {
     capabilities: { type: "block" },
     qemuDevice: (chardev) => `-device vhost-user-blk-pci,chardev=${chardev}`,
     start(flags, backend) {
-      const stack = backend.use(new DisposableStack());
-      const fd = stack.adopt(openSync(flags.file, "r+"), closeSync);
-      const disk: Disk = { fd, capacity: Math.floor(fstatSync(fd).size / SECTOR) };
+      const capacity = Math.floor(statSync(flags.file).size / SECTOR);
+      const name = JSON.stringify({ path: flags.file, capacity });
       const engines = [0, 1].map(() => {
-        const worker = new Worker(import.meta.url, { type: "module", name: JSON.stringify(disk) });
-        stack.defer(() => worker.terminate());
+        const worker = new Worker(import.meta.url, { type: "module", name });
+        backend.use({ [Symbol.dispose]: () => worker.terminate() });
         return workerEngine(worker);
       });
       const device = () => ({
         features: VIRTIO_BLK_F_MQ,
-        config: VirtioBlkConfig.encode({ capacity: disk.capacity, num_queues: QUEUES }),
+        config: VirtioBlkConfig.encode({ capacity, num_queues: QUEUES }),
         queues: Array.from({ length: QUEUES }, (_, index) => engines[index % engines.length]),
       });
       backend.serve((options) => serve({ ...options, device }));

@@ -8,13 +8,13 @@ import { tempDir, within } from "../support/mod.ts";
 const SECTORS = 4096;
 const [OK, IOERR, UNSUPP] = [0, 1, 2];
 
-async function setUp() {
+async function setUp(example = "block") {
   const stack = new AsyncDisposableStack();
   const dir = stack.use(tempDir());
   const [socketPath, path] = [dir.join("s"), dir.join("disk")];
   Deno.writeFileSync(path, new Uint8Array(SECTORS * 512 + 100));
   const permissions = ["--allow-ffi", "--allow-read", "--allow-write"];
-  stack.use(await startCommand(permissions, "examples/block.ts", [socketPath, path], socketPath));
+  stack.use(await startCommand(permissions, `examples/${example}.ts`, [socketPath, path], socketPath));
   const driver = stack.use(await Driver.attach(socketPath, { queueCount: 2, features: 1n << 9n }));
   return Object.assign(stack, { driver, path });
 }
@@ -31,6 +31,19 @@ Deno.test("the block example stores what one queue writes and another reads", as
   assert.deepEqual(Deno.readFileSync(rig.path).subarray(7 * 512, 7 * 512 + data.length), data);
   assert.match(new TextDecoder().decode((await blockRequest(first, 8, 0, [], 20)).data), /^vhostkit\0{12}$/);
 });
+
+for (const example of ["block", "workers"]) {
+  Deno.test(`the ${example} example has 256 queues, and serves a disk of the file's size`, async () => {
+    await using rig = await setUp(example);
+    const { frontend, queues } = rig.driver;
+    const config = new DataView((await frontend.readConfig(0, 36)).slice().buffer);
+    assert.deepEqual([frontend.queueCount, config.getUint16(34, true), config.getUint32(0, true)], [256, 256, SECTORS]);
+    const data = randomFillSync(new Uint8Array(512));
+    assert.equal(await within(writeBlocks(queues[0], SECTORS - 1, data), 30_000), OK);
+    assert.deepEqual(await readBlocks(queues[1], SECTORS - 1, 512), { data, status: OK });
+    assert.equal(await writeBlocks(queues[1], SECTORS, data), IOERR);
+  });
+}
 
 Deno.test("the block example refuses what lies outside the disk, and lives on after a malformed request", async () => {
   await using rig = await setUp();

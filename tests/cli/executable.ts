@@ -16,14 +16,15 @@ export class Executable {
   #output;
   #running = true;
   /** Resolves at the next output. Polling would take the child's share of an emulated CPU. */
-  #news = Promise.withResolvers();
+  #nextOutput = Promise.withResolvers();
 
-  /** `redirect` is for a shell, such as `2>&-`. */
+  /** `redirect` is for a shell, such as `2>&-`. `script` runs another program than ours. */
   constructor(args, options = {}) {
     const { name = "vsock", env, cwd, permissions = ["--allow-ffi"], lifetimeMs = LIFETIME_MS, redirect } = options;
+    const { script = import.meta.resolve(`../../cli/${name}.ts`) } = options;
     const [command, ...words] = [
       ...redirect ? ["bash", "-c", `exec "$@" ${redirect}`, "sh"] : [],
-      ...[Deno.execPath(), "run", "--quiet", ...permissions, import.meta.resolve(`../../cli/${name}.ts`)],
+      ...[Deno.execPath(), "run", "--quiet", ...permissions, script],
     ];
     this.#child = new Deno.Command(command, {
       args: [...words, ...args.map(String)],
@@ -41,8 +42,8 @@ export class Executable {
       ...["stdout", "stderr"].map(async (name) => {
         for await (const text of this.#child[name].pipeThrough(new TextDecoderStream())) {
           this[name] += text;
-          this.#news.resolve();
-          this.#news = Promise.withResolvers();
+          this.#nextOutput.resolve();
+          this.#nextOutput = Promise.withResolvers();
         }
       }),
     ]);
@@ -56,7 +57,7 @@ export class Executable {
   async logged(expression, count = 1) {
     const find = () => this.lines.filter((line) => expression.test(line))[count - 1];
     while (!find()) {
-      const over = await within(Promise.race([this.#news.promise, this.#output]), WAIT_MS).catch(() => true);
+      const over = await within(Promise.race([this.#nextOutput.promise, this.#output]), WAIT_MS).catch(() => true);
       if (over && !find()) throw new Error(`No ${expression} in:\n${this.stderr}`);
     }
     return find();

@@ -8,15 +8,16 @@ import { BACK_ENDS, ROOT, User } from "./packaging/user.ts";
 const DEVICES = Object.keys(BACK_ENDS);
 const CONFIG = (dir: string) => `vms:\n  - socket: ${dir}/c.sock\n    uds_path: ${dir}/c.uds\n`;
 
-/** The README's device, and each device's library, from wherever `locate` says. */
+/** The README's device, each device's library and the program frame, from wherever `locate` says. */
 function program(locate: (device?: string) => string): string {
   const readme = /```ts\n([^]*?)```/.exec(Deno.readTextFileSync(`${ROOT}README.md`))![1];
   const imports = DEVICES.map((device) => `import * as ${device}Library from "${locate(device)}";`);
   return `${imports.join("\n")}
+    import { runBackend } from "${locate("cli")}";
     ${readme.replace("./mod.ts", locate()).replaceAll("/tmp/rng.sock", "rng.sock")}
     await using gpu = gpuLibrary.serveGpu({ socketPath: "gpu.sock" });
     await using guest = await Driver.attach("gpu.sock");
-    console.log(guest.queues.length, ${
+    console.log(guest.queues.length, typeof runBackend === "function" && ${
       DEVICES.map((device) => `Object.keys(${device}Library).length > 0`).join(" && ")
     });`;
 }
@@ -43,7 +44,7 @@ Deno.test("the libraries import from a URL with no configuration", async () => {
   const url = user.publish();
   await Deno.writeTextFile(
     user.dir.file("main.ts"),
-    program((device) => `${url}/${device ? `devices/${device}/` : ""}mod.ts`),
+    program((name) => `${url}/${name === "cli" ? "cli/frame/" : name ? `devices/${name}/` : ""}mod.ts`),
   );
   const flags = ["--check", "--allow-ffi", `--allow-import=${new URL(url).host}`];
   assert.match(await user.run("deno", "run", ...flags, "main.ts"), PROGRAM_OUTPUT);

@@ -1,4 +1,4 @@
-/** Runs contenders in turns, so that a noisy machine is equally noisy for all of them. */
+/** Runs the contenders alternately, so that a noisy machine is equally noisy for all of them. */
 import { cpuMs } from "./process.ts";
 
 /** A process that is busy for this much of a run can go no faster. */
@@ -25,7 +25,7 @@ export interface Contender {
   readonly name: string;
   /** The process whose CPU time counts, if there is one. */
   readonly pid?: number;
-  /** The processes that make the load and take it. */
+  /** The processes that generate the load and receive it. */
   readonly generators?: readonly number[];
   /** How many garbage collections it has had. */
   collections?(): number;
@@ -75,7 +75,7 @@ class Tally<C extends Contender> {
     this.work += work;
     this.cpuMs += used;
     this.collections += collected;
-    // Together they are at their limit too, if they have all the cores that the back end leaves.
+    // The generators are also saturated if together they use all the cores that the back end leaves.
     const shared = generated.reduce((sum, ms) => sum + ms, 0)
       / Math.max(1, navigator.hardwareConcurrency - used / wallMs);
     this.load.push(generatorBusy ?? Math.max(shared, ...generated) / wallMs);

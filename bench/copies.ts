@@ -1,4 +1,4 @@
-/** From which size a copy on another thread pays. The driver shares the device's thread, which leaves a core for copying. */
+/** Finds the size from which a copy on another thread is faster. The driver shares the device's thread, which leaves a core for copying. */
 import { reactor } from "../core/reactor.ts";
 import { AsyncCopies, type BurstHandler, Driver, type RequestCopy, serve, ThreadCopyEngine } from "../mod.ts";
 import { TempDir } from "../tests/vm/harness/mod.ts";

@@ -10,7 +10,7 @@ import { bulkToGuest, bulkToHost } from "./vsock/workloads.ts";
 
 const IDLE_MS = 5000;
 const LONGEST_START_MS = 30_000;
-/** Each back end's flags, after those for its socket. The socket's path is at hand for making up others. */
+/** Each back end's flags, after those for its socket. Other paths are made from the socket's. */
 const FLAGS: Record<string, (socket: string) => string[]> = {
   vsock: (socket) => ["--uds-path", `${socket}.uds`],
   net: () => [],
@@ -51,7 +51,7 @@ async function benchStart(settings: Settings): Promise<void> {
     const socket = dir.file("s");
     const start = performance.now();
     await using child = new Child(command(socket), { name: "the back end", input: true });
-    // The socket's file comes microseconds before it listens.
+    // The socket's file appears only microseconds before the socket listens.
     while (!existsSync(socket) && !existsSync(`${socket}0`)) {
       if (performance.now() - start > LONGEST_START_MS) throw new Error(`No socket came${child.report()}`);
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 0.5);

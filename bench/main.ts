@@ -13,7 +13,7 @@ import { benchVsock } from "./vsock/suite.ts";
 await runProgram({
   name: "deno task bench",
   version: VERSION,
-  summary: "Measures each back end beside its peer, in turns.",
+  summary: "Measures each back end and its peer alternately.",
   usage: ["[PATTERN] [FLAGS]"],
   positionals: ["pattern"],
   flags: {

@@ -9,7 +9,7 @@ const HOST_PORT = 1234;
 const GUEST_PORT = 5000;
 const TIME_LIMIT_MS = 120_000;
 
-/** What is sent, over and over. Its length is odd, so that no dropped or repeated buffer can go unnoticed. */
+/** The data that is sent repeatedly. Its length is odd, so that no dropped or repeated buffer can go unnoticed. */
 const PATTERN = new Uint8Array(MIB + 1).map(() => Math.random() * 256);
 
 /** Compares what arrives with what was sent. */
@@ -17,7 +17,7 @@ class Checker {
   received = 0;
   intact = true;
 
-  take(bytes: Uint8Array): void {
+  check(bytes: Uint8Array): void {
     while (bytes.length > 0) {
       const at = this.received % PATTERN.length;
       const expected = PATTERN.subarray(at, at + bytes.length);
@@ -53,7 +53,7 @@ async function guestToHost(guest: VsockGuest, udsPath: string, checker: Checker)
   using host = await listener.accept();
   const receiving = async () => {
     const buffer = new Uint8Array(MIB);
-    for (let count; (count = await host.read(buffer)) !== null;) checker.take(buffer.subarray(0, count));
+    for (let count; (count = await host.read(buffer)) !== null;) checker.check(buffer.subarray(0, count));
   };
   await Promise.all([receiving(), sendPattern((bytes) => socket.write(bytes)).then(() => socket.shutdown())]);
 }
@@ -64,7 +64,7 @@ async function hostToGuest(guest: VsockGuest, udsPath: string, checker: Checker)
   await host.write(new TextEncoder().encode(`CONNECT ${GUEST_PORT}\n`));
   await host.read(new Uint8Array(`OK ${GUEST_PORT}\n`.length));
   const socket = await accepted;
-  socket.onData = (bytes) => checker.take(bytes);
+  socket.onData = (bytes) => checker.check(bytes);
   await sendPattern(async (bytes) => {
     while (bytes.length > 0) bytes = bytes.subarray(await host.write(bytes));
   });

@@ -21,7 +21,7 @@ export const gpu: BackendOptions<typeof FLAGS> = {
   capabilities: {
     type: "gpu",
     get features() {
-      // If render-node is listed, libvirt insists on finding one.
+      // If render-node is listed, libvirt fails unless the host has one.
       return [...hasRenderNode() ? ["render-node"] : [], ...virglIsInstalled() ? ["virgl"] : []];
     },
   },

@@ -100,7 +100,7 @@ const SOURCES = {
     "Log lines of one level and socket at once, traces aside": "cli/frame/log.ts BURST",
     "Such lines each second after that": "cli/frame/log.ts LINES_PER_SECOND",
     "Unread lines of a standard stream": "cli/frame/output.ts MAX_UNREAD_BYTES",
-    "Time for that reader at the exit": "cli/frame/output.ts EXIT_PATIENCE_MS",
+    "Time for that reader at the exit": "cli/frame/output.ts EXIT_TIMEOUT_MS",
     "A configuration file": "cli/vsock/yaml_file.ts MAX_FILE_BYTES",
     "The path of a socket": "ffi/libc/socket.ts MAX_SOCKET_PATH",
   },

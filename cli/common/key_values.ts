@@ -3,7 +3,7 @@ import { unknown, UsageError } from "../frame/args.ts";
 
 export type Pair = readonly [key: string, value: string | undefined];
 
-/** A key with an empty or blank value is a mistake, so that it never passes for one that is left out. */
+/** A key with an empty or blank value is a mistake, so that it is not taken for a key that was left out. */
 export function splitPairs(text: string): Pair[] {
   return text.trim().split(",").filter(Boolean).map((pair) => {
     const [key, ...value] = pair.split("=");
@@ -12,7 +12,7 @@ export function splitPairs(text: string): Pair[] {
   });
 }
 
-/** Checks the keys, which may have `-` or `_`. Messages use `separator`. */
+/** Checks the keys, in which `-` and `_` are the same, and returns the values by key. Messages spell keys with `separator`. */
 export function collectPairs<K extends string>(
   pairs: readonly Pair[],
   keys: readonly K[],
@@ -28,7 +28,7 @@ export function collectPairs<K extends string>(
   return values;
 }
 
-/** Names the place of a mistake. */
+/** Calls `read`, and puts `place` in front of the message of a usage error that it throws. */
 export function within<T>(place: string, read: () => T): T {
   try {
     return read();

@@ -1,4 +1,6 @@
-/** UTF-16 shows in a byte-order mark, or in the zero byte of an ASCII character (as in YAML 1.2, 5.2). */
+/** Text from files and pipes, which may be UTF-8 or UTF-16. */
+
+/** UTF-16 is recognized by its byte-order mark, or by the zero byte of an ASCII character (as in YAML 1.2, 5.2). */
 export function encodingOf([first, second]: Uint8Array): string {
   if (first === 0 || (first === 0xfe && second === 0xff)) return "utf-16be";
   return second === 0 || (first === 0xff && second === 0xfe) ? "utf-16le" : "utf-8";
@@ -20,7 +22,7 @@ export async function* linesOf(stream: ReadableStream<Uint8Array>): AsyncGenerat
       decoder = new TextDecoder(encodingOf(chunk));
     }
     const text = decoder.decode(chunk, { stream: true });
-    // The two halves of a CRLF may come apart.
+    // A CRLF may be split between two chunks.
     const lines = (rest + text.slice(afterReturn && text.startsWith("\n") ? 1 : 0)).split(/\r\n|\r|\n/);
     if (text) afterReturn = text.endsWith("\r");
     rest = lines.pop()!;

@@ -21,7 +21,7 @@ export class Args<F extends Flags> {
       ),
     );
     const { tokens } = parseArgs({ args: [...argv], options, strict: false, tokens: true });
-    // Without positionals, mistakes are reported from left to right. With them, flags go first and leave the rest open.
+    // Flags are read first, because a positional argument stands for the first of `positionals` that no flag has given.
     const isDeferred = (token: { kind: string }) => token.kind === "positional" && positionals.length > 0;
     for (const token of [...tokens.filter((token) => !isDeferred(token)), ...tokens.filter(isDeferred)]) {
       if (token.kind === "positional") this.#addPositional(token.value);
@@ -51,6 +51,7 @@ export class Args<F extends Flags> {
     this.#texts.getOrInsert(name, []).push(text);
   }
 
+  /** For example, after `--fd 3` no argument stands for `--socket-path`. */
   #isExcluded(name: string): boolean {
     return this.#texts.keys().some((given) => this.#flags[given].excludes?.includes(name));
   }
@@ -94,7 +95,7 @@ export function parseChoice<T extends string>(what: string, text: string, choice
   throw new UsageError(`${what} must be one of ${choices.join(", ")}, not ${JSON.stringify(text)}`);
 }
 
-/** DPDK's programs write these as 1 and 0. */
+/** Parses `on` or `off`, or the `1` or `0` that DPDK's programs use. */
 export function parseSwitch(what: string, text: string): boolean {
   return text === "1" || (text !== "0" && parseChoice(what, text, ["on", "off"]) === "on");
 }

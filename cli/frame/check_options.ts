@@ -114,6 +114,7 @@ function checkRedeclared(name: string, flag: Flag): void {
   const kindOf = (flag: Flag) => !flag.value ? "a switch" : rangeOf(flag) ? "a whole number" : "a string";
   const kind = kindOf((COMMON_FLAGS as Flags)[name]);
   if (kindOf(flag) !== kind) refuse(`\`flags.${name}\` must be ${kind}, as the common flag is`);
+  if (flag.choices) refuse(`\`flags.${name}\` cannot have \`choices\`, because it is a common flag`);
   if (flag.repeatable && name !== "socket-path" && name !== "fd") refuse(`\`flags.${name}\` cannot be repeatable`);
 }
 

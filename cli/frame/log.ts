@@ -26,7 +26,7 @@ export const STDOUT = 1;
 export const STDERR = 2;
 const outputs = new Map<number, Output>();
 
-/** Writes one line, and never waits. Control characters are escaped, so that text from a guest cannot forge another. */
+/** Writes one line, and never waits. Control characters are escaped, so that text from a guest cannot forge a line. */
 export function printLine(text: string, fd = STDERR): void {
   outputs.getOrInsertComputed(fd, openOutput).write(encodeLine(text));
 }

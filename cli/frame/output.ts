@@ -1,31 +1,32 @@
 /** Lines for a standard stream, whose reader must not be able to hold up the guests. */
 import { PIPE_BUF, SharedStream } from "../../ffi/libc/shared_stream.ts";
 
-/** What may wait for a slow reader. Past this, lines are left out until it has caught up. */
+/** How much is buffered for a slow reader. Past this, lines are left out until the reader has caught up. */
 const MAX_UNREAD_BYTES = 2 ** 20;
 const RETRY_MS = 50;
 /** How long the end of the process waits for the reader. */
-const EXIT_PATIENCE_MS = 1000;
+const EXIT_TIMEOUT_MS = 1000;
 const NEWLINE = 0x0a;
 
 export class Output {
   readonly #stream: SharedStream;
   readonly #onLoss: (lines: number) => void;
-  /** The bytes from `#start` up to `#end` wait. */
+  /** The bytes from `#start` up to `#end` are not yet written. */
   readonly #buffer = new Uint8Array(MAX_UNREAD_BYTES);
   #start = 0;
   #end = 0;
+  /** The buffer has overflowed, and new lines are left out until it is empty. */
   #overrun = false;
   #lost = 0;
   #timer: ReturnType<typeof setTimeout> | undefined;
 
-  /** `onLoss` is told once the stream takes lines again, or at the end. */
+  /** `onLoss` gets the count of lines that were left out, once the stream takes lines again or at the end. */
   constructor(fd: number, onLoss: (lines: number) => void) {
     this.#stream = new SharedStream(fd);
     this.#onLoss = onLoss;
   }
 
-  /** `line` has its line end. */
+  /** `line` must end with a newline. */
   write(line: Uint8Array): void {
     this.#overrun ||= this.#end - this.#start + line.length > MAX_UNREAD_BYTES;
     if (this.#overrun) this.#lost++;
@@ -33,11 +34,11 @@ export class Output {
     this.#flush();
   }
 
-  /** Gives the reader a last while to take what waits. */
+  /** Writes what is buffered, and waits a limited time for the reader to take it. */
   finish(): void {
-    this.#flush(performance.now() + EXIT_PATIENCE_MS);
+    this.#flush(performance.now() + EXIT_TIMEOUT_MS);
     this.#discard();
-    this.#tellLoss();
+    this.#reportLoss();
   }
 
   #append(line: Uint8Array): void {
@@ -53,7 +54,7 @@ export class Output {
   #flush(deadline = 0): void {
     try {
       while (this.#start < this.#end) {
-        // Whole lines, so that those of another process on the same pipe come only between them.
+        // Each write has whole lines, so that another process on the same pipe cannot write into the middle of one.
         const piece = this.#buffer.subarray(this.#start, Math.min(this.#end, this.#start + PIPE_BUF));
         const lines = piece.subarray(0, piece.lastIndexOf(NEWLINE) + 1 || piece.length);
         const count = this.#stream.write(lines, Math.max(0, Math.ceil(deadline - performance.now())));
@@ -65,7 +66,7 @@ export class Output {
       return this.#discard();
     }
     this.#discard();
-    this.#tellLoss();
+    this.#reportLoss();
   }
 
   #retryLater(): void {
@@ -81,7 +82,7 @@ export class Output {
     this.#overrun = false;
   }
 
-  #tellLoss(): void {
+  #reportLoss(): void {
     const lost = this.#lost;
     this.#lost = 0;
     if (lost > 0) this.#onLoss(lost);

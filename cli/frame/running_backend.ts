@@ -125,12 +125,12 @@ export class RunningBackend implements Backend {
   }
 
   #socketFromFlags(): BackendSocket {
-    const [socket, another] = [
-      ...[this.#flags["socket-path"] ?? []].flat().map((socketPath) => ({ socketPath })),
-      ...[this.#flags.fd ?? []].flat().map((fd) => ({ fd })),
-    ];
-    if (another) throw new TypeError("Cannot serve: the flags name several sockets, so `socket` must say which");
-    if (socket) return socket;
+    const { "socket-path": socketPath, fd } = this.#flags;
+    if (Array.isArray(socketPath) || Array.isArray(fd)) {
+      throw new TypeError("Cannot serve: --socket-path or --fd is repeatable, so `socket` must name one socket");
+    }
+    if (fd !== undefined) return { fd };
+    if (socketPath !== undefined) return { socketPath };
     const missing = this.#options.positionals?.includes("socket-path") ? "SOCKET" : "One of --socket-path and --fd";
     throw new UsageError(`${missing} is required. See --help`);
   }

@@ -5,20 +5,20 @@ import type { Log } from "../frame/mod.ts";
 const READ_BYTES = 4096;
 
 /**
- * Puts what native libraries print into the log, and so under its rules. virgl and Mesa print a guest's mistakes past
- * their own callback for messages.
+ * Sends what native libraries print on standard error to the log, which escapes it and limits its rate. virgl and Mesa
+ * print some of a guest's mistakes there directly, without calling their callback for messages.
  */
 export function logNativeMessages(log: Log): Disposable {
-  // It stays open, as the libraries may print until the process ends.
+  // This fd stays open, as the libraries may print until the process ends.
   const source = divertCStderr();
   const stack = new DisposableStack();
   const bytes = new Uint8Array(READ_BYTES);
   const read = () => {
-    // Many of them have no line end, so nothing waits for one.
+    // Many messages have no newline, so the text is logged without waiting for one.
     const text = new TextDecoder().decode(bytes.subarray(0, source.read(bytes) ?? 0));
     for (const line of text.split("\n")) if (line.trim()) log.write("info", line.trim());
   };
-  // These may tell why a start failed.
+  // The last messages may explain a start that failed.
   stack.defer(read);
   stack.use(watch(source.raw, read, (error) => log.write("error", error.message))).want(Readiness.READABLE);
   return stack;

@@ -9,7 +9,7 @@ export class Screenshots implements AsyncDisposable {
   readonly #log: Log;
   #gpu: GpuServer | undefined;
   #writing: Promise<void> | undefined;
-  #wanted = false;
+  #pending = false;
 
   constructor(path: string, log: Log) {
     checkReplaceable(path);
@@ -26,10 +26,10 @@ export class Screenshots implements AsyncDisposable {
 
   /** All requests that come while a screenshot is being written are answered by one more. */
   #request(): Promise<void> {
-    this.#wanted = true;
+    this.#pending = true;
     return this.#writing ??= (async () => {
-      while (this.#wanted) {
-        this.#wanted = false;
+      while (this.#pending) {
+        this.#pending = false;
         await this.#write().catch((error) => this.#log.write("error", error.message));
       }
       this.#writing = undefined;

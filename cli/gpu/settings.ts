@@ -83,7 +83,7 @@ function virglSettings(flags: GpuFlags): VirglOptions | undefined {
     throw new UsageError(`--gpu-mode ${mode} is not supported. Use virglrenderer, or leave the flag out for 2D`);
   }
   if (mode === undefined && !flags.virgl) {
-    // --render-node is let through, because libvirt passes it for 2D too.
+    // --render-node is accepted and ignored, because libvirt passes it for 2D too.
     const stray = VIRGL_FLAGS.find((name) => flags[name]?.length);
     if (stray) throw new UsageError(`--${stray} needs --virgl`);
     return undefined;

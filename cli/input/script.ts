@@ -1,10 +1,10 @@
-/** The lines that drive a virtual input device. */
+/** The script that `--virtual` reads from standard input, with one command on each line. */
 import type { Keyboard, Pointer } from "../../devices/input/mod.ts";
 import { linesOf } from "../common/text.ts";
 import { unknown } from "../frame/args.ts";
 
 const COMMANDS = ["type", "key", "move", "click", "scroll", "sleep"];
-const LONGEST_SLEEP_MS = 2 ** 31 - 1;
+const MAX_SLEEP_MS = 2 ** 31 - 1;
 
 /** A wrong line is reported and skipped, since ending the program would take the device from a running guest. */
 export async function runScript(
@@ -25,14 +25,14 @@ export async function runScript(
 }
 
 async function runLine(device: Keyboard | Pointer, line: string): Promise<void> {
-  // The text of `type` starts after one space, and keeps all its own.
+  // The text of `type` starts after one space, and keeps any further spaces.
   const [, word, text] = /^\s*(\S*)\s?(.*)$/s.exec(line)!;
   const command = word.toLowerCase();
   if (command === "" || command.startsWith("#")) return;
   if (!COMMANDS.includes(command)) throw new SyntaxError(unknown("command", word, COMMANDS));
   if (command === "sleep") {
     const [ms] = numbers(text, "sleep MS", /^\d+$/);
-    return await new Promise((resolve) => setTimeout(resolve, Math.min(ms, LONGEST_SLEEP_MS)));
+    return await new Promise((resolve) => setTimeout(resolve, Math.min(ms, MAX_SLEEP_MS)));
   }
   if (command === "type" || command === "key") {
     if (!("type" in device)) throw new TypeError(`${command} needs --virtual keyboard`);

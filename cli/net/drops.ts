@@ -7,7 +7,7 @@ import type { GuestSettings } from "./settings.ts";
 type Kind = "guest" | "tap";
 type Settings = Pick<GuestSettings, "mtu" | "vlan" | "mac" | "spoofCheck">;
 
-/** These happen in a healthy network. */
+/** These causes occur in a healthy network, so they are logged as information, not as warnings. */
 const NORMAL: readonly (keyof Drops)[] = ["linkLocal", "unreachable", "full", "filtered", "down"];
 
 export function dropLogger(log: Log, kind: Kind, settings: Settings): (cause: keyof Drops) => void {

@@ -1,27 +1,54 @@
+/**
+ * `--pcap`: a capture in the pcap format (draft-ietf-opsawg-pcap), written to a file or a FIFO.
+ *
+ * ```text
+ * waitingForReader → writing   a reader has opened the FIFO; a file starts in `writing`
+ * either           → ended     a write has failed, or the writer is disposed of
+ * ```
+ */
 import type { Frame } from "../../devices/net/frame.ts";
 import { O_NONBLOCK } from "../../ffi/libc/fd.ts";
 import { O_CREAT, O_TRUNC, O_WRONLY, open, statFd } from "../../ffi/libc/file.ts";
-import { type Fd, SystemError } from "../../mod.ts";
+import { type Fd, le16, le32, struct, SystemError } from "../../mod.ts";
 
 const O_PATH = 0o10000000;
 const MAGIC_MICROSECONDS = 0xa1b2c3d4;
 const SNAPSHOT_LENGTH = 262144;
 const LINKTYPE_ETHERNET = 1;
-const RECORD_HEADER = 16;
 const BUFFER_BYTES = 2 ** 20;
 const FLUSH_DELAY_MS = 100;
 
+const FileHeader = struct({
+  magic_number: le32,
+  major_version: le16,
+  minor_version: le16,
+  reserved1: le32,
+  reserved2: le32,
+  snap_len: le32,
+  link_type: le32,
+});
+
+const RecordHeader = struct({ seconds: le32, microseconds: le32, captured_length: le32, original_length: le32 });
+const {
+  seconds: SECONDS,
+  microseconds: MICROSECONDS,
+  captured_length: CAPTURED_LENGTH,
+  original_length: ORIGINAL_LENGTH,
+} = RecordHeader.offsets;
+
+type State = { name: "waitingForReader" } | { name: "writing"; fd: Fd } | { name: "ended" };
+
 /**
- * A capture in the pcap format. It never holds traffic up. The start of the capture is kept for a FIFO's first reader, and
- * what a reader is too late or too slow for is left out.
+ * Writing never blocks, so a capture cannot hold traffic up. Frames wait in a buffer until the file or the FIFO's reader
+ * takes them, and those that do not fit there are left out.
  */
 export class PcapWriter implements Disposable {
   readonly #path: string;
-  /** There is none while a FIFO has no reader. */
-  #fd: Fd | undefined;
-  #ended = false;
+  #state: State;
   readonly #report: (error: Error) => void;
   readonly #buffer = new Uint8Array(BUFFER_BYTES);
+  readonly #view = new DataView(this.#buffer.buffer);
+  /** How many bytes wait at the start of the buffer. */
   #length = 0;
   #timer: ReturnType<typeof setTimeout> | undefined;
   #missed = 0;
@@ -30,41 +57,53 @@ export class PcapWriter implements Disposable {
   constructor(path: string, report: (error: Error) => void) {
     this.#path = path;
     this.#report = report;
-    this.#fd = openUnlessUnread(path, O_CREAT | O_TRUNC);
-    this.#append(MAGIC_MICROSECONDS, /* version 2.4 */ 2 | 4 << 16, 0, 0, SNAPSHOT_LENGTH, LINKTYPE_ETHERNET);
+    this.#state = openCapture(path, O_CREAT | O_TRUNC);
+    FileHeader.write(this.#view, 0, {
+      magic_number: MAGIC_MICROSECONDS,
+      major_version: 2,
+      minor_version: 4,
+      snap_len: SNAPSHOT_LENGTH,
+      link_type: LINKTYPE_ETHERNET,
+    });
+    this.#length = FileHeader.size;
     this.#flush();
   }
 
   get waitsForReader(): boolean {
-    return !this.#fd && !this.#ended;
+    return this.#state.name === "waitingForReader";
   }
 
   write(frame: Frame): void {
-    const fits = () => this.#length + RECORD_HEADER + frame.length <= BUFFER_BYTES;
-    if (!fits() && this.#fd) this.#flush();
-    if (this.#ended) return;
-    if (!fits()) return void this.#missed++;
+    if (!this.#hasRoomFor(frame) && this.#state.name === "writing") this.#flush();
+    if (this.#state.name === "ended") return;
+    if (!this.#hasRoomFor(frame)) return void this.#missed++;
     const bytes = frame.bytes();
-    const now = performance.timeOrigin + performance.now();
-    this.#append(now / 1000, now % 1000 * 1000, bytes.length, bytes.length);
-    this.#buffer.set(bytes, this.#length);
-    this.#length += bytes.length;
+    const nowMs = performance.timeOrigin + performance.now();
+    const start = this.#length;
+    this.#view.setUint32(start + SECONDS, nowMs / 1000, true);
+    this.#view.setUint32(start + MICROSECONDS, nowMs % 1000 * 1000, true);
+    this.#view.setUint32(start + CAPTURED_LENGTH, bytes.length, true);
+    this.#view.setUint32(start + ORIGINAL_LENGTH, bytes.length, true);
+    this.#buffer.set(bytes, start + RecordHeader.size);
+    this.#length += RecordHeader.size + bytes.length;
+    // This frees the copy now. With a large guest, V8 would let such copies pile up before it collected them.
+    bytes.buffer.transfer(0);
     this.#timer ??= setTimeout(() => this.#flush(), FLUSH_DELAY_MS);
   }
 
-  #append(...words: number[]): void {
-    this.#buffer.set(new Uint8Array(Uint32Array.from(words).buffer), this.#length);
-    this.#length += 4 * words.length;
+  #hasRoomFor(frame: Frame): boolean {
+    return this.#length + RecordHeader.size + frame.length <= BUFFER_BYTES;
   }
 
   #flush(): void {
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    if (this.#ended) return;
     try {
-      // Nothing tells a writer that a reader has come, short of an open() that blocks.
-      this.#fd ??= openUnlessUnread(this.#path, 0);
-      for (let count; this.#fd && this.#length > 0 && (count = this.#fd.write(this.#buffer, this.#length));) {
+      // Only an open() that blocks would signal a FIFO's first reader, so each flush tries to open it again.
+      if (this.#state.name === "waitingForReader") this.#state = openCapture(this.#path, 0);
+      while (this.#state.name === "writing" && this.#length > 0) {
+        const count = this.#state.fd.write(this.#buffer, this.#length);
+        if (!count) break;
         this.#buffer.copyWithin(0, count, this.#length);
         this.#length -= count;
       }
@@ -77,9 +116,9 @@ export class PcapWriter implements Disposable {
 
   #end(): void {
     clearTimeout(this.#timer);
-    this.#fd?.close();
+    if (this.#state.name === "writing") this.#state.fd.close();
     this.#length = 0;
-    this.#ended = true;
+    this.#state = { name: "ended" };
   }
 
   [Symbol.dispose](): void {
@@ -97,14 +136,14 @@ export class PcapWriter implements Disposable {
   }
 }
 
-/** Returns `undefined` for a FIFO that has no reader. */
-function openUnlessUnread(path: string, flags: number): Fd | undefined {
+function openCapture(path: string, flags: number): State {
   try {
-    return open(path, O_WRONLY | O_NONBLOCK | flags, 0o600);
+    return { name: "writing", fd: open(path, O_WRONLY | O_NONBLOCK | flags, 0o600) };
   } catch (error) {
     if (!SystemError.is(error, "ENXIO")) throw error;
-    // A socket or a missing device gives the same error.
+    // That error means a FIFO with no reader, but also a socket or a missing device.
     using file = open(path, O_PATH);
     if (statFd(file.raw).kind !== "pipe") throw error;
+    return { name: "waitingForReader" };
   }
 }

@@ -91,21 +91,22 @@ const TAP_KEYS = ["vlan", "vlan-strip", "mtu"] as const;
 const GUEST_KEYS = ["socket", ...TAP_KEYS, "queue-pairs", "disable", "mac", "spoof-check"] as const;
 type Key = typeof GUEST_KEYS[number];
 
-type Shared = net.VlanOptions & { mtu?: number };
+/** The settings that guests and TAP interfaces both have. */
+type PortSettings = net.VlanOptions & { mtu?: number };
 export type GuestSettings =
-  & Shared
+  & PortSettings
   & Pick<net.SwitchGuestOptions, "queuePairs" | "disableFeatures" | "mac" | "spoofCheck">
   & {
     address: BackendSocket;
   };
-export type TapSettings = Shared & { name: string };
+export type TapSettings = PortSettings & { name: string };
 
 export function readPorts(flags: BackendFlags<typeof FLAGS>): { guests: GuestSettings[]; taps: TapSettings[] } {
   const defaults = interpret(
     (key) => key in flags ? flags[key as Key & keyof typeof flags]?.toString() : undefined,
     "--",
   );
-  const withOwn = (values: ReadonlyMap<Key, string | undefined>) => {
+  const overrideDefaults = (values: ReadonlyMap<Key, string | undefined>) => {
     const own = Object.entries(interpret((key) => values.get(key), "")).filter(([, value]) => value !== undefined);
     return { ...defaults, ...Object.fromEntries(own) };
   };
@@ -117,7 +118,7 @@ export function readPorts(flags: BackendFlags<typeof FLAGS>): { guests: GuestSet
         const values = collectPairs(splitPairs(text), GUEST_KEYS);
         const socketPath = values.get("socket");
         if (socketPath === undefined) throw new UsageError("socket is required");
-        const settings = withOwn(values);
+        const settings = overrideDefaults(values);
         if (settings.spoofCheck && !settings.mac) throw new UsageError("spoof-check needs mac, the address to allow");
         return { ...settings, address: { socketPath } };
       })
@@ -127,7 +128,7 @@ export function readPorts(flags: BackendFlags<typeof FLAGS>): { guests: GuestSet
     within(`--tap ${text}`, () => {
       const [name, ...pairs] = text.split(",");
       if (!name) throw new UsageError("the interface's name is required");
-      const { vlan, stripTag, mtu } = withOwn(collectPairs<Key>(splitPairs(pairs.join(",")), TAP_KEYS));
+      const { vlan, stripTag, mtu } = overrideDefaults(collectPairs<Key>(splitPairs(pairs.join(",")), TAP_KEYS));
       return { name, vlan, stripTag, mtu };
     })
   );

@@ -26,8 +26,8 @@ await runProgram({
     const folder = flags.out ?? DIST;
     await Deno.mkdir(folder, { recursive: true });
     for (const name of names.length > 0 ? names : known) {
-      // What is there stays until its successor has passed.
-      const draft = `${folder}/${name}-new`;
+      // An existing executable is replaced only after the new one has passed its test.
+      const temporary = `${folder}/${name}-new`;
       try {
         const target = `${arch}-unknown-linux-gnu`;
         await output(
@@ -39,13 +39,13 @@ await runProgram({
           "--target",
           target,
           "-o",
-          draft,
+          temporary,
           EXECUTABLES.get(name)!,
         );
-        if (runs) await smokeTest(name, draft);
-        await Deno.rename(draft, `${folder}/${name}`);
+        if (runs) await smokeTest(name, temporary);
+        await Deno.rename(temporary, `${folder}/${name}`);
       } finally {
-        await Deno.remove(draft).catch(() => {});
+        await Deno.remove(temporary).catch(() => {});
       }
       console.log(`${folder}/${name}${runs ? "" : " (not run, since it is for another machine)"}`);
     }

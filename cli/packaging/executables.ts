@@ -1,4 +1,4 @@
-/** What is shipped, and what each form of it is run with. */
+/** The executables that are shipped, and the flags that Deno runs them with. */
 import { fileURLToPath } from "node:url";
 
 export const ROOT = fileURLToPath(new URL("../../", import.meta.url));
@@ -18,12 +18,12 @@ export const EXECUTABLES = new Map([
 export const V8_FLAGS = "--max-old-space-size=1000000,--external-memory-max-growing-factor=1.001";
 export const DENO_FLAGS = ["--allow-ffi", `--v8-flags=${V8_FLAGS}`];
 
-/** Runs a program to its end, and returns its output. Throws with its last words unless it succeeds. */
+/** Runs a program to its end, and returns its output. If it fails, this throws with its standard error. */
 export async function output(command: string, ...args: string[]): Promise<string> {
   const { success, stdout, stderr } = await new Deno.Command(command, { args, env: { NO_COLOR: "1" } }).output();
   if (success) return new TextDecoder().decode(stdout);
-  const [words] = new TextDecoder().decode(stderr).split("Stack backtrace");
-  throw new Error(`${[command, args[0]].join(" ")} failed: ${words.trim().split(/\s*\n\s*/).join(" ")}`);
+  const [message] = new TextDecoder().decode(stderr).split("Stack backtrace");
+  throw new Error(`${[command, args[0]].join(" ")} failed: ${message.trim().split(/\s*\n\s*/).join(" ")}`);
 }
 
 /** Throws unless the executable at `path` is ours, and can reach libc with the permissions that it has. */

@@ -11,16 +11,16 @@ const UNITS = ["vhost-user-vsock@.socket", "vhost-user-vsock@.service"];
 /** The prefix that the units in examples/ are written for. */
 const DEFAULT_PREFIX = "/usr/local";
 
-/** A running executable keeps its old file, and nobody sees half of a new one. */
-async function put(path: string, contents: string | Uint8Array, mode: number): Promise<void> {
+/** Replaces a file atomically, so that a running executable keeps its old file and nobody sees half of the new one. */
+async function installFile(path: string, contents: string | Uint8Array, mode: number): Promise<void> {
   await Deno.mkdir(dirname(path), { recursive: true });
-  const draft = await Deno.makeTempFile({ dir: dirname(path), prefix: "." });
+  const temporary = await Deno.makeTempFile({ dir: dirname(path), prefix: "." });
   try {
-    await Deno.writeFile(draft, typeof contents === "string" ? new TextEncoder().encode(contents) : contents);
-    await Deno.chmod(draft, mode);
-    await Deno.rename(draft, path);
+    await Deno.writeFile(temporary, typeof contents === "string" ? new TextEncoder().encode(contents) : contents);
+    await Deno.chmod(temporary, mode);
+    await Deno.rename(temporary, path);
   } finally {
-    await Deno.remove(draft).catch(() => {});
+    await Deno.remove(temporary).catch(() => {});
   }
   console.log(path);
 }
@@ -49,12 +49,12 @@ await runProgram({
     if (missing) throw new UsageError(`${from} has no ${missing}. Run deno task compile or deno task bundle first`);
 
     for (const name of EXECUTABLES.keys()) {
-      await put(staged(prefix, "bin", name), await Deno.readFile(join(from, name)), 0o755);
+      await installFile(staged(prefix, "bin", name), await Deno.readFile(join(from, name)), 0o755);
     }
     // libvirt knows no type for CAN, and one unknown type makes its whole search fail.
     for (const type of DEVICES.filter((device) => device !== "can")) {
       const descriptor = { description: `vhostkit ${type}`, type, binary: join(prefix, "bin", `vhost-user-${type}`) };
-      await put(
+      await installFile(
         staged(descriptors, `50-vhostkit-${type}.json`),
         `${JSON.stringify(descriptor, undefined, 2)}\n`,
         0o644,
@@ -64,7 +64,7 @@ await runProgram({
       const unit = await Deno.readTextFile(`${ROOT}examples/systemd/${name}`);
       const binary = JSON.stringify(join(prefix, "bin/vhost-user-vsock")).replaceAll("%", "%%");
       const text = unit.replace(`${DEFAULT_PREFIX}/bin/vhost-user-vsock`, () => binary);
-      await put(staged(prefix, "share/vhostkit/systemd", name), text, 0o644);
+      await installFile(staged(prefix, "share/vhostkit/systemd", name), text, 0o644);
     }
   },
 });

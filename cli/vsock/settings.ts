@@ -114,7 +114,7 @@ function isMapping(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
-/** A YAML list may stand for one joined with `+`. A null is an empty value. */
+/** Turns a YAML value into the text that a flag would have: a list is joined with `+`, and a null is empty. */
 function scalar(key: string, value: unknown): string {
   const takesList = /^(groups|forward.listen)$/.test(key);
   const items: unknown[] = takesList && Array.isArray(value) ? value : [value];
@@ -135,13 +135,13 @@ function interpret(
   spell: (key: Key) => string,
   address: BackendSocket,
 ): GuestSettings {
-  // An empty value means none: no group, no port, no limit on rings. These two cannot be none.
+  // An empty value means none: no group, no port, no limit on rings. These two keys need a value.
   for (const key of ["guest-cid", "tx-buffer-size"] as const) {
     if (values.get(key) === "") throw new UsageError(`${spell(key)} is empty. Give it a value or leave it out`);
   }
   const has = (key: Key) => Boolean(values.get(key));
-  const integer = (key: Key, least: number, most: number) =>
-    has(key) ? parseInteger(spell(key), values.get(key)!, least, most) : undefined;
+  const integer = (key: Key, min: number, max: number) =>
+    has(key) ? parseInteger(spell(key), values.get(key)!, min, max) : undefined;
   const list = (key: Key) => values.get(key)?.split("+").map((item) => item.trim()).filter(Boolean);
 
   if (has("uds-path") === has("forward-cid")) {

@@ -44,20 +44,20 @@ test("a display without the EDID feature is never asked for one, and the EDID ha
   assert.deepEqual(display.log, ["GET_PROTOCOL_FEATURES", "SET_PROTOCOL_FEATURES 0 0", "GET_DISPLAY_INFO"]);
 });
 
-test("a mute display holds up neither the main socket nor a pause, and the guest only once", async () => {
+test("a silent display holds up neither the main socket nor a pause, and the guest only once", async () => {
   await using rig = await Rig.start();
-  const mute = await rig.plugIn({ answers: false });
+  const silent = await rig.plugIn({ answers: false });
   const modes = modesOf(rig);
-  await until(() => mute.log.includes("GET_DISPLAY_INFO"));
+  await until(() => silent.log.includes("GET_DISPLAY_INFO"));
   await within(rig.driver.pause(), 1500);
   await rig.plugIn({ modes: [[333, 222]] });
   await rig.driver.resume();
   assert.deepEqual((await modes).slice(0, 6), mode(333, 222), "the question is put to the new display");
-  await until(() => mute.closed);
+  await until(() => silent.closed);
 
   const second = await rig.plugIn({ answers: false });
   for (let i = 0; i < 50; i++) assert.deepEqual((await modesOf(rig)).slice(0, 6), mode(333, 222));
-  assert.deepEqual(second.news(), ["GET_DISPLAY_INFO"]);
+  assert.deepEqual(second.takeLog(), ["GET_DISPLAY_INFO"]);
   assert.deepEqual(rig.errors, []);
 });
 
@@ -88,7 +88,7 @@ test("a display that stops reading gets the rest of its message, and then all la
   await rig.driver.frontend.readConfig(0, 16);
   display.reading = true;
   await until(() => display.log.length === 4);
-  assert.deepEqual(display.news(), [
+  assert.deepEqual(display.takeLog(), [
     "SCANOUT 0 1600 1200",
     "UPDATE 0 0 0 1600 1200",
     "CURSOR_UPDATE 0 5 599 0 0",
@@ -106,10 +106,10 @@ test("a new display gets the whole screen, even if the old one left in the middl
   await rig.driver.pause();
   const display = await rig.plugIn();
   await turns();
-  assert.deepEqual(display.news(), [], "the next start may be a reboot");
+  assert.deepEqual(display.takeLog(), [], "the next start may be a reboot");
   await rig.driver.resume();
   await rig.showing(noise(WIDTH * HEIGHT));
-  assert.deepEqual(display.news(), ["CURSOR_UPDATE 0 5 6 0 0", "SCANOUT 0 1600 1200", "UPDATE 0 0 0 1600 1200"]);
+  assert.deepEqual(display.takeLog(), ["CURSOR_UPDATE 0 5 6 0 0", "SCANOUT 0 1600 1200", "UPDATE 0 0 0 1600 1200"]);
 
   await rig.driver.pause();
   await rig.plugIn();
@@ -162,7 +162,7 @@ test("the channel sends a DMABUF with its fd, and its modifier only to a display
     using channel = new DisplayChannel(display.theirs);
     await channel.updateDmabuf(2, RECT);
     await until(() => display.log.length === 3);
-    assert.deepEqual(display.news(), ["DMABUF_UPDATE 2 1 2 3 4"]);
+    assert.deepEqual(display.takeLog(), ["DMABUF_UPDATE 2 1 2 3 4"]);
     display.reading = false;
     const dmabuf = { fd: 2, width: 5, height: 6, stride: 7, flags: 1, fourcc: 8, modifier: 9n << 32n | 10n };
     await channel.setDmabufScanout(2, { dmabuf, rect: RECT });

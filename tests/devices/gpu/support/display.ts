@@ -71,7 +71,7 @@ export class Display implements Disposable {
   }
 
   /** The messages since the last call, without the negotiation. */
-  news(): string[] {
+  takeLog(): string[] {
     return this.log!.splice(0).filter((line) => !line.includes("PROTOCOL"));
   }
 

@@ -37,7 +37,7 @@ export class Rig extends AsyncDisposableStack {
   /** What the display has been sent, once it has read all that was sent so far. */
   async sent() {
     await this.guest.ask(Cmd.GET_DISPLAY_INFO);
-    return this.display.news().slice(0, -1);
+    return this.display.takeLog().slice(0, -1);
   }
 
   /** Checks that a command gets `response`, with and without a fence, and that the reason is reported. */

@@ -1,18 +1,14 @@
 import type { ChainBatch } from "../../mod.ts";
+import { acquireBuffer, EMPTY, releaseBuffer } from "./buffers.ts";
 import type { Account } from "./limits.ts";
 
-const EMPTY = new Uint8Array();
 /** The memory that is charged for each boundary, so that many tiny messages cannot use more than the quota says. */
 const BOUNDARY_COST = 16;
-const MAX_SPARE_BYTES = 2 ** 20;
-
-/** The buffer that was last given up. A connection that is now and then ahead of its reader gets it back. */
-let spare: Uint8Array = EMPTY;
 
 /** Data that its receiver could not take yet, with its message boundaries. It holds no memory while it is empty. */
 export class Backlog {
   #account: Account;
-  #bytes: Uint8Array = EMPTY;
+  #bytes = EMPTY;
   #start = 0;
   #end = 0;
   /** How many bytes have been consumed since the backlog was last empty. Positions count from that moment too. */
@@ -42,7 +38,7 @@ export class Backlog {
     return this.#firstBoundary < this.#boundaries.length ? this.#boundaries[this.#firstBoundary] % 4 : 0;
   }
 
-  /** The bytes up to the first boundary, or all of them. */
+  /** The bytes up to the first boundary, or all of them. The view is valid only until the backlog changes. */
   front(): Uint8Array {
     return this.#bytes.subarray(this.#start, this.#start + this.#frontLength());
   }
@@ -70,10 +66,7 @@ export class Backlog {
     if (length + count <= this.#bytes.length * 3 / 4) {
       this.#bytes.copyWithin(0, this.#start, this.#end);
     } else {
-      const size = Math.ceil((length + count) * 1.5);
-      let bytes = spare;
-      if (size <= spare.length && spare.length <= 4 * size) spare = EMPTY;
-      else bytes = new Uint8Array(size);
+      const bytes = acquireBuffer(Math.ceil((length + count) * 1.5));
       bytes.set(this.#bytes.subarray(this.#start, this.#end));
       this.#replace(bytes);
     }
@@ -81,11 +74,10 @@ export class Backlog {
     this.#end = length;
   }
 
-  #replace(bytes: Uint8Array): void {
-    const old = this.#bytes;
+  #replace(bytes: Uint8Array<ArrayBuffer>): void {
+    this.#account.charge(bytes.length - this.#bytes.length);
+    releaseBuffer(this.#bytes);
     this.#bytes = bytes;
-    if (old.length > 0 && old.length <= MAX_SPARE_BYTES) spare = old;
-    this.#account.charge(bytes.length - old.length);
   }
 
   /** Drops bytes from the start of {@link front}. */

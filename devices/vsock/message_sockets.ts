@@ -2,25 +2,43 @@
 import { EPOLLHUP, EPOLLOUT, EPOLLRDHUP, pollNow } from "../../ffi/kernel/epoll.ts";
 import * as S from "../../ffi/libc/socket.ts";
 import { type ChainBatch, type Fd, Readiness, type ReceivedMessage, receiveMessage, SystemError } from "../../mod.ts";
+import { acquireBuffer, EMPTY, releaseBuffer } from "./buffers.ts";
 import { checkMessageSize } from "./endpoint.ts";
 import { MAX_BUFFER_SIZE } from "./limits.ts";
 import { SEQ_EOM, SEQ_EOR } from "./packet.ts";
 import { SocketEndpoint, type SocketSettings } from "./socket_endpoint.ts";
 
-const NOTHING = new Uint8Array();
-
 abstract class MessageSocket extends SocketEndpoint {
   /** The undelivered part of a message that has been read from the socket, and the flags at its end. */
-  protected rest: Uint8Array = NOTHING;
+  protected rest: Uint8Array = EMPTY;
   protected restBoundary = SEQ_EOM;
+  /** The buffer of which `rest` is a view. */
+  #buffer = EMPTY;
 
   get hasMore(): boolean {
     return this.rest.length > 0;
   }
 
+  /** Makes `rest` room for a message of `size` bytes, and returns it. */
+  protected allocateRest(size: number): Uint8Array {
+    this.#buffer = acquireBuffer(size);
+    return this.rest = this.#buffer.subarray(0, size);
+  }
+
+  protected discardRest(): void {
+    releaseBuffer(this.#buffer);
+    this.rest = this.#buffer = EMPTY;
+  }
+
+  override close(): void {
+    this.discardRest();
+    super.close();
+  }
+
   protected readRest(room: ChainBatch): number | undefined {
     const count = room.write(this.rest);
-    this.rest = count < this.rest.length ? this.rest.subarray(count) : NOTHING;
+    if (count < this.rest.length) this.rest = this.rest.subarray(count);
+    else this.discardRest();
     this.boundary = this.hasMore ? 0 : this.restBoundary;
     return count || undefined;
   }
@@ -43,14 +61,14 @@ export class UnixMessageSocket extends MessageSocket {
   #size: number | undefined;
 
   protected discardUnread(): void {
-    this.rest = NOTHING;
+    this.discardRest();
     // A read of 0 bytes may be an empty message rather than the end.
-    while (S.unreadBytes(this.fd) > 0) this.receive(NOTHING);
+    while (S.unreadBytes(this.fd) > 0) this.receive(EMPTY);
   }
 
   readSize(limit: number): number {
     if (this.hasMore) return this.rest.length;
-    const next = this.receive(NOTHING, S.MSG_PEEK);
+    const next = this.receive(EMPTY, S.MSG_PEEK);
     // Linux reports a reset once, and the messages that arrived before it can still be read afterwards.
     this.#size = next === "reset" ? undefined : next?.length;
     checkMessageSize(this.#size ?? 0, Math.min(limit, MAX_BUFFER_SIZE));
@@ -61,8 +79,7 @@ export class UnixMessageSocket extends MessageSocket {
     if (this.hasMore) return this.readRest(room);
     if (!this.#size) return this.#size === 0 ? this.#skipEmpty() : undefined;
     if (this.#size > room.length) {
-      const bytes = new Uint8Array(this.#size);
-      if (typeof this.receive(bytes) === "object") this.rest = bytes;
+      if (typeof this.receive(this.allocateRest(this.#size)) !== "object") this.discardRest();
       return this.readRest(room);
     }
     try {
@@ -77,7 +94,7 @@ export class UnixMessageSocket extends MessageSocket {
   /** A read of 0 bytes is either the end or an empty message. vsock has no empty messages, so such a one is dropped. */
   #skipEmpty(): 0 | undefined {
     const ended = pollNow(this.fd.raw, EPOLLRDHUP) & (EPOLLRDHUP | EPOLLHUP) && S.unreadBytes(this.fd) === 0;
-    this.receive(NOTHING);
+    this.receive(EMPTY);
     return ended ? 0 : undefined;
   }
 }
@@ -92,7 +109,7 @@ const senders: SocketSettings[] = [];
 /** The callbacks of the sockets that wait for one of those sends to end. */
 const waitingToSend = new Set<() => void>();
 /** Every message is received into this buffer, which grows to the longest message that a guest can take. */
-let receiveBuffer = NOTHING;
+let receiveBuffer = EMPTY;
 
 /**
  * A message's way to the host. The socket is `idle` until the flow offers one, and `waiting` if no thread is free for it.
@@ -149,7 +166,11 @@ export class VsockMessageSocket extends MessageSocket {
       return void waitingToSend.add(this.#resume);
     }
     senders.push(this.#guest);
-    const done = S.sendBlocking(this.fd, data.slice(), boundary & SEQ_EOR ? S.MSG_EOR : 0).then((count) => {
+    const copy = acquireBuffer(data.length);
+    copy.set(data);
+    const flags = boundary & SEQ_EOR ? S.MSG_EOR : 0;
+    const done = S.sendBlocking(this.fd, copy.subarray(0, data.length), flags).then((count) => {
+      releaseBuffer(copy);
       senders.splice(senders.indexOf(this.#guest), 1);
       this.#sendState = { name: "sent", count };
       for (const resume of [...waitingToSend, this.#resume]) resume();
@@ -168,18 +189,21 @@ export class VsockMessageSocket extends MessageSocket {
 
   /** Throws EPIPE if the peer has stopped reading, which poll() does not show. */
   #checkPeerReads(): void {
-    S.send(this.fd, NOTHING, S.MSG_DONTWAIT);
+    S.send(this.fd, EMPTY, S.MSG_DONTWAIT);
   }
 
   /** AF_VSOCK gives nothing more after a shutdown. */
   protected discardUnread(): void {
-    this.rest = NOTHING;
+    this.discardRest();
   }
 
   readSize(limit: number): number {
     if (this.hasMore) return this.rest.length;
     limit = Math.min(limit, MAX_BUFFER_SIZE);
-    if (receiveBuffer.length < limit) receiveBuffer = new Uint8Array(limit);
+    if (receiveBuffer.length < limit) {
+      releaseBuffer(receiveBuffer);
+      receiveBuffer = acquireBuffer(limit);
+    }
     const message = this.receive(receiveBuffer);
     this.#atEnd = message === "reset" || message?.length === 0;
     if (message === undefined) {
@@ -190,7 +214,7 @@ export class VsockMessageSocket extends MessageSocket {
     }
     if (typeof message !== "object") return 1;
     checkMessageSize(message.length, limit);
-    this.rest = receiveBuffer.slice(0, message.length);
+    this.allocateRest(message.length).set(receiveBuffer.subarray(0, message.length));
     this.restBoundary = SEQ_EOM | (message.flags & S.MSG_EOR ? SEQ_EOR : 0);
     return message.length || 1;
   }

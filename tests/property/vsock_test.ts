@@ -13,7 +13,7 @@ const scratch = new Uint8Array(2 ** 18);
 class Direction {
   sent = 0;
   received = 0;
-  /** Whether the sender has ended it, and whether the receiver has heard so. */
+  /** Whether the sender has ended it, and whether the receiver has seen the end. */
   shut = false;
   ended = false;
   readonly #chunks: Uint8Array[] = [];
@@ -44,7 +44,7 @@ class Conversation {
   readonly #raw;
   readonly #host;
   readonly #ringBytes: number;
-  /** The device's latest word on its credit. */
+  /** The credit in the device's latest packet. */
   #credit;
 
   constructor({ raw, host }, bufAlloc: number, ringBytes: number) {
@@ -72,7 +72,7 @@ class Conversation {
     this.up.sent += bytes.length;
   }
 
-  /** Fills the host's socket if the credit allows that in a few turns, so that the device has to keep data. */
+  /** Fills the host's socket if the credit allows that in a few writes, so that the device has to keep data. */
   async guestFloods(): Promise<void> {
     for (let left = 8; left > 0; left--) {
       this.guestWrites(2 ** 18);

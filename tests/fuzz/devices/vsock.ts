@@ -39,7 +39,7 @@ export const vsock: Serve = (scene) => {
     }
   })();
   const hosts: Fd[] = [];
-  /** The connections that the guests believe in. */
+  /** The connections that the guests take to be open. */
   const flows = new Map();
   const keyOf = ({ cid, port, peerCid, peerPort }) => [cid, port, peerCid, peerPort].join();
 

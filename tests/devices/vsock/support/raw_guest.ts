@@ -81,7 +81,7 @@ export class RawGuest {
     return concat(pieces);
   }
 
-  /** All that the back end has to say for now. The reset that answers a stray packet shows that it has had its turn. */
+  /** All that the back end has to send for now. The reset that answers a stray packet shows that it has caught up. */
   async drain() {
     for (let quiet = 0; quiet < 2;) {
       const [before, { length }] = [this.#barriers, this.inbox];

@@ -88,6 +88,8 @@ const REQUIREMENTS: readonly (readonly [feature: bigint, needsOneOf?: bigint])[]
 export function featuresToOffer(options: FeatureOptions, pairs: number, hasMac: boolean): bigint {
   const { enableFeatures = 0n, disableFeatures = 0n, disableProtocolFeatures = 0n } = options;
   let missing = disableFeatures | (pairs > 1 ? 0n : VIRTIO_NET_F_MQ) | (hasMac ? 0n : VIRTIO_NET_F_MAC);
+  // A front end that has room for only two rings needs a port without MQ, and its driver would fail to find a third.
+  if (missing & VIRTIO_NET_F_MQ && !(enableFeatures & VIRTIO_NET_F_CTRL_VQ)) missing |= VIRTIO_NET_F_CTRL_VQ;
   // A driver reads these from the configuration space. A front end that has its own can still use the last two.
   const hasProtocol = !(disableFeatures & VHOST_USER_F_PROTOCOL_FEATURES);
   if (!hasProtocol || disableProtocolFeatures & VHOST_USER_PROTOCOL_F_CONFIG) {

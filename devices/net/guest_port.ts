@@ -26,7 +26,7 @@ export interface GuestPortOptions extends SocketOptions {
    */
   mtu?: number;
   /**
-   * The most pairs of queues that a guest may use.
+   * The most pairs of queues that a guest may use. With 1 the device has just two queues, and no control queue.
    * @default 16
    */
   queuePairs?: number;

@@ -45,13 +45,15 @@ async function useControlQueue(t, kernelOf) {
     full: "mac=52:54:00:00:00:01",
     single: "mac=52:54:00:00:00:02",
     netdev: "",
+    bare: "mac=52:54:00:00:00:05,queue-pairs=1",
     plain: "disable=guest-csum",
   });
   const full = new GenericNic(network, "full", 1, { device: "num_vqs=33" });
   const single = new GenericNic(network, "single", 2, { device: "num_vqs=3" });
   const netdev = new Nic(network, "netdev", 3);
   const plain = new Nic(network, "plain", 4);
-  await using guest = await bootWith("sid", [full, single, netdev, plain], {
+  const bare = new GenericNic(network, "bare", 5, { device: "num_vqs=2" });
+  await using guest = await bootWith("sid", [full, single, netdev, plain, bare], {
     kernelOf,
     qemuArgs: ["-smp", "2"],
     modules: ["8021q"],
@@ -66,6 +68,11 @@ async function useControlQueue(t, kernelOf) {
       assert.equal(await nic.features() & LINUX_CONTROLS, LINUX_CONTROLS);
       assert.match(await nic.run("ethtool -l eth0"), new RegExp(`maximums:[^]*?Combined:\\s+${pairs}\n[^]*Current`));
     }
+  });
+
+  await t.step("a port with one pair works on a device that has only two rings", async () => {
+    assert.equal(await bare.features() & LINUX_CONTROLS, 0n);
+    await bare.pings(single.ipv4);
   });
 
   await t.step("TCP passes both ways in large segments", async () => {

@@ -196,7 +196,8 @@ test("the control queue is number 2 without MQ, and with it follows the pairs th
     [ALL, 2, 3],
   ]) {
     await using lan = new Lan();
-    const [a, b] = await lan.guests({}, { features, pairs, control: true, port: { queuePairs }, buffers: 32 });
+    const port = { queuePairs, enableFeatures: F.CTRL_VQ };
+    const [a, b] = await lan.guests({}, { features, pairs, control: true, port, buffers: 32 });
     await b.set(CTRL.PROMISC, [0]);
     assert.deepEqual([await pairsUsed(a, b), lan.errors], [[0], []]);
   }
@@ -215,7 +216,9 @@ test("frames go to one pair until the driver asks for more, and only with MQ", a
 
 test("QEMU's network device is told a count of pairs, and others a count of queues that has room for control", async () => {
   await using lan = new Lan();
-  for (const [queuePairs, queues, shownPairs] of [[1, 3, 1], [16, 33, 16], [127, 255, 127], [128, 256, 127]]) {
+  for (
+    const [queuePairs, queues, shownPairs] of [[1, 2, 1], [2, 5, 2], [16, 33, 16], [127, 255, 127], [128, 256, 127]]
+  ) {
     using qemu = await Frontend.connect(lan.port({ queuePairs }).path, { protocolFeatures: QEMU_NETDEV });
     using other = await Frontend.connect(lan.port({ queuePairs }).path);
     assert.deepEqual([qemu.queueCount, other.queueCount], [queuePairs, queues]);

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { VIRTIO_NET_F_MRG_RXBUF } from "../../devices/net/features.ts";
+import { VIRTIO_NET_F_MQ, VIRTIO_NET_F_MRG_RXBUF } from "../../devices/net/features.ts";
 import { VIRTIO_F_IN_ORDER, VIRTIO_F_RING_PACKED } from "../../mod.ts";
 import { until } from "./harness/mod.ts";
 import { Switch } from "./net/switch.ts";
@@ -57,3 +57,23 @@ for (const poll of [false, true]) {
     }
   });
 }
+
+Deno.test("DPDK's virtio-user driver, which keeps its control queue, runs on two pairs of queues", async () => {
+  await using network = await Switch.start({ a: "", b: "mac=02:00:00:00:00:02" }, { flags: ["--trace"] });
+  await using testpmd = await Testpmd.circulate({
+    core,
+    folder: network.dir.path,
+    sockets: [network.socket("a"), network.socket("b")],
+    devargs: "queues=2",
+    frameBytes: 64,
+    bursts: 1,
+    args: ["--rxq=2", "--txq=2"],
+  });
+  const features = BigInt([...network.process.stderr.matchAll(/SET_FEATURES (0x\w+)/g)].at(-1)[1]);
+  assert.ok(features & VIRTIO_NET_F_MQ);
+  await until("frames to circulate", async () => (await testpmd.received()).every((p) => p.frames > FRAMES));
+  const { a, b } = await network.counters();
+  assert.deepEqual([a.drops, b.drops], [{}, {}]);
+  await testpmd.command("stop");
+  await network.stop();
+});

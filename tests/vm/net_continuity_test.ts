@@ -24,9 +24,9 @@ await testOn("sid", "a stable guest and a sid guest stay in touch", async (t) =>
     Object.fromEntries(names.flatMap((name) => [[name, ""], [`${name}-moved`, ""]])),
     { capture: true, flags: noPostcopy ? [] : ["--postcopy"] },
   );
-  // QEMU asks for a RARP frame only if the guest cannot announce itself.
+  // QEMU asks for a RARP frame only if the guest cannot announce itself. Each machine has one NIC of each kind.
   const nics = names.map((name, i) =>
-    new Nic(network, name, i + 1, { device: `guest_announce=off,packed=${i % 2 ? "on" : "off"}` })
+    new Nic(network, name, i + 1, { device: i % 2 ? "packed=on,guest_announce=off" : "packed=off" })
   );
   const machines = { stable: nics.slice(0, 2), sid: nics.slice(2) };
   await using _guests = await together(...Object.entries(machines).map(([stack, nics]) => bootWith(stack, nics)));
@@ -72,17 +72,22 @@ await testOn("sid", "a stable guest and a sid guest stay in touch", async (t) =>
     });
   }
 
-  await t.step("the switch has announced each NIC by RARP", async () => {
+  await t.step("each NIC has announced itself by ARP, or else the switch has by RARP", async () => {
     for (const [{ guest }] of Object.values(machines)) {
       assert.equal(await guest.run("dmesg | grep -iE 'not a head|out of range|bad gso|timed out' || true"), "");
     }
     await network.stop();
     assert.deepEqual(
       new Set(await network.captured("rarp")),
-      new Set(nics.map(({ mac }) =>
-        `${mac} > ff:ff:ff:ff:ff:ff, ethertype Reverse ARP (0x8035), length 60: `
-        + `Reverse Request who-is ${mac} tell ${mac}, length 46`
-      )),
+      new Set(
+        [nics[1], nics[3]].map(({ mac }) =>
+          `${mac} > ff:ff:ff:ff:ff:ff, ethertype Reverse ARP (0x8035), length 60: `
+          + `Reverse Request who-is ${mac} tell ${mac}, length 46`
+        ),
+      ),
     );
+    // A gratuitous ARP request asks for its sender's own address.
+    const gratuitous = await network.captured("arp and arp[14:4] = arp[24:4]");
+    assert.deepEqual(new Set(gratuitous.map((line) => line.split(" ")[0])), new Set([nics[0].mac, nics[2].mac]));
   });
 });

@@ -5,12 +5,12 @@ import { flowHash } from "./flow_hash.ts";
 import type { PortFrame } from "./frame.ts";
 
 export const MAX_FLOWS = 8192;
-/** Flows whose hashes meet share a bucket. With one entry in each, two busy ones would keep moving each other. */
+/** Flows whose hashes collide share a bucket. If it had only one entry, two busy flows would keep evicting each other. */
 const BUCKET_SIZE = 4;
 
-/** The pair of queues on which a guest last sent each flow. A new flow displaces the oldest in its bucket. */
+/** The pair of queues on which a guest last sent each flow. A new flow evicts the oldest in its bucket. */
 export class FlowTable {
-  /** The hash of each flow's replies, or 0, and its pair. A guest with one pair never needs them. */
+  /** Each entry has the hash of a flow's replies, or 0 if it is free, and the flow's pair. They are allocated at first use. */
   #entries: { hashes: Int32Array; pairs: Uint8Array } | undefined;
 
   /** Notes that the guest has sent `frames` on `pair`. */
@@ -31,21 +31,22 @@ export class FlowTable {
     }
   }
 
-  /** The one of `queues` for `frame`. A flow that is unknown, or whose pair is not among them, goes by its hash. */
+  /** Chooses one of `queues` for `frame`. If its flow is unknown, or the flow's pair is not among them, the hash decides. */
   choose(queues: readonly Queue[], frame: PortFrame): Queue {
     const hash = flowHash(frame, false);
     const entries = this.#entries;
     const entry = entries === undefined || hash === 0 ? -1 : find(entries.hashes, hash);
     if (entry >= 0) {
       const pair = entries!.pairs[entry];
-      // The first try is right unless a lower pair is disabled.
+      // The first queue that this looks at is the right one, unless a lower pair is disabled.
       for (let i = Math.min(pair, queues.length - 1); i >= 0; i--) if (queues[i].index === 2 * pair) return queues[i];
     }
     return queues[(hash >>> 16) % queues.length];
   }
 
+  /** The arrays are kept, because a guest can reset its device as often as it likes. */
   clear(): void {
-    this.#entries = undefined;
+    this.#entries?.hashes.fill(0);
   }
 }
 

@@ -392,4 +392,6 @@ test("the table of flows keeps the latest, and forgets the earliest", () => {
   assert.equal(steered(frames.slice(-200)), 200);
   // One in 16 goes there by its hash.
   assert.ok(steered(frames.slice(0, 200)) < 30);
+  flows.clear();
+  assert.ok(steered(frames.slice(-200)) < 30);
 });

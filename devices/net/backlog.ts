@@ -1,7 +1,7 @@
 import { type Burst, BURST_SIZE } from "./burst.ts";
 import { PortFrame } from "./frame.ts";
 
-/** The most that waits for one port. */
+/** The most frames, and the most bytes of them, that wait for one port. */
 export const MAX_WAITING_FRAMES = 1024;
 export const MAX_WAITING_BYTES = 2 ** 20;
 
@@ -9,12 +9,12 @@ export class WaitingFrame {
   readonly frame = new PortFrame();
   /** Where its body starts, in bytes since the backlog was last empty. */
   start = 0;
-  /** The last round in which it is tried. */
+  /** The last round of retries before it is dropped. */
   lastRound = 0;
   fromUplink = false;
 }
 
-/** Copies of the frames that wait for one port, oldest first. The entries and the bodies are each in a ring. */
+/** Copies of the frames that wait for one port, oldest first. The entries and the bodies each have a ring buffer. */
 export class Backlog {
   length = 0;
   readonly #entries: WaitingFrame[] = [];
@@ -23,7 +23,7 @@ export class Backlog {
   /** Where the newest body ends, counted as {@link WaitingFrame.start} is. */
   #end = 0;
 
-  /** It must not be empty. */
+  /** The backlog must not be empty. */
   get oldest(): WaitingFrame {
     return this.#entries[this.#first];
   }
@@ -33,12 +33,12 @@ export class Backlog {
       || (this.length > 0 && this.#end - this.oldest.start > MAX_WAITING_BYTES / 2);
   }
 
-  /** Returns whether there was room. */
+  /** Adds a copy of `frame`, and returns whether there was room for it. */
   push(frame: PortFrame, lastRound: number, fromUplink: boolean): boolean {
     if (this.length === 0) this.#first = this.#end = 0;
-    // A body is kept in one piece, so one that would cross the end of the ring starts the next lap.
-    const restOfLap = MAX_WAITING_BYTES - this.#end % MAX_WAITING_BYTES;
-    const start = frame.bodyLength > restOfLap ? this.#end + restOfLap : this.#end;
+    // A body is kept in one piece, so a body that would cross the end of the ring buffer goes at its start.
+    const roomBeforeWrap = MAX_WAITING_BYTES - this.#end % MAX_WAITING_BYTES;
+    const start = frame.bodyLength > roomBeforeWrap ? this.#end + roomBeforeWrap : this.#end;
     const end = start + frame.bodyLength;
     if (this.length === MAX_WAITING_FRAMES) return false;
     if (this.length > 0 && end - this.oldest.start > MAX_WAITING_BYTES) return false;
@@ -64,7 +64,7 @@ export class Backlog {
     this.length += count;
   }
 
-  /** Removes the oldest. */
+  /** Removes the `count` oldest frames. */
   remove(count: number): void {
     this.#first = (this.#first + count) % MAX_WAITING_FRAMES;
     this.length -= count;

@@ -1,17 +1,17 @@
-/** The share of its time for which one port may pause the uplinks in the long run. */
+/** In the long run, one port may keep the uplinks paused for this share of the time. */
 export const PAUSE_SHARE = 0.1;
-/** No timer is shorter. */
+/** A timer cannot measure a shorter pause. */
 const MIN_PAUSE_MS = 1;
 
-/** A port whose frames can be left in the kernel's queue. It reads again once each `pause` has had its `resume`. */
+/** A TAP port. While it is paused, its frames stay in the kernel's queue. Each `pause` needs its own `resume`. */
 export interface Uplink {
   pause(): void;
   resume(): void;
 }
 
 /**
- * Pauses uplinks for one receiver. A pause also delays the frames for every other port, so the time comes out of a token
- * bucket, which holds `maxPauseMs` and fills at {@link PAUSE_SHARE}.
+ * Pauses uplinks on behalf of one full port. A pause also delays the frames for every other port, so a token bucket limits
+ * the time spent in pauses. The bucket holds `maxPauseMs` and fills at {@link PAUSE_SHARE}.
  */
 export class Backpressure {
   readonly #maxPauseMs: number;

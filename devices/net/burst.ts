@@ -1,14 +1,14 @@
 import type { Frame, PortFrame } from "./frame.ts";
 
-/** Some frames in order. An array will do. */
+/** A list of frames. An array is one. */
 export interface Frames extends Iterable<Frame> {
   /** How many there are. */
   readonly length: number;
-  /** The one at `index`, which must be from 0 to below `length`. */
+  /** The frame at `index`, which must be from 0 to below `length`. */
   at(index: number): Frame | undefined;
 }
 
-/** How many frames a port takes in at once. */
+/** The most frames that a port reads at once. */
 export const BURST_SIZE = 64;
 
 /** A list that is cleared and filled again without allocating. */
@@ -21,7 +21,7 @@ export class Burst implements Frames {
   }
 
   push(frame: PortFrame): void {
-    // A store costs more than a comparison, and a sender's frames tend to come to the same places.
+    // A store costs more than a comparison, and senders reuse their frame objects, so the entry is often right already.
     if (this.#frames[this.length] !== frame) this.#frames[this.length] = frame;
     this.length++;
   }

@@ -30,7 +30,7 @@ export interface PortCounters {
   framesIn: number;
   /** Their bytes. */
   bytesIn: number;
-  /** Frames that went out. Each segment counts, where a large one had to be cut. */
+  /** Frames that went out. A large TCP segment that had to be split counts once for each part. */
   framesOut: number;
   /** Their bytes. */
   bytesOut: number;
@@ -56,8 +56,8 @@ export function zeroCounters(): PortCounters {
 }
 
 /**
- * Calls `listener` soon after each of a new port's counts first rises. Until then the count is a setter, and afterwards a
- * plain number again. So the code that drops frames only ever counts, and nothing has to poll.
+ * Calls `listener` soon after a new port's first drop of each cause. Each count is an accessor until it first rises, and
+ * then becomes a plain number again. So the code that drops a frame only increments a count, and nothing has to poll.
  */
 export function watchFirstDrops(drops: Drops, listener: (cause: keyof Drops) => void): void {
   for (const cause of Object.keys(drops) as (keyof Drops)[]) {
@@ -66,7 +66,7 @@ export function watchFirstDrops(drops: Drops, listener: (cause: keyof Drops) => 
       set(value: number) {
         if (value === 0) return;
         Object.defineProperty(drops, cause, { value, writable: true });
-        // The port is in the middle of a burst.
+        // The listener runs later, because the port is in the middle of a burst.
         queueMicrotask(() => listener(cause));
       },
     });

@@ -4,9 +4,9 @@ import { Burst } from "./burst.ts";
 import type { PortFrame } from "./frame.ts";
 import type { Port } from "./port.ts";
 
-/** A port that takes none of its waiting frames for this long, or for the longest pause if that is more, is stuck. */
+/** A full port is stuck once it has accepted no frame for this long, or for `maxPauseMs` if that is longer. */
 export const STUCK_AFTER_MS = 1000;
-/** A wait shorter than this is spent going round the reactor, since a timer would overshoot it. */
+/** A timer would overshoot a wait that is shorter than this, so such a wait is spent in busy polling. */
 const TIMER_THRESHOLD_MS = 2;
 
 export interface RetryPolicy {
@@ -16,14 +16,15 @@ export interface RetryPolicy {
 }
 
 /**
- * The way out through one port. A frame that finds the port full waits here for its further tries. It waits as a copy, so
- * its sender has the buffer back at once and the switch goes on with everything else.
+ * Sends frames out through one port. A frame that finds the port full is copied to a backlog and retried, so its sender
+ * gets the buffer back at once and the switch goes on with other work. Retries happen in rounds, one in each `delayMs`,
+ * and a frame is dropped after `tries` rounds.
  *
- * An uplink sends far faster than a guest posts buffers, so its frames use up no tries unless the port is stuck. When they
- * fill half of the backlog, the uplink is paused and the rest stay in the kernel's queue.
+ * An uplink sends far faster than a guest posts buffers, so its frames are dropped only when the port is stuck. When the
+ * backlog is over half full, the uplink is paused and its further frames stay in the kernel's queue.
  */
 export class Egress {
-  /** The frames of the current burst that go this way. */
+  /** The frames of the current burst that are for this port. */
   readonly burst = new Burst();
   readonly #port: Port;
   readonly #stripTag: boolean;
@@ -33,10 +34,10 @@ export class Egress {
   readonly #retrying = new Burst();
   #round = 0;
   #nextRoundAt = 0;
-  /** When the port counts as stuck, unless it takes a frame first. */
+  /** When the port counts as stuck, unless it accepts a frame first. */
   #stuckAt = 0;
-  /** The port's count of frames when that time was set. */
-  #framesOut = -1;
+  /** The port's `framesOut` when `#stuckAt` was set, or -1. */
+  #lastFramesOut = -1;
   #timer: ReturnType<typeof setTimeout> | undefined;
 
   constructor(port: Port, stripTag: boolean, policy: RetryPolicy) {
@@ -49,19 +50,19 @@ export class Egress {
   /** Sends the burst, which came from `uplink` or else from a guest. */
   flush(uplink: Uplink | undefined): void {
     const { burst } = this;
-    // Frames do not overtake those that wait.
-    const given = this.#giveWaiting() ? this.#port.give(burst, this.#stripTag) : 0;
+    // New frames must not overtake those in the backlog.
+    const given = this.#drainBacklog() ? this.#port.give(burst, this.#stripTag) : 0;
     if (given < burst.length) {
-      for (let i = given; i < burst.length; i++) this.#hold(burst.at(i), uplink !== undefined);
+      for (let i = given; i < burst.length; i++) this.#enqueue(burst.at(i), uplink !== undefined);
       if (uplink && this.#backlog.overHalfFull && !this.#isStuck(performance.now())) this.#backpressure.apply(uplink);
     }
     burst.clear();
   }
 
-  #hold(frame: PortFrame, fromUplink: boolean): void {
+  #enqueue(frame: PortFrame, fromUplink: boolean): void {
     const { tries, delayMs } = this.#policy;
     const { up, counters: { drops } } = this.#port;
-    // The port may have gone down over a malformed buffer just now.
+    // The port may have just gone down because of a malformed buffer.
     if (!up) return void drops.down++;
     if (tries === 0) return void drops.full++;
     if (this.#backlog.length === 0) {
@@ -72,20 +73,20 @@ export class Egress {
     if (!this.#backlog.push(frame, this.#round + tries, fromUplink)) drops.full++;
   }
 
-  /** Call it only when the port is full. */
+  /** This starts the clock if the port has accepted a frame since the last call, so call it only when the port is full. */
   #isStuck(now: number): boolean {
     const { framesOut } = this.#port.counters;
-    if (framesOut !== this.#framesOut) {
-      this.#framesOut = framesOut;
+    if (framesOut !== this.#lastFramesOut) {
+      this.#lastFramesOut = framesOut;
       this.#stuckAt = now + Math.max(STUCK_AFTER_MS, this.#policy.maxPauseMs);
     }
     return now >= this.#stuckAt;
   }
 
-  /** Tries the frames that wait. Only one try in each delay counts against them. */
+  /** Tries to send the backlog. It may be called at any time, and starts a new round only when one is due. */
   retry(): void {
     const backlog = this.#backlog;
-    if (this.#giveWaiting()) return;
+    if (this.#drainBacklog()) return;
     const now = performance.now();
     const stuck = this.#isStuck(now);
     if (backlog.oldest.fromUplink && !stuck) return this.#wakeIn(this.#stuckAt - now);
@@ -107,13 +108,13 @@ export class Egress {
     this.#timer = setTimeout(() => this.#port.wake(), delayMs);
   }
 
-  /** Returns whether none waits any more. */
-  #giveWaiting(): boolean {
+  /** Sends as much of the backlog as the port accepts. Returns whether the backlog is now empty. */
+  #drainBacklog(): boolean {
     const backlog = this.#backlog;
     const retrying = this.#retrying;
     const before = backlog.length;
     while (backlog.length > 0) {
-      // They are taken out first, so that none is counted twice if the port goes down during the call.
+      // The frames are taken out first, so that none is counted twice if the port goes down during the call.
       backlog.take(retrying);
       const left = retrying.length - this.#port.give(retrying, this.#stripTag);
       if (left === 0) continue;
@@ -130,11 +131,11 @@ export class Egress {
     if (this.#backlog.length === 0) clearTimeout(this.#timer);
   }
 
-  /** The port has gone down. Its next guest does not start out stuck. */
+  /** Drops the backlog because the port has gone down. The port no longer counts as stuck. */
   dropAll(): void {
     this.#port.counters.drops.down += this.#backlog.length;
     this.#backlog.remove(this.#backlog.length);
     this.#afterRemoval();
-    this.#framesOut = -1;
+    this.#lastFramesOut = -1;
   }
 }

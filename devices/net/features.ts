@@ -1,18 +1,18 @@
-/** virtio 1.4, 5.1.3 Feature bits. "Host" features are what a guest may send, and "guest" ones what it takes. */
+/** virtio 1.4, 5.1.3 Feature bits. A HOST_ feature is about what a guest sends, and a GUEST_ one about what it receives. */
 import { type FeatureOptions, VHOST_USER_F_PROTOCOL_FEATURES, VHOST_USER_PROTOCOL_F_CONFIG } from "../../mod.ts";
 
 /** The guest may leave checksums to the device. */
 export const VIRTIO_NET_F_CSUM: bigint = 1n << 0n;
-/** The guest takes frames whose checksum is not filled in. */
+/** The guest accepts frames whose checksum is not filled in. */
 export const VIRTIO_NET_F_GUEST_CSUM: bigint = 1n << 1n;
 export const VIRTIO_NET_F_CTRL_GUEST_OFFLOADS: bigint = 1n << 2n;
 export const VIRTIO_NET_F_MTU: bigint = 1n << 3n;
 export const VIRTIO_NET_F_MAC: bigint = 1n << 5n;
-/** The guest takes large TCP segments over IPv4. */
+/** The guest accepts large TCP segments over IPv4. */
 export const VIRTIO_NET_F_GUEST_TSO4: bigint = 1n << 7n;
-/** The guest takes large TCP segments over IPv6. */
+/** The guest accepts large TCP segments over IPv6. */
 export const VIRTIO_NET_F_GUEST_TSO6: bigint = 1n << 8n;
-/** The guest takes large TCP segments that have the CWR flag. */
+/** The guest accepts large TCP segments that have the CWR flag. */
 export const VIRTIO_NET_F_GUEST_ECN: bigint = 1n << 9n;
 /** The guest may send large TCP segments over IPv4. */
 export const VIRTIO_NET_F_HOST_TSO4: bigint = 1n << 11n;
@@ -31,14 +31,14 @@ export const VIRTIO_NET_F_GUEST_ANNOUNCE: bigint = 1n << 21n;
 export const VIRTIO_NET_F_MQ: bigint = 1n << 22n;
 export const VIRTIO_NET_F_CTRL_MAC_ADDR: bigint = 1n << 23n;
 
-/** Offloads in one direction, as the data path holds them. */
+/** The data path keeps the offloads of one direction as these bits in a number, which is faster than a bigint. */
 export const OFFLOAD_CSUM = 1;
 export const OFFLOAD_TSO4 = 2;
 export const OFFLOAD_TSO6 = 4;
 export const OFFLOAD_ECN = 8;
 export const ALL_OFFLOADS = 15;
 
-/** The feature of each offload above, in that order. */
+/** For each direction, the feature bits that stand for the four offloads above, in the same order. */
 export const FROM_GUEST = [VIRTIO_NET_F_CSUM, VIRTIO_NET_F_HOST_TSO4, VIRTIO_NET_F_HOST_TSO6, VIRTIO_NET_F_HOST_ECN];
 export const TO_GUEST = [
   VIRTIO_NET_F_GUEST_CSUM,
@@ -47,7 +47,7 @@ export const TO_GUEST = [
   VIRTIO_NET_F_GUEST_ECN,
 ];
 
-/** The offloads that `features` give in one direction, less those that lack what they depend on (5.1.3.1). */
+/** The offloads that `features` give in one direction, leaving out any whose requirement is not met (5.1.3.1). */
 export function offloadsOf(features: bigint, direction: readonly bigint[]): number {
   const offloads = direction.reduce((found, feature, i) => features & feature ? found | 1 << i : found, 0);
   if (!(offloads & OFFLOAD_CSUM)) return 0;
@@ -55,8 +55,8 @@ export function offloadsOf(features: bigint, direction: readonly bigint[]): numb
 }
 
 /**
- * Every feature of the device, with those of which it needs at least one (5.1.3.1 Feature bit requirements). A feature
- * comes after those that it needs.
+ * Every feature of the device. Beside it are the features of which it needs at least one, and those come earlier in the
+ * list (5.1.3.1 Feature bit requirements).
  */
 const REQUIREMENTS: readonly (readonly [feature: bigint, needsOneOf?: bigint])[] = [
   [VIRTIO_NET_F_MTU],
@@ -82,15 +82,20 @@ const REQUIREMENTS: readonly (readonly [feature: bigint, needsOneOf?: bigint])[]
 ];
 
 /**
- * The device's features for a port with these options, which a driver may accept all together. Throws if
- * `enableFeatures` would spoil that.
+ * The features to offer on a port with these options. A driver may accept all of them together. Throws if
+ * `enableFeatures` names a feature whose requirement is disabled.
  */
 export function featuresToOffer(options: FeatureOptions, pairs: number, hasMac: boolean): bigint {
   const { enableFeatures = 0n, disableFeatures = 0n, disableProtocolFeatures = 0n } = options;
+  for (const [name, mask] of Object.entries({ enableFeatures, disableFeatures, disableProtocolFeatures })) {
+    if (typeof mask === "bigint") continue;
+    throw new TypeError(`Cannot serve: \`${name}\` must be a bigint, not the ${typeof mask} ${Deno.inspect(mask)}`);
+  }
   let missing = disableFeatures | (pairs > 1 ? 0n : VIRTIO_NET_F_MQ) | (hasMac ? 0n : VIRTIO_NET_F_MAC);
-  // A front end that has room for only two rings needs a port without MQ, and its driver would fail to find a third.
+  // A port without MQ is for front ends that have only two rings, where a driver would not find the control queue.
   if (missing & VIRTIO_NET_F_MQ && !(enableFeatures & VIRTIO_NET_F_CTRL_VQ)) missing |= VIRTIO_NET_F_CTRL_VQ;
-  // A driver reads these from the configuration space. A front end that has its own can still use the last two.
+  // MAC, STATUS, MQ and MTU have fields in the configuration space. MQ and MTU also work with a front end's own
+  // configuration space, as long as there are protocol features to tell the back end their values.
   const hasProtocol = !(disableFeatures & VHOST_USER_F_PROTOCOL_FEATURES);
   if (!hasProtocol || disableProtocolFeatures & VHOST_USER_PROTOCOL_F_CONFIG) {
     missing |= VIRTIO_NET_F_MAC | VIRTIO_NET_F_STATUS;

@@ -1,6 +1,8 @@
+/** Frames, and how their headers are read from a sender's buffer and written to a receiver's. */
 import type { Chain, DirectBuffers } from "../../mod.ts";
 import type { Drops } from "./counters.ts";
 import { OFFLOAD_CSUM, OFFLOAD_ECN, OFFLOAD_TSO4, OFFLOAD_TSO6 } from "./features.ts";
+import { EthernetHeader, TcpHeader, VirtioNetHdr, VlanHeader } from "./headers.ts";
 
 /**
  * An Ethernet frame. Its body stays in the sender's memory until a port is given it. Its Ethernet header is a copy, which
@@ -23,82 +25,95 @@ export interface Frame {
   clone(): Frame;
 }
 
-export const ETHERNET_HEADER = 14;
-export const TAG_SIZE = 4;
+// Sizes and offsets are constants of this module, so that the compiler folds them into the per-frame code.
+export const NET_HEADER = VirtioNetHdr.size;
+export const LEGACY_NET_HEADER = VirtioNetHdr.offsets.num_buffers;
+const {
+  flags: FLAGS,
+  gso_type: GSO_TYPE,
+  hdr_len: HDR_LEN,
+  gso_size: GSO_SIZE,
+  csum_start: CSUM_START,
+  csum_offset: CSUM_OFFSET,
+} = VirtioNetHdr.offsets;
+const ETHERNET_HEADER = EthernetHeader.size;
+const TAG_SIZE = VlanHeader.size;
+const TCP_HEADER = TcpHeader.size;
+/** These three count from the start of the Ethernet header. */
+const TYPE = EthernetHeader.offsets.type;
+const TAG_TCI = ETHERNET_HEADER + VlanHeader.offsets.tci;
+const TAG_TYPE = ETHERNET_HEADER + VlanHeader.offsets.type;
+
+/** The most that comes before a body: the virtio header, the Ethernet header and a tag. */
+export const MAX_HEADERS = NET_HEADER + ETHERNET_HEADER + TAG_SIZE;
+/** The longest body, which is an IPv6 header with the longest payload. */
+export const MAX_BODY = 65535 + 40;
 export const NO_TAG = -1;
+
 const ETHERTYPE_VLAN = 0x8100;
-/** The types by which other equipment might know a tag. */
+/** Other equipment may treat these two types as tags as well. */
 const ETHERTYPE_SERVICE_VLAN = 0x88a8;
 const ETHERTYPE_OLD_SERVICE_VLAN = 0x9100;
-/** The most that follows the Ethernet header: the longest IPv6 packet. */
-export const MAX_BODY = 65535 + 40;
-export const TCP_HEADER = 20;
-
-/** `struct virtio_net_hdr` (virtio 1.4, 5.1.9 Device Operation). A legacy one lacks `num_buffers`. */
-export const NET_HEADER = 12;
-export const LEGACY_NET_HEADER = 10;
-const GSO_TYPE = 1;
-const HDR_LEN = 2;
-const GSO_SIZE = 4;
-const CSUM_START = 6;
-const CSUM_OFFSET = 8;
-export const NUM_BUFFERS = 10;
-/** A `csum_offset` of 0 and a `num_buffers` of 1, read as one big-endian word. */
+/** The last 4 bytes of a virtio header whose `csum_offset` is 0 and whose `num_buffers` is 1, as a big-endian word. */
 const ONE_BUFFER = 0x100;
-/** Everything that comes before a body. */
-export const MAX_HEAD = NET_HEADER + ETHERNET_HEADER + TAG_SIZE;
 const VIRTIO_NET_HDR_F_NEEDS_CSUM = 1;
 const VIRTIO_NET_HDR_GSO_TCPV4 = 1;
 const VIRTIO_NET_HDR_GSO_TCPV6 = 4;
 const VIRTIO_NET_HDR_GSO_ECN = 0x80;
 
-const NOTHING = new Uint8Array();
+const NO_BYTES = new Uint8Array();
+const scratchHeaders = new Uint8Array(MAX_HEADERS);
+const scratchView = new DataView(scratchHeaders.buffer);
 
 export function isTagType(type: number): boolean {
   return type === ETHERTYPE_VLAN || type === ETHERTYPE_SERVICE_VLAN || type === ETHERTYPE_OLD_SERVICE_VLAN;
 }
 
-/** How frames look on one side of a port. */
+/** What frames look like in one direction through a port. */
 export interface Format {
+  /** The size of the virtio header. */
   headerSize: number;
   /** The offloads that may be used. */
   offloads: number;
   mtu: number;
 }
 
-/** A frame's offsets count from its body, which follows the EtherType. So adding or removing a tag moves none of them. */
+/**
+ * The one implementation of {@link Frame}. Its body is what follows the Ethernet header and the outer 802.1Q tag. Its
+ * offsets count from the start of the body, so adding or removing that tag changes none of them.
+ */
 export class PortFrame implements Frame {
-  /** The 12 bytes of the two addresses, as big-endian words. */
+  /** The destination and source addresses, as three big-endian 32-bit words, which are fast to copy and compare. */
   word0 = 0;
   word1 = 0;
   word2 = 0;
   tag = NO_TAG;
   etherType = 0;
   bodyLength = 0;
-  /** The least MTU that carries it, once it is cut into segments. */
+  /** The smallest MTU that the frame fits. For a large TCP segment, that is the size after segmentation. */
   packetSize = 0;
-  /** How much of the body is tags that `packetSize` leaves out. It is kept up only for a frame with offloads. */
+  /** How many bytes of the body are tags that `packetSize` leaves out. It is valid only if the frame has offloads. */
   innerTagBytes = 0;
-  /** What a receiver must be able to do to take it as it is. */
+  /** The offloads that a receiver needs in order to accept the frame unchanged. */
   offloads = 0;
   checksumStart = 0;
   checksumOffset = 0;
   segmentSize = 0;
-  /** A hint at where the payload starts, or 0. */
-  headersLength = 0;
+  /** The sender's hint at where the TCP payload starts, or 0. */
+  gsoHeaderLength = 0;
 
-  /** Given to a frame when a port has sent only some of its segments, and shared by its copies. Otherwise 0. */
-  cutId = 0;
+  /** Identifies the frame and its copies once a port has sent only some of its segments. Until then it is 0. */
+  segmentationId = 0;
 
-  /** The body is in one of `direct`, or else in `chain`, or else in `#bytes`, from `bodyStart` on. */
+  /** The body starts at `bodyStart` in the first of these that is set: a buffer of `direct`, `#chain`, or `#bytes`. */
   direct: DirectBuffers | undefined;
   directIndex = 0;
   #chain: Chain | undefined;
-  #bytes: Uint8Array = NOTHING;
+  #bytes: Uint8Array = NO_BYTES;
   bodyStart = 0;
 
   get length(): number {
-    return this.headLength(0, false) + this.bodyLength;
+    return this.headersLength(0, false) + this.bodyLength;
   }
 
   get destination(): number {
@@ -125,7 +140,7 @@ export class PortFrame implements Frame {
     this.bodyStart = bodyStart;
   }
 
-  /** Reads the headers of `total` bytes at `start`, each field once. Returns what is wrong, if anything. */
+  /** Reads the headers of the `total` bytes at `start`, each field only once. Returns why to drop the frame, if at all. */
   parse(view: DataView, start: number, total: number, format: Format): keyof Drops | undefined {
     const { headerSize } = format;
     let bodyStart = headerSize + ETHERNET_HEADER;
@@ -134,17 +149,17 @@ export class PortFrame implements Frame {
     this.word0 = view.getInt32(ethernet);
     this.word1 = view.getInt32(ethernet + 4);
     this.word2 = view.getInt32(ethernet + 8);
-    let etherType = view.getUint16(ethernet + 12);
+    let etherType = view.getUint16(ethernet + TYPE);
     this.tag = NO_TAG;
     let innerTagBytes = 0;
-    // No tag has a lower type, so one comparison settles it for IPv4.
+    // Every tag's type is at least this, so an IPv4 frame costs only one comparison.
     if (etherType >= ETHERTYPE_VLAN) {
       if (etherType === ETHERTYPE_VLAN) {
         if (total < (bodyStart += TAG_SIZE)) return "short";
-        this.tag = view.getUint16(ethernet + 14);
-        etherType = view.getUint16(ethernet + 16);
+        this.tag = view.getUint16(ethernet + TAG_TCI);
+        etherType = view.getUint16(ethernet + TAG_TYPE);
       } else if (etherType === ETHERTYPE_SERVICE_VLAN && total >= bodyStart + TAG_SIZE) {
-        if (isTagType(view.getUint16(ethernet + 16))) innerTagBytes = TAG_SIZE;
+        if (isTagType(view.getUint16(ethernet + TAG_TYPE))) innerTagBytes = TAG_SIZE;
       }
       if (isTagType(etherType)) innerTagBytes += TAG_SIZE;
     }
@@ -164,15 +179,15 @@ export class PortFrame implements Frame {
 
   #parseOffloads(view: DataView, start: number, ethernetSize: number, allowed: number): boolean {
     const gsoType = view.getUint8(start + GSO_TYPE);
-    if (!(view.getUint8(start) & VIRTIO_NET_HDR_F_NEEDS_CSUM)) return gsoType === 0;
+    if (!(view.getUint8(start + FLAGS) & VIRTIO_NET_HDR_F_NEEDS_CSUM)) return gsoType === 0;
     this.checksumStart = view.getUint16(start + CSUM_START, true) - ethernetSize;
     this.checksumOffset = view.getUint16(start + CSUM_OFFSET, true);
     // A checksum inside the Ethernet header could forge a tag after the frame has been switched.
     if (this.checksumStart < 0 || this.checksumStart + this.checksumOffset + 2 > this.bodyLength) return false;
-    // There must be room to add a tag.
+    // `csum_start` must still fit in 16 bits after a tag is added.
     if (this.checksumStart > 0xffff - ETHERNET_HEADER - TAG_SIZE) return false;
     this.offloads = OFFLOAD_CSUM;
-    this.cutId = 0;
+    this.segmentationId = 0;
     this.innerTagBytes = this.bodyLength - this.packetSize;
     if (gsoType === 0) return true;
 
@@ -180,23 +195,24 @@ export class PortFrame implements Frame {
     if (protocol !== VIRTIO_NET_HDR_GSO_TCPV4 && protocol !== VIRTIO_NET_HDR_GSO_TCPV6) return false;
     this.offloads |= (protocol === VIRTIO_NET_HDR_GSO_TCPV4 ? OFFLOAD_TSO4 : OFFLOAD_TSO6)
       | (gsoType === protocol ? 0 : OFFLOAD_ECN);
-    this.headersLength = Math.max(0, view.getUint16(start + HDR_LEN, true) - ethernetSize);
+    this.gsoHeaderLength = Math.max(0, view.getUint16(start + HDR_LEN, true) - ethernetSize);
     this.segmentSize = view.getUint16(start + GSO_SIZE, true);
     this.packetSize = Math.min(this.bodyLength, this.checksumStart + TCP_HEADER + this.segmentSize)
       - this.innerTagBytes;
-    return !(this.offloads & ~allowed) && this.segmentSize > 0 && this.headersLength <= this.bodyLength
+    return !(this.offloads & ~allowed) && this.segmentSize > 0 && this.gsoHeaderLength <= this.bodyLength
       && this.checksumStart + TCP_HEADER <= this.bodyLength;
   }
 
-  /** How much comes before the body. */
-  headLength(headerSize: number, stripTag: boolean): number {
+  /** How many bytes come before the body, with a virtio header of `headerSize` bytes. */
+  headersLength(headerSize: number, stripTag: boolean): number {
     return headerSize + (this.tag === NO_TAG || stripTag ? ETHERNET_HEADER : ETHERNET_HEADER + TAG_SIZE);
   }
 
-  /** Writes the `length` bytes that come before the body at `start`, with 1 as `num_buffers`. */
-  writeHead(view: DataView, start: number, headerSize: number, length: number): void {
+  /** Writes the headers, which have `length` bytes, at `start`. It sets `num_buffers` to 1. */
+  writeHeaders(view: DataView, start: number, headerSize: number, length: number): void {
     const ethernet = start + headerSize;
-    // A driver that reuses its buffers has this header there already. Leaving it spares both processors a cache miss.
+    // The virtio header is handled as three words. A reused buffer often has the right ones already, and not writing
+    // them again spares both processors a cache miss.
     if (view.getInt32(start) !== 0 || view.getInt32(start + 4) !== 0 || view.getInt32(start + 8) !== ONE_BUFFER) {
       view.setInt32(start, 0);
       view.setInt32(start + 4, 0);
@@ -206,18 +222,22 @@ export class PortFrame implements Frame {
     view.setInt32(ethernet, this.word0);
     view.setInt32(ethernet + 4, this.word1);
     view.setInt32(ethernet + 8, this.word2);
-    if (length > headerSize + ETHERNET_HEADER) view.setInt32(ethernet + 12, ETHERTYPE_VLAN << 16 | this.tag & 0xffff);
+    if (length > headerSize + ETHERNET_HEADER) view.setInt32(ethernet + TYPE, ETHERTYPE_VLAN << 16 | this.tag & 0xffff);
     view.setUint16(start + length - 2, this.etherType);
   }
 
   #writeOffloads(view: DataView, start: number, ethernetSize: number): void {
-    view.setUint8(start, VIRTIO_NET_HDR_F_NEEDS_CSUM);
+    view.setUint8(start + FLAGS, VIRTIO_NET_HDR_F_NEEDS_CSUM);
     view.setUint16(start + CSUM_START, ethernetSize + this.checksumStart, true);
     view.setUint16(start + CSUM_OFFSET, this.checksumOffset, true);
     if (this.offloads === OFFLOAD_CSUM) return;
     const protocol = this.offloads & OFFLOAD_TSO4 ? VIRTIO_NET_HDR_GSO_TCPV4 : VIRTIO_NET_HDR_GSO_TCPV6;
     view.setUint8(start + GSO_TYPE, protocol | (this.offloads & OFFLOAD_ECN ? VIRTIO_NET_HDR_GSO_ECN : 0));
-    view.setUint16(start + HDR_LEN, this.headersLength && Math.min(ethernetSize + this.headersLength, 0xffff), true);
+    view.setUint16(
+      start + HDR_LEN,
+      this.gsoHeaderLength && Math.min(ethernetSize + this.gsoHeaderLength, 0xffff),
+      true,
+    );
     view.setUint16(start + GSO_SIZE, this.segmentSize, true);
   }
 
@@ -259,8 +279,8 @@ export class PortFrame implements Frame {
     other.checksumStart = this.checksumStart;
     other.checksumOffset = this.checksumOffset;
     other.segmentSize = this.segmentSize;
-    other.headersLength = this.headersLength;
-    other.cutId = this.cutId;
+    other.gsoHeaderLength = this.gsoHeaderLength;
+    other.segmentationId = this.segmentationId;
     return other;
   }
 
@@ -269,20 +289,25 @@ export class PortFrame implements Frame {
   }
 
   bytes(): Uint8Array<ArrayBuffer> {
-    const headLength = this.headLength(NET_HEADER, false);
-    const whole = new Uint8Array(headLength + this.bodyLength);
-    this.writeHead(new DataView(whole.buffer), 0, NET_HEADER, headLength);
-    this.readBody(whole, headLength, this.bodyLength);
-    return whole.slice(NET_HEADER);
+    const ethernetSize = this.headersLength(0, false);
+    const copy = new Uint8Array(ethernetSize + this.bodyLength);
+    this.writeHeaders(scratchView, 0, NET_HEADER, NET_HEADER + ethernetSize);
+    copy.set(scratchHeaders.subarray(NET_HEADER, NET_HEADER + ethernetSize));
+    this.readBody(copy, ethernetSize, this.bodyLength);
+    return copy;
   }
 }
 
-/** A frame of a script's own, from its destination address to its last byte of payload. It does not copy `bytes`. */
+/** Makes a frame from `bytes`, which run from the destination address to the end of the payload. They are not copied. */
 export function createFrame(bytes: Uint8Array): Frame {
+  if (!ArrayBuffer.isView(bytes)) {
+    const given = Object(bytes) === bytes ? (bytes as object).constructor?.name : typeof bytes;
+    throw new TypeError(`Cannot make a frame: \`bytes\` must be a Uint8Array, but its type is ${given}`);
+  }
   const frame = new PortFrame();
   const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
-  const fault = frame.parse(view, 0, bytes.length, { headerSize: 0, offloads: 0, mtu: MAX_BODY });
-  if (fault) throw new RangeError(`Cannot make a frame of ${bytes.length} bytes: it is ${fault}`);
+  const dropCause = frame.parse(view, 0, bytes.length, { headerSize: 0, offloads: 0, mtu: MAX_BODY });
+  if (dropCause) throw new RangeError(`Cannot make a frame of ${bytes.length} bytes: it is ${dropCause}`);
   frame.setBytes(bytes, frame.bodyStart);
   return frame;
 }

@@ -1,54 +1,85 @@
-/** Monitors use a network back end in different ways, and no message says which. This tells from what they send. */
+/**
+ * Monitors use a network back end in different ways, and no message says which way. This file infers it from what they send.
+ *
+ * It also tracks whether this back end has seen all of the driver's control commands:
+ *
+ * ```text
+ * "unknown" ──GET_CONFIG──▶ "probing"
+ * "unknown" or "probing" ──a ring's first position shows that it is in use──▶ "resumed"
+ * any state ──a reset, or a loaded state──▶ "known"
+ * ```
+ */
 import {
+  le16,
+  le32,
+  le64,
   type Message,
+  struct,
+  u8,
   VHOST_USER_PROTOCOL_F_CONFIG,
   VHOST_USER_PROTOCOL_F_RARP,
   VIRTIO_F_RING_PACKED,
 } from "../../mod.ts";
 
-/** A packed ring's first position, with its wrap counter. Some front ends send 0 for it. */
+/** The payloads of vhost-user messages, as far as they matter here. */
+const SetProtocolFeatures = struct({ features: le64 });
+const SetVringCall = struct({ index: u8 });
+const SetVringBase = struct({ index: le32, position: le16 });
+
+/** The first position of a packed ring: index 0 with the wrap counter set. Some front ends send 0 instead. */
 const PACKED_START = 0x8000;
+
+type DriverHistory = "unknown" | "probing" | "resumed" | "known";
 
 export class FrontEndProfile {
   /**
-   * The front end is a network device in its own right, as QEMU's `virtio-net-pci` is: it asks for RARP frames, and has
-   * its own configuration space and control queue.
+   * Whether the front end emulates the network device itself, as QEMU's `virtio-net-pci` does. Such a front end asks for
+   * RARP frames, and has its own configuration space and control queue.
    */
   emulatesNic = false;
-  /** How many queues the front end has, if it has shown that. QEMU sends each one's call fd before any features. */
+  /** How many queues the front end has, if that is known. QEMU sends each queue's call fd before it sets any features. */
   queueCount: number | undefined;
-  /** The first driver on this connection was running before the connection began, as after a restart of the back end. */
-  resumesDriver = false;
   #hasSetFeatures = false;
-  #hasReadConfig = false;
-  /** The rings that have been given a position. Only the first counts, since later ones follow a pause. */
-  readonly #positioned = new Set<number>();
+  #driver: DriverHistory = "unknown";
+  /** The rings that have been given a position. Only a ring's first position counts, since later ones follow a pause. */
+  readonly #positionedRings = new Set<number>();
 
-  /** Takes note of a message that core has accepted. */
-  see({ name, payload }: Message, features: bigint): void {
-    const view = new DataView(payload.buffer, payload.byteOffset, payload.length);
+  /** Whether the driver was running before this connection began, as it is after a restart of the back end. */
+  get resumesDriver(): boolean {
+    return this.#driver === "resumed";
+  }
+
+  /** The device has been reset or has loaded a state, so it no longer matters how the connection began. */
+  markDriverKnown(): void {
+    this.#driver = "known";
+  }
+
+  /** Takes note of a message that the back end has accepted. */
+  observe({ name, payload }: Message, features: bigint): void {
     if (name === "SET_PROTOCOL_FEATURES") {
-      const accepted = view.getBigUint64(0, true) & (VHOST_USER_PROTOCOL_F_RARP | VHOST_USER_PROTOCOL_F_CONFIG);
-      this.emulatesNic = accepted === VHOST_USER_PROTOCOL_F_RARP;
-      // A device that is plugged in on a socket that stayed open begins here.
+      const accepted = SetProtocolFeatures.decode(payload).features;
+      this.emulatesNic = !!(accepted & VHOST_USER_PROTOCOL_F_RARP) && !(accepted & VHOST_USER_PROTOCOL_F_CONFIG);
+      // When a new device is plugged in on a socket that stayed open, this is where it starts.
       this.queueCount = undefined;
       this.#hasSetFeatures = false;
     } else if (name === "SET_FEATURES") {
       this.#hasSetFeatures = true;
-    } else if (name === "GET_CONFIG") {
-      this.#hasReadConfig = true;
+    } else if (name === "GET_CONFIG" && this.#driver === "unknown") {
+      this.#driver = "probing";
     } else if (name === "SET_VRING_CALL" && !this.#hasSetFeatures) {
-      this.queueCount = Math.max(this.queueCount ?? 0, view.getUint8(0) + 1);
+      this.queueCount = Math.max(this.queueCount ?? 0, SetVringCall.decode(payload).index + 1);
     } else if (name === "SET_VRING_BASE") {
-      this.#seeBase(view.getUint32(0, true), view.getUint16(4, true), (features & VIRTIO_F_RING_PACKED) !== 0n);
+      const { index, position } = SetVringBase.decode(payload);
+      this.#observePosition(index, position, (features & VIRTIO_F_RING_PACKED) !== 0n);
     }
   }
 
-  #seeBase(index: number, base: number, packed: boolean): void {
-    if (this.#positioned.has(index)) return;
-    this.#positioned.add(index);
-    // A front end cannot learn where a killed back end left a packed ring, and may send its start again. But a new driver
-    // reads the configuration space first.
-    this.resumesDriver ||= packed ? (base & ~PACKED_START) !== 0 || !this.#hasReadConfig : base !== 0;
+  #observePosition(index: number, position: number, packed: boolean): void {
+    if (this.#driver === "known" || this.#positionedRings.has(index)) return;
+    this.#positionedRings.add(index);
+    // A front end cannot learn where a killed back end left a packed ring, so it may send the first position again.
+    // A new driver can be told apart because it reads the configuration space before it starts its rings.
+    const inUse = packed ? (position & ~PACKED_START) !== 0 || this.#driver === "unknown" : position !== 0;
+    if (inUse) this.#driver = "resumed";
   }
 }

@@ -1,13 +1,5 @@
-import {
-  checkRange,
-  type Connection,
-  type Device,
-  errorReporter,
-  guarded,
-  serve,
-  type Server,
-  type SocketOptions,
-} from "../../mod.ts";
+/** A guest's socket as a port. The port outlasts its connections, and each connection gets a new `Nic`. */
+import { checkRange, errorReporter, guarded, serve, type Server, type SocketOptions } from "../../mod.ts";
 import type { Frames } from "./burst.ts";
 import { type PortCounters, zeroCounters } from "./counters.ts";
 import { featuresToOffer } from "./features.ts";
@@ -31,13 +23,13 @@ export interface GuestPortOptions extends SocketOptions {
    */
   queuePairs?: number;
   /**
-   * The guest's address, such as `"52:54:00:12:34:56"`, for a front end that shows it the device's configuration space.
-   * Without one, such a guest makes up its own. QEMU's `virtio-net-pci` has a configuration space of its own.
+   * The guest's address, such as `"52:54:00:12:34:56"`, which goes in the device's configuration space. Without one, the
+   * guest makes up an address. QEMU's `virtio-net-pci` ignores it, because that device has a configuration space of its own.
    */
   mac?: string;
   /**
-   * The guest has accepted receive offloads, and its front end will not say if it switches them off. TCP then stalls while
-   * the guest has an XDP program attached. This is called at most once for a connection.
+   * Called when the guest accepts receive offloads behind a front end that would not tell the back end if the guest switched
+   * them off. TCP stalls while such a guest has an XDP program attached. This is called at most once for a connection.
    */
   onFixedOffloads?(): void;
 }
@@ -73,8 +65,9 @@ class VirtioPort implements GuestPort {
   readonly #listener: Required<PortListener>;
   readonly #receiver: Receiver;
   readonly #server: Server;
+  /** What `setLink` last set. The port is `up` only if a receive queue is in use as well. */
   #linkUp = true;
-  /** The device of the present connection. */
+  /** The device of the current connection. */
   #nic: Nic | undefined;
 
   constructor(options: GuestPortOptions & PortListener) {
@@ -82,8 +75,8 @@ class VirtioPort implements GuestPort {
     const listener = this.#listener = guardListener(options, report);
     const mtu = checkRange("MTU", options.mtu ?? DEFAULT_MTU, MIN_MTU, MAX_MTU);
     const pairs = checkRange("queue pairs", options.queuePairs ?? DEFAULT_QUEUE_PAIRS, 1, MAX_QUEUE_PAIRS);
-    const mac = parseMac(options.mac ?? "");
-    if (options.mac !== undefined && !mac) {
+    const mac = parseMac(options.mac ?? "")?.address;
+    if (options.mac !== undefined && mac === undefined) {
       throw new TypeError(`Cannot use MAC address "${options.mac}": it must be unicast, like 52:54:00:12:34:56`);
     }
     this.#receiver = new Receiver(this.counters, mtu);
@@ -97,21 +90,20 @@ class VirtioPort implements GuestPort {
       report,
       onFrames: listener.onFrames,
       onRoom: listener.onRoom,
-      onQueuesChange: () => this.#update(),
+      onQueuesChange: () => this.#updateLink(),
       onClose: () => this.#nic = undefined,
       onFixedOffloads: guarded(() => options.onFixedOffloads?.(), report),
     };
-    this.#server = serve({ ...options, device: (connection) => this.#createDevice(connection, nicOptions) });
+    this.#server = serve({
+      ...options,
+      device: (connection) => this.#nic = new Nic(connection, nicOptions, this.#linkUp),
+    });
     this.finished = this.#server.finished;
   }
 
-  #createDevice(connection: Connection, options: NicOptions): Device {
-    return this.#nic = new Nic(connection, options, this.#linkUp);
-  }
-
-  #update(): void {
+  #updateLink(): void {
     const up = this.#receiver.queues.length > 0;
-    // Frames may be waiting for a queue that has just gone.
+    // Frames that wait for a queue that has just been disabled need another try.
     this.wake();
     if (up === this.up) return;
     this.up = up;
@@ -142,6 +134,7 @@ class VirtioPort implements GuestPort {
 }
 
 /** Returns `undefined` unless `text` is a unicast address. */
-export function parseMac(text: string): Uint8Array | undefined {
-  return /^[\da-f][02468ace](:[\da-f]{2}){5}$/i.test(text) ? Uint8Array.fromHex(text.replaceAll(":", "")) : undefined;
+export function parseMac(text: string): { address: number } | undefined {
+  const isUnicast = /^[\da-f][02468ace](:[\da-f]{2}){5}$/i.test(text);
+  return isUnicast ? { address: parseInt(text.replaceAll(":", ""), 16) } : undefined;
 }

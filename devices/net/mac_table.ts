@@ -1,10 +1,11 @@
-/** The most addresses behind one port. A guest that makes up more cannot push anyone else's out. */
+/** The most addresses that are learnt on one port. A guest that makes up more cannot evict another port's. */
 export const MAX_ADDRESSES_PER_PORT = 8192;
 const BUCKET_BITS = 14;
-/** An entry goes after this many sweeps without a frame, so between 1 and 1.25 times the ageing time. */
+/** The table is swept this often in each ageing time. An idle entry is removed after between 1 and 1.25 times the ageing time. */
 const SWEEPS = 4;
 
-export interface Owner {
+/** The table keeps each port's count of addresses in the port itself. */
+export interface CountedPort {
   addressCount: number;
 }
 
@@ -14,12 +15,12 @@ class Entry<P> {
 }
 
 /**
- * Which port each address was last seen on. A key is two 32-bit halves: the VLAN and 16 bits of the address, and its other
- * 32 bits.
+ * Which port each address was last seen on. A key has two 32-bit halves. `high` is the VLAN and the first 16 bits of the
+ * address, and `low` is the rest of the address.
  */
-export class MacTable<P extends Owner> implements Disposable {
+export class MacTable<P extends CountedPort> implements Disposable {
   readonly #buckets = new Array<Entry<P> | undefined>(2 ** BUCKET_BITS).fill(undefined);
-  /** Guests choose their addresses, and must not be able to choose collisions. */
+  /** The hash is random, so that a guest cannot choose addresses that collide. */
   readonly #seeds = crypto.getRandomValues(new Int32Array(2)).map((seed) => seed | 1);
   readonly #timer: ReturnType<typeof setInterval>;
 
@@ -74,10 +75,10 @@ export class MacTable<P extends Owner> implements Disposable {
     this.#remove(({ high, low }) => (high & 0xffff) * 2 ** 32 + (low >>> 0) === address);
   }
 
-  #remove(shouldGo: (entry: Entry<P>) => boolean): void {
+  #remove(shouldRemove: (entry: Entry<P>) => boolean): void {
     for (let bucket = 0; bucket < this.#buckets.length; bucket++) {
       for (let entry = this.#buckets[bucket], kept: Entry<P> | undefined; entry; entry = entry.next) {
-        if (!shouldGo(entry)) {
+        if (!shouldRemove(entry)) {
           kept = entry;
           continue;
         }

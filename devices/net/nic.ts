@@ -1,12 +1,19 @@
-/** The virtio-net device of one connection: what each queue is for, the configuration space, and the driver's settings. */
+/**
+ * The virtio-net device of one connection. It decides what each queue is for, holds the configuration space and the
+ * driver's settings, and keeps the receiver and the transmitter in line with them.
+ */
 import {
   type BurstHandler,
+  bytes,
   checkRange,
   type Connection,
   type Device,
   type HookResult,
+  le16,
+  le64,
   type Message,
   type Queue,
+  struct,
   VHOST_USER_PROTOCOL_F_MTU,
   VHOST_USER_PROTOCOL_F_RARP,
   VIRTIO_F_IN_ORDER,
@@ -14,29 +21,40 @@ import {
   VIRTIO_F_VERSION_1,
 } from "../../mod.ts";
 import { Burst } from "./burst.ts";
-import { type ControlTarget, runCommand } from "./control_commands.ts";
-import { addressOf, type ControlSettings, decodeSettings, encodeSettings } from "./control_settings.ts";
+import { runCommand } from "./control_commands.ts";
+import { type ControlSettings, decodeSettings, encodeSettings } from "./control_settings.ts";
 import type { PortCounters } from "./counters.ts";
 import * as F from "./features.ts";
-import { createFrame, type Format, LEGACY_NET_HEADER, NET_HEADER, type PortFrame } from "./frame.ts";
+import { LEGACY_NET_HEADER, NET_HEADER } from "./frame.ts";
 import { FrontEndProfile } from "./front_end_profile.ts";
+import { macAddress } from "./headers.ts";
 import { MAX_MTU, MIN_MTU } from "./port.ts";
+import { rarpRequest } from "./rarp.ts";
 import { ReceiveFilter } from "./receive_filter.ts";
 import type { Receiver } from "./receiver.ts";
-import { type TransmitOwner, Transmitter } from "./transmitter.ts";
+import { type BurstSink, Transmitter } from "./transmitter.ts";
 
-/** vhost-user has 8 bits for a queue's index. */
-const MAX_QUEUES = 256;
-const COMMANDS_PER_CALL = 8;
+/** virtio 1.4, 5.1.4 Device configuration layout. The later fields belong to features that are not offered. */
+const VirtioNetConfig = struct({ mac: macAddress, status: le16, max_virtqueue_pairs: le16, mtu: le16 });
 const VIRTIO_NET_S_LINK_UP = 1;
 const VIRTIO_NET_S_ANNOUNCE = 2;
 
-/** What a port gives the device of each of its connections. No callback throws. */
+/** The payloads of the vhost-user messages that the device handles itself. */
+const U64 = struct({ value: le64 });
+const SendRarp = struct({ mac: macAddress, padding: bytes(2) });
+
+/** vhost-user has 8 bits for a queue's index. */
+const MAX_QUEUES = 256;
+const CONTROL_QUEUE_WITHOUT_MQ = 2;
+/** After this many control commands, other queues are served first. */
+const COMMANDS_PER_CALL = 8;
+
+/** What a port gives the device of each of its connections. None of the callbacks throws. */
 export interface NicOptions {
   readonly features: bigint;
   readonly mtu: number;
   readonly pairs: number;
-  readonly mac: Uint8Array | undefined;
+  readonly mac: number | undefined;
   readonly counters: PortCounters;
   /** The device keeps this up to date with what the driver has negotiated and set. */
   readonly receiver: Receiver;
@@ -49,40 +67,36 @@ export interface NicOptions {
   onClose(): void;
 }
 
-export class Nic implements Device, TransmitOwner, ControlTarget {
+export class Nic implements Device, BurstSink {
   readonly features: bigint;
   readonly protocolFeatures = VHOST_USER_PROTOCOL_F_RARP | VHOST_USER_PROTOCOL_F_MTU;
+  /** Pair N has its receive queue at index 2N and its transmit queue at 2N + 1. The control queue follows the pairs. */
   readonly queues: readonly BurstHandler[];
   readonly requiredQueues = 2;
-  readonly counters: PortCounters;
-  readonly inFormat: Format;
-  linkUp: boolean;
-  settings: ControlSettings = {};
-  announcing = false;
   readonly #connection: Connection;
   readonly #options: NicOptions;
   readonly #receiver: Receiver;
+  readonly #transmitter: Transmitter;
   readonly #frontEnd = new FrontEndProfile();
-  /** Present while the front end has handed it over and enabled it. */
+  #settings: ControlSettings = {};
+  /** It is present while the front end has handed it over and enabled it. */
   #controlQueue: Queue | undefined;
   /** One more than the highest pair on which the driver has sent. */
   #pairsSeen = 1;
-  /** The settings date from a reset or a loaded state, so it no longer matters how the connection began. */
-  #settingsReplaced = false;
-  #toldOfFixedOffloads = false;
+  /** The guest has been asked to announce itself, and has not acknowledged that yet. */
+  #announcePending = false;
+  #hasReportedFixedOffloads = false;
 
   constructor(connection: Connection, options: NicOptions, linkUp: boolean) {
     const { features, mtu, pairs, counters, receiver } = this.#options = options;
     this.#connection = connection;
     this.#receiver = receiver;
-    this.linkUp = linkUp;
-    this.counters = counters;
     // Buffers always go back in order, since QEMU can resume a killed back end's rings in no other way.
     this.features = features | VIRTIO_F_IN_ORDER;
-    this.inFormat = { headerSize: NET_HEADER, offloads: 0, mtu };
     receiver.format.mtu = mtu;
     receiver.flows.clear();
-    const transmitter = new Transmitter(this);
+    const transmitter = this.#transmitter = new Transmitter(counters, mtu, this);
+    transmitter.linkUp = linkUp;
     const receiveOrControl: BurstHandler = {
       onAvailable: (queue) => queue === this.#controlQueue ? this.#serveCommands(queue) : options.onRoom(),
     };
@@ -90,43 +104,39 @@ export class Nic implements Device, TransmitOwner, ControlTarget {
     this.queues = Array.from({ length }, (_, index) => index % 2 ? transmitter : receiveOrControl);
   }
 
-  get negotiated(): bigint {
-    return this.#connection.features;
+  #has(feature: bigint): boolean {
+    return (this.#connection.features & feature) !== 0n;
   }
 
-  /** As many as leave room for the control queue, in this device and in the front end. */
-  get maxPairs(): number {
-    return Math.max(1, (this.#frontEnd.queueCount ?? this.queues.length) - 1 >> 1);
+  /** The most pairs that leave room for the control queue, both in this device and in the front end. */
+  get #maxPairs(): number {
+    return Math.max(1, Math.floor(((this.#frontEnd.queueCount ?? this.queues.length) - 1) / 2));
   }
 
-  /** `struct virtio_net_config`, up to `mtu`. */
   get config(): Uint8Array {
-    const announce = this.announcing && this.negotiated & F.VIRTIO_NET_F_GUEST_ANNOUNCE;
-    const config = new DataView(new ArrayBuffer(12));
-    config.setBigUint64(0, BigInt(this.settings.mac ?? this.#portMac ?? 0) << 16n);
-    config.setUint16(6, (this.linkUp ? VIRTIO_NET_S_LINK_UP : 0) | (announce ? VIRTIO_NET_S_ANNOUNCE : 0), true);
-    config.setUint16(8, this.maxPairs, true);
-    config.setUint16(10, this.inFormat.mtu, true);
-    return new Uint8Array(config.buffer);
-  }
-
-  get #portMac(): number | undefined {
-    return this.#options.mac && addressOf(this.#options.mac);
+    const { linkUp, format } = this.#transmitter;
+    const announce = this.#announcePending && this.#has(F.VIRTIO_NET_F_GUEST_ANNOUNCE);
+    return VirtioNetConfig.encode({
+      mac: this.#settings.mac ?? this.#options.mac,
+      status: (linkUp ? VIRTIO_NET_S_LINK_UP : 0) | (announce ? VIRTIO_NET_S_ANNOUNCE : 0),
+      max_virtqueue_pairs: this.#maxPairs,
+      mtu: format.mtu,
+    });
   }
 
   onFeatures(): void {
-    this.#update();
+    this.#updateDataPath();
   }
 
   onQueueEnable(): void {
-    this.#update();
-    if (this.#toldOfFixedOffloads || !this.#frontEnd.emulatesNic || this.#receiver.format.offloads === 0) return;
-    this.#toldOfFixedOffloads = true;
+    this.#updateDataPath();
+    if (this.#hasReportedFixedOffloads || !this.#frontEnd.emulatesNic || this.#receiver.format.offloads === 0) return;
+    this.#hasReportedFixedOffloads = true;
     this.#options.onFixedOffloads();
   }
 
   onQueueDisable(): void {
-    this.#update();
+    this.#updateDataPath();
   }
 
   onReset(): void {
@@ -138,127 +148,134 @@ export class Nic implements Device, TransmitOwner, ControlTarget {
   }
 
   saveState(): Uint8Array {
-    return encodeSettings(this.settings);
+    return encodeSettings(this.#settings);
   }
 
   loadState(state: Uint8Array): void {
-    this.#replaceSettings(decodeSettings(state, this.maxPairs));
-    // The guest is now on another port, and only it knows all of its addresses and VLANs.
-    this.announcing = true;
+    this.#replaceSettings(decodeSettings(state, this.#maxPairs));
+    // The guest is now on another port, and only the guest knows all of its addresses and VLANs.
+    this.#announcePending = true;
     this.#connection.notifyConfigChange();
   }
 
   #replaceSettings(settings: ControlSettings): void {
-    this.settings = settings;
-    this.#settingsReplaced = true;
-    this.announcing = false;
+    this.#settings = settings;
+    this.#frontEnd.markDriverKnown();
+    this.#announcePending = false;
     this.#pairsSeen = 1;
     this.#receiver.flows.clear();
-    this.#update();
+    this.#updateDataPath();
   }
 
   beforeMessage({ name, payload }: Message): HookResult {
     if (name === "GET_QUEUE_NUM" && this.#frontEnd.emulatesNic) {
-      // QEMU takes the answer for a count of pairs. Other monitors count queues, as core does.
-      return { reply: new Uint8Array(BigUint64Array.of(BigInt(this.#options.pairs)).buffer) };
+      // QEMU's NIC reads the answer as a count of pairs. Other front ends get the default answer, a count of queues.
+      return { reply: U64.encode({ value: this.#options.pairs }) };
     }
     if (name !== "NET_SET_MTU" && name !== "SEND_RARP") return undefined;
-    if (payload.length !== 8) throw new RangeError(`the payload has ${payload.length} bytes instead of 8`);
-    if (name === "SEND_RARP") {
-      this.#sendRarp(payload.subarray(0, 6));
-    } else {
-      const mtu = Number(new DataView(payload.buffer, payload.byteOffset).getBigUint64(0, true));
-      this.inFormat.mtu = this.#receiver.format.mtu = checkRange("MTU", mtu, MIN_MTU, MAX_MTU);
+    if (payload.length !== U64.size) {
+      throw new RangeError(`the payload has ${payload.length} bytes instead of ${U64.size}`);
     }
+    if (name === "SEND_RARP") this.#sendRarp(SendRarp.decode(payload).mac);
+    else this.#setMtu(Number(U64.decode(payload).value));
     return "handled";
   }
 
   afterMessage(message: Message): void {
-    this.#frontEnd.see(message, this.negotiated);
-    if (this.#frontEnd.resumesDriver && !this.#settingsReplaced) this.settings.incomplete = true;
+    this.#frontEnd.observe(message, this.#connection.features);
+    if (this.#frontEnd.resumesDriver) this.#settings.incomplete = true;
   }
 
-  /** After a migration, a broadcast in the guest's name shows every switch where it now is (RFC 903). */
-  #sendRarp(mac: Uint8Array): void {
-    const bytes = new Uint8Array(60);
-    bytes.fill(0xff, 0, 6).set([...mac, 0x80, 0x35, 0, 1, 0x08, 0x00, 6, 4, 0, 3, ...mac, 0, 0, 0, 0, ...mac], 6);
+  #setMtu(mtu: number): void {
+    this.#transmitter.format.mtu = this.#receiver.format.mtu = checkRange("MTU", mtu, MIN_MTU, MAX_MTU);
+  }
+
+  #sendRarp(mac: number): void {
+    if (!this.#transmitter.linkUp) return;
     const burst = new Burst();
-    burst.push(createFrame(bytes) as PortFrame);
-    if (this.linkUp) this.#options.onFrames(burst);
+    burst.push(rarpRequest(mac));
+    this.#options.onFrames(burst);
   }
 
   setLink(up: boolean): void {
-    this.linkUp = up;
+    this.#transmitter.linkUp = up;
     this.#connection.notifyConfigChange();
-    this.#update();
+    this.#updateDataPath();
   }
 
   deliver(frames: Burst, pair: number): void {
     if (pair >= this.#pairsSeen) {
       this.#pairsSeen = pair + 1;
-      this.#update();
+      this.#updateDataPath();
     }
     if (this.#receiver.queues.length > 1) this.#receiver.flows.learn(frames, pair);
     this.#options.onFrames(frames);
   }
 
   #serveCommands(queue: Queue): void {
-    const mayBeReceiveQueue = this.negotiated & F.VIRTIO_NET_F_MQ && queue.index + 1 < this.queues.length;
+    const mayBeReceiveQueue = this.#has(F.VIRTIO_NET_F_MQ) && queue.index + 1 < this.queues.length;
     for (let count = 0, request; count < COMMANDS_PER_CALL && (request = queue.take()); count++) {
       if (mayBeReceiveQueue && request.readable === 0) {
         queue.putBack(request);
         break;
       }
-      const refusal = runCommand(request, this);
+      const refusal = runCommand(request, {
+        negotiated: this.#connection.features,
+        maxPairs: this.#maxPairs,
+        settings: this.#settings,
+        onAnnounceAck: () => this.#announcePending = false,
+      });
       queue.complete(request);
       if (refusal) this.#options.report(refusal);
-      else this.#update();
+      else this.#updateDataPath();
     }
   }
 
   /**
-   * With VIRTIO_NET_F_MQ the control queue follows the pairs that the driver has read of, which may be the front end's
-   * own count. So it is known as the last queue, if that has no partner. A receive queue looks the same for a moment
-   * while its pair starts, but its buffers have nothing to read.
+   * With VIRTIO_NET_F_MQ, the control queue's index depends on the count of pairs that the driver has read, and the front
+   * end may have shown it a count of its own. So the control queue is recognized as the last enabled queue, if that has
+   * an even index. A receive queue looks the same until its transmit queue is enabled, but its buffers have nothing to read.
    */
   #findControlQueue(enabled: readonly Queue[]): Queue | undefined {
-    if (!(this.negotiated & F.VIRTIO_NET_F_CTRL_VQ)) return undefined;
-    if (!(this.negotiated & F.VIRTIO_NET_F_MQ)) return enabled.find(({ index }) => index === 2);
+    if (!this.#has(F.VIRTIO_NET_F_CTRL_VQ)) return undefined;
+    if (!this.#has(F.VIRTIO_NET_F_MQ)) return enabled.find(({ index }) => index === CONTROL_QUEUE_WITHOUT_MQ);
     const last = enabled.at(-1);
     return last && last.index > 0 && last.index % 2 === 0 ? last : undefined;
   }
 
-  /** How many pairs may be given frames. */
+  /** How many pairs may receive frames. */
   #pairsInUse(): number {
-    if (!(this.negotiated & F.VIRTIO_NET_F_MQ)) return 1;
-    // A front end that keeps the control queue enables the rings that are in use. One that hands it over enables them all.
-    return this.settings.pairs ?? (this.#controlQueue ? this.#pairsSeen : this.#options.pairs);
+    if (!this.#has(F.VIRTIO_NET_F_MQ)) return 1;
+    // A front end that keeps the control queue enables only the rings in use. One that hands it over enables all rings.
+    return this.#settings.pairs ?? (this.#controlQueue ? this.#pairsSeen : this.#options.pairs);
   }
 
-  /** The features whose receive offloads are switched on. */
+  /** The negotiated features, less the receive offloads that are switched off. */
   #offloadsInUse(): bigint {
-    const { negotiated, settings: { offloads, incomplete } } = this;
-    if (offloads !== undefined) return negotiated & BigInt(offloads);
-    // A guest that has switched them off may drop such frames, and every guest takes plain ones.
-    return incomplete && this.#controlQueue && negotiated & F.VIRTIO_NET_F_CTRL_GUEST_OFFLOADS ? 0n : negotiated;
+    const { offloads, incomplete } = this.#settings;
+    if (offloads !== undefined) return this.#connection.features & BigInt(offloads);
+    // The driver may have told an earlier back end to switch them off. Frames without offloads are safe either way.
+    const mayBeOff = incomplete && this.#controlQueue && this.#has(F.VIRTIO_NET_F_CTRL_GUEST_OFFLOADS);
+    return mayBeOff ? 0n : this.#connection.features;
   }
 
-  /** Brings the data path in line with the features, the enabled queues and the settings. */
-  #update(): void {
-    const { negotiated, inFormat } = this;
+  /** Brings the receiver and the transmitter in line with the features, the enabled queues and the settings. */
+  #updateDataPath(): void {
+    const { features, queues } = this.#connection;
     const receiver = this.#receiver;
-    const enabled = this.#connection.queues.filter(({ enabled }) => enabled);
+    const transmitter = this.#transmitter;
+    const enabled = queues.filter(({ enabled }) => enabled);
     const control = this.#findControlQueue(enabled);
     if (control !== this.#controlQueue) control?.wake();
     this.#controlQueue = control;
 
-    const modern = negotiated & (VIRTIO_F_VERSION_1 | VIRTIO_F_RING_PACKED | F.VIRTIO_NET_F_MRG_RXBUF);
-    inFormat.headerSize = receiver.format.headerSize = modern ? NET_HEADER : LEGACY_NET_HEADER;
-    inFormat.offloads = F.offloadsOf(negotiated, F.FROM_GUEST);
+    const hasNumBuffers = this.#has(VIRTIO_F_VERSION_1 | VIRTIO_F_RING_PACKED | F.VIRTIO_NET_F_MRG_RXBUF);
+    transmitter.format.headerSize = receiver.format.headerSize = hasNumBuffers ? NET_HEADER : LEGACY_NET_HEADER;
+    transmitter.format.offloads = F.offloadsOf(features, F.FROM_GUEST);
     receiver.format.offloads = F.offloadsOf(this.#offloadsInUse(), F.TO_GUEST);
-    receiver.mergeable = (negotiated & F.VIRTIO_NET_F_MRG_RXBUF) !== 0n;
-    receiver.filter = ReceiveFilter.of(this.settings, negotiated, this.#portMac);
-    const end = this.linkUp ? 2 * this.#pairsInUse() : 0;
+    receiver.mergeable = this.#has(F.VIRTIO_NET_F_MRG_RXBUF);
+    receiver.filter = ReceiveFilter.of(this.#settings, features, this.#options.mac);
+    const end = transmitter.linkUp ? 2 * this.#pairsInUse() : 0;
     receiver.queues = enabled.filter((queue) => queue.index % 2 === 0 && queue.index < end && queue !== control);
     this.#options.onQueuesChange();
   }

@@ -6,17 +6,17 @@ export const DEFAULT_MTU = 1500;
 export const MIN_MTU = 68;
 export const MAX_MTU = 65535;
 
-/** What a data plane hears from a port. What a callback throws is reported. */
+/** The callbacks through which a port reports to a program. What a callback throws goes to `onError`. */
 export interface PortListener {
   /** A burst has come in. The list and its frames last until the call returns. Clone a frame to keep it. */
   onFrames(frames: Frames): void;
-  /** The port may have room again after {@link Port.give} came up short, or {@link Port.wake} was called. */
+  /** The port may have room again after {@link Port.give} stopped early, or {@link Port.wake} was called. */
   onRoom?(): void;
   /** {@link Port.up} has changed. */
   onLink?(up: boolean): void;
 }
 
-/** The same callbacks, all present. What they throw or reject with goes to `report`. */
+/** Wraps the callbacks, and fills in those that are missing. What they throw or reject with goes to `report`. */
 export function guardListener(listener: PortListener, report: (error: unknown) => void): Required<PortListener> {
   return {
     onFrames: guarded((frames) => listener.onFrames(frames), report),
@@ -32,7 +32,7 @@ export interface Port extends AsyncDisposable {
   /** Its counters, which keep counting. */
   readonly counters: PortCounters;
   /**
-   * Copies frames out in order, and returns how many it has dealt with. It stops at the first for which there is no room.
+   * Sends frames in order, and returns how many it has sent or dropped. It stops at the first for which there is no room.
    * A frame that can never go out is counted as dropped. Offloads that the port lacks are done in software.
    *
    * @param stripTag Send the frames without their tags.

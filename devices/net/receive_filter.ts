@@ -1,9 +1,9 @@
-/** Which frames a guest has asked for. The specification lets a device deliver more, so whatever is not known passes. */
+/** Which frames a guest has asked for. The specification lets a device deliver more, so in doubt a frame passes. */
 import { type ControlSettings, VLAN_COUNT } from "./control_settings.ts";
 import { VIRTIO_NET_F_CTRL_RX, VIRTIO_NET_F_CTRL_VLAN, VIRTIO_NET_F_MAC } from "./features.ts";
 import { NO_TAG, type PortFrame } from "./frame.ts";
 
-/** The lowest bit of an address's first byte, in a frame's first word. */
+/** This bit of a frame's `word0` is set if the destination is a multicast or broadcast address. */
 const GROUP_BIT = 0x01000000;
 
 export class ReceiveFilter {
@@ -26,7 +26,7 @@ export class ReceiveFilter {
    */
   static of(settings: ControlSettings, features: bigint, portMac: number | undefined): ReceiveFilter | undefined {
     const { promisc, vlans, incomplete } = settings;
-    // A driver that cannot leave promiscuous mode starts the VLAN filter by adding to it.
+    // Without CTRL_RX a driver cannot leave promiscuous mode, so the VLAN filter starts when the driver first adds a VLAN.
     if (features & VIRTIO_NET_F_CTRL_RX ? promisc !== false : vlans === undefined) return undefined;
     const checksVlans = !incomplete && (features & VIRTIO_NET_F_CTRL_VLAN) !== 0n;
     const mac = settings.mac ?? (!incomplete && features & VIRTIO_NET_F_MAC ? portMac : undefined);
@@ -44,7 +44,8 @@ export class ReceiveFilter {
       if (settings.alluni || this.#mac === undefined || frame.destination === this.#mac) return true;
       return settings.unicast?.has(frame.destination) ?? true;
     }
-    if (frame.word0 === -1 && frame.word1 >> 16 === -1) return !settings.nobcast;
+    const isBroadcast = frame.word0 === -1 && frame.word1 >> 16 === -1;
+    if (isBroadcast) return !settings.nobcast;
     if (settings.nomulti) return false;
     return settings.allmulti || (settings.multicast?.has(frame.destination) ?? true);
   }

@@ -1,37 +1,41 @@
+/** Writes frames into a guest's receive queues. */
 import type { Chain, Queue } from "../../mod.ts";
 import { BURST_SIZE, type Frames } from "./burst.ts";
 import type { Drops, PortCounters } from "./counters.ts";
 import { FlowTable } from "./flow_table.ts";
-import { type Format, MAX_HEAD, NET_HEADER, NUM_BUFFERS, type PortFrame } from "./frame.ts";
+import { type Format, MAX_HEADERS, NET_HEADER, type PortFrame } from "./frame.ts";
+import { VirtioNetHdr } from "./headers.ts";
 import type { ReceiveFilter } from "./receive_filter.ts";
-import { Finisher } from "./software_offload.ts";
+import { SoftwareOffload } from "./software_offload.ts";
 
 /** Linux needs 43 for the largest frame. Without a bound, a ring of tiny buffers would make every frame slow. */
 export const MAX_MERGED_BUFFERS = 256;
 
-const head = new DataView(new ArrayBuffer(MAX_HEAD));
-const finisher = new Finisher();
-let lastCutId = 0;
+const NUM_BUFFERS = VirtioNetHdr.offsets.num_buffers;
 
-/** Why a frame did not go out. After "full" it may be offered again. */
+const headers = new DataView(new ArrayBuffer(MAX_HEADERS));
+const softwareOffload = new SoftwareOffload();
+let lastSegmentationId = 0;
+
+/** Why a frame did not go out, or `undefined` if it did. After "full", the caller may try the frame again. */
 type Outcome = keyof Drops | undefined;
 
-/** Writes frames into a guest's receive queues. It holds no buffer between calls. */
+/** It holds none of the guest's buffers between calls. */
 export class Receiver {
   readonly format: Format;
   mergeable = false;
-  /** Those that are enabled and that the driver uses, in order. */
+  /** The receive queues that are enabled and that the driver uses, in the order of their indices. */
   queues: Queue[] = [];
-  /** Absent while the guest takes every frame. */
+  /** It is absent while the guest wants every frame. */
   filter: ReceiveFilter | undefined;
   readonly flows = new FlowTable();
   readonly #counters: PortCounters;
-  /** The buffers that the frame in hand has taken. */
+  /** The buffers that have been taken for the current frame. */
   readonly #taken: Chain[] = [];
   #takenCount = 0;
-  /** A frame that was being cut when the guest's buffers ran out, and its next segment. */
-  #cutId = 0;
-  #cutIndex = 0;
+  /** The frame that was being segmented when the guest's buffers ran out, and the segment to go on with. */
+  #segmentationId = 0;
+  #nextSegment = 0;
 
   constructor(counters: PortCounters, mtu: number) {
     this.#counters = counters;
@@ -40,7 +44,7 @@ export class Receiver {
 
   /** Returns the index of the first frame for which there was no room, or the length of `frames`. */
   give(frames: Frames, stripTag: boolean): number {
-    // A malformed buffer disables its queue in the middle of this, which replaces the array.
+    // A malformed buffer can disable its queue during this call, and `this.queues` is then replaced.
     const { queues } = this;
     const { length } = frames;
     let index = 0;
@@ -48,7 +52,7 @@ export class Receiver {
       const given = queues.length === 1 ? this.#giveDirect(queues[0], frames, index, stripTag) : 0;
       index += given;
       if (given > 0) continue;
-      // Looking costs a pass over the ring, so what is not the simple kind goes on the slow way for a while.
+      // Each try of the fast path scans the ring, so after a failed try a whole burst takes the general path.
       for (const end = Math.min(length, index + BURST_SIZE); index < end; index++) {
         const outcome = this.#giveOne(queues, frames.at(index) as PortFrame, stripTag);
         if (outcome === "full") return index;
@@ -58,7 +62,7 @@ export class Receiver {
     return index;
   }
 
-  /** Frames in one piece that each fit one buffer as they are. Returns how many those were, from `first` on. */
+  /** The fast path, for frames that are in one piece and fit one buffer unchanged. Returns how many it wrote from `first` on. */
   #giveDirect(queue: Queue, frames: Frames, first: number, stripTag: boolean): number {
     if ((frames.at(first) as PortFrame).direct === undefined) return 0;
     const { headerSize, offloads, mtu } = this.format;
@@ -71,12 +75,12 @@ export class Receiver {
     for (; given < count; given++) {
       const frame = frames.at(first + given) as PortFrame;
       const { direct, bodyLength } = frame;
-      const headLength = frame.headLength(headerSize, stripTag);
-      const total = headLength + bodyLength;
+      const headersLength = frame.headersLength(headerSize, stripTag);
+      const total = headersLength + bodyLength;
       if (direct === undefined || total > lengths[given] || frame.offloads & ~offloads || frame.packetSize > mtu) break;
       if (filter !== undefined && !filter.accepts(frame, stripTag)) break;
-      frame.writeHead(buffers.view(given), offsets[given], headerSize, headLength);
-      direct.copy(frame.directIndex, frame.bodyStart, buffers, given, headLength, bodyLength);
+      frame.writeHeaders(buffers.view(given), offsets[given], headerSize, headersLength);
+      direct.copy(frame.directIndex, frame.bodyStart, buffers, given, headersLength, bodyLength);
       bytes += lengths[given] = total;
     }
     queue.consume(given);
@@ -90,25 +94,25 @@ export class Receiver {
     if (this.filter?.accepts(frame, stripTag) === false) return "filtered";
     const queue = queues.length > 1 ? this.flows.choose(queues, frame) : queues[0];
     try {
-      if (frame.offloads & ~this.format.offloads) return this.#finish(queue, frame, stripTag);
+      if (frame.offloads & ~this.format.offloads) return this.#writeWithoutOffloads(queue, frame, stripTag);
       return this.#write(queue, frame, stripTag);
     } catch (error) {
-      // A frame was kept past its burst. That must not cost this guest its buffers.
+      // The program has kept a frame past its burst. This guest must not lose its buffers over that.
       this.#putBack(queue);
       throw error;
     }
   }
 
-  #finish(queue: Queue, frame: PortFrame, stripTag: boolean): Outcome {
-    if (!finisher.load(frame)) return "offload";
-    const resumes = frame.cutId !== 0 && frame.cutId === this.#cutId;
-    if (resumes) this.#cutId = 0;
-    for (let index = resumes ? this.#cutIndex : 0; index < finisher.count; index++) {
-      const outcome = this.#write(queue, finisher.frameAt(index), stripTag);
+  #writeWithoutOffloads(queue: Queue, frame: PortFrame, stripTag: boolean): Outcome {
+    if (!softwareOffload.load(frame)) return "offload";
+    const resumes = frame.segmentationId !== 0 && frame.segmentationId === this.#segmentationId;
+    if (resumes) this.#segmentationId = 0;
+    for (let index = resumes ? this.#nextSegment : 0; index < softwareOffload.count; index++) {
+      const outcome = this.#write(queue, softwareOffload.frameAt(index), stripTag);
       if (outcome === undefined) continue;
       if (outcome !== "full" || index === 0) return outcome;
-      this.#cutId = frame.cutId ||= lastCutId = lastCutId % 2 ** 30 + 1;
-      this.#cutIndex = index;
+      this.#segmentationId = frame.segmentationId ||= lastSegmentationId = lastSegmentationId % 2 ** 30 + 1;
+      this.#nextSegment = index;
       return outcome;
     }
   }
@@ -120,15 +124,15 @@ export class Receiver {
     if (first === undefined) return "full";
     this.#taken[0] = first;
     this.#takenCount = 1;
-    const headLength = frame.headLength(headerSize, stripTag);
-    frame.writeHead(head, 0, headerSize, headLength);
-    const total = headLength + frame.bodyLength;
+    const headersLength = frame.headersLength(headerSize, stripTag);
+    frame.writeHeaders(headers, 0, headerSize, headersLength);
+    const total = headersLength + frame.bodyLength;
     if (total <= first.writable) {
-      first.write(head, 0, headLength);
+      first.write(headers, 0, headersLength);
       frame.copyBody(first, 0, frame.bodyLength);
       queue.complete(first);
     } else {
-      const outcome = this.#merge(queue, frame, headLength);
+      const outcome = this.#writeMerged(queue, frame, headersLength);
       if (outcome !== undefined) {
         this.#putBack(queue);
         return outcome;
@@ -139,21 +143,21 @@ export class Receiver {
     this.#counters.bytesOut += total - headerSize;
   }
 
-  /** Every buffer but the last is filled, and the driver sees them all at once or none. */
-  #merge(queue: Queue, frame: PortFrame, headLength: number): Outcome {
+  /** Spreads a frame over several buffers, and fills all but the last. The driver sees all of them at once, or none. */
+  #writeMerged(queue: Queue, frame: PortFrame, headersLength: number): Outcome {
     if (!this.mergeable) return "oversized";
     const taken = this.#taken;
-    for (let room = taken[0].writable; room < headLength + frame.bodyLength;) {
+    for (let room = taken[0].writable; room < headersLength + frame.bodyLength;) {
       if (this.#takenCount === MAX_MERGED_BUFFERS) return "oversized";
       const next = queue.take();
       if (next === undefined) return this.#takenCount === queue.size ? "oversized" : "full";
       taken[this.#takenCount++] = next;
       room += next.writable;
     }
-    head.setUint16(NUM_BUFFERS, this.#takenCount, true);
-    for (let i = 0, headAt = 0, bodyAt = 0; i < this.#takenCount; i++) {
+    headers.setUint16(NUM_BUFFERS, this.#takenCount, true);
+    for (let i = 0, headersAt = 0, bodyAt = 0; i < this.#takenCount; i++) {
       const chain = taken[i];
-      chain.write(head, headAt, headAt = Math.min(headLength, headAt + chain.writable));
+      chain.write(headers, headersAt, headersAt = Math.min(headersLength, headersAt + chain.writable));
       const span = Math.min(frame.bodyLength - bodyAt, chain.writable);
       frame.copyBody(chain, bodyAt, span);
       bodyAt += span;

@@ -1,13 +1,35 @@
-/** Checksums and TCP segmentation, for a receiver that lacks them. They work on a copy, which the sender cannot change. */
+/**
+ * Checksums and TCP segmentation, for a receiver that lacks those offloads. The work is done on a copy of the frame, which
+ * the sender cannot change.
+ */
 import { OFFLOAD_CSUM, OFFLOAD_TSO4 } from "./features.ts";
-import { isTagType, MAX_BODY, PortFrame, TAG_SIZE, TCP_HEADER } from "./frame.ts";
+import { isTagType, MAX_BODY, PortFrame } from "./frame.ts";
+import {
+  ETHERTYPE_IPV4,
+  ETHERTYPE_IPV6,
+  IPPROTO_TCP,
+  Ipv4Header,
+  Ipv6Header,
+  TcpHeader,
+  VlanHeader,
+} from "./headers.ts";
 
-export const ETHERTYPE_IPV4 = 0x0800;
-export const ETHERTYPE_IPV6 = 0x86dd;
-export const IPV4_HEADER = 20;
-export const IPV6_HEADER = 40;
-export const IPPROTO_TCP = 6;
-const TCP_CHECKSUM = 16;
+const TAG_SIZE = VlanHeader.size;
+const TAG_TYPE = VlanHeader.offsets.type;
+const IPV4_HEADER = Ipv4Header.size;
+const {
+  version_ihl: IPV4_IHL,
+  total_length: IPV4_LENGTH,
+  identification: IPV4_ID,
+  protocol: IPV4_PROTOCOL,
+  header_checksum: IPV4_CHECKSUM,
+  source: IPV4_SOURCE,
+} = Ipv4Header.offsets;
+const IPV6_HEADER = Ipv6Header.size;
+const { payload_length: IPV6_LENGTH, source: IPV6_SOURCE } = Ipv6Header.offsets;
+const TCP_HEADER = TcpHeader.size;
+const { sequence_number: TCP_SEQUENCE, data_offset: TCP_DATA_OFFSET, flags: TCP_FLAGS, checksum: TCP_CHECKSUM } =
+  TcpHeader.offsets;
 const TCP_FIN_PSH = 0x09;
 const TCP_CWR = 0x80;
 
@@ -25,14 +47,14 @@ function sum(view: DataView, start: number, end: number): number {
   return total;
 }
 
-/** Never 0, which would mean "no checksum" to UDP, and is the same number to everyone else. */
+/** The result is 0xffff in place of 0. The two are equal in one's complement, but to UDP 0 means "no checksum". */
 function checksumOf(total: number): number {
   return 0xffff - total % 0xffff;
 }
 
-/** Turns one frame with offloads into plain ones. There is one of these at work at a time, as they share buffers. */
-export class Finisher {
-  /** How many plain frames there are. */
+/** Turns one frame with offloads into plain frames, which need none. It uses this module's buffers, one frame at a time. */
+export class SoftwareOffload {
+  /** How many plain frames the loaded frame becomes. */
   count = 0;
   #frame!: PortFrame;
   #ipStart = 0;
@@ -50,13 +72,13 @@ export class Finisher {
   #findHeaders({ offloads, etherType, checksumStart: tcp, bodyLength, segmentSize }: PortFrame): boolean {
     let ip = 0;
     let type = etherType;
-    while (isTagType(type) && ip < tcp) type = originalView.getUint16((ip += TAG_SIZE) - 2);
+    for (; isTagType(type) && ip < tcp; ip += TAG_SIZE) type = originalView.getUint16(ip + TAG_TYPE);
     this.#ipStart = ip;
     const fits = offloads & OFFLOAD_TSO4
-      ? type === ETHERTYPE_IPV4 && tcp >= ip + IPV4_HEADER && tcp === ip + (original[ip] & 0xf) * 4
-        && original[ip + 9] === IPPROTO_TCP && bodyLength - ip <= 0xffff
+      ? type === ETHERTYPE_IPV4 && tcp >= ip + IPV4_HEADER && tcp === ip + (original[ip + IPV4_IHL] & 0xf) * 4
+        && original[ip + IPV4_PROTOCOL] === IPPROTO_TCP && bodyLength - ip <= 0xffff
       : type === ETHERTYPE_IPV6 && tcp >= ip + IPV6_HEADER;
-    const payload = this.#payloadStart = tcp + (original[tcp + 12] >> 4) * 4;
+    const payload = this.#payloadStart = tcp + (original[tcp + TCP_DATA_OFFSET] >> 4) * 4;
     this.count = Math.max(1, Math.ceil((bodyLength - payload) / segmentSize));
     return fits && payload >= tcp + TCP_HEADER && payload <= bodyLength;
   }
@@ -67,7 +89,7 @@ export class Finisher {
     if (offloads !== OFFLOAD_CSUM) return this.#segment(index);
     // The sender has put the sum of the pseudo-header where the checksum goes.
     originalView.setUint16(checksumStart + checksumOffset, checksumOf(sum(originalView, checksumStart, bodyLength)));
-    return plain(original, bodyLength);
+    return plainFrame(original, bodyLength);
   }
 
   #segment(index: number): PortFrame {
@@ -82,25 +104,25 @@ export class Finisher {
 
     let addresses;
     if (offloads & OFFLOAD_TSO4) {
-      view.setUint16(ip + 2, end - ip);
-      view.setUint16(ip + 4, view.getUint16(ip + 4) + index);
-      view.setUint16(ip + 10, 0);
-      view.setUint16(ip + 10, checksumOf(sum(view, ip, tcp)) % 0xffff);
-      addresses = sum(view, ip + 12, ip + IPV4_HEADER);
+      view.setUint16(ip + IPV4_LENGTH, end - ip);
+      view.setUint16(ip + IPV4_ID, view.getUint16(ip + IPV4_ID) + index);
+      view.setUint16(ip + IPV4_CHECKSUM, 0);
+      view.setUint16(ip + IPV4_CHECKSUM, checksumOf(sum(view, ip, tcp)) % 0xffff);
+      addresses = sum(view, ip + IPV4_SOURCE, ip + IPV4_HEADER);
     } else {
-      view.setUint16(ip + 4, end - ip - IPV6_HEADER);
-      addresses = sum(view, ip + 8, ip + IPV6_HEADER);
+      view.setUint16(ip + IPV6_LENGTH, end - ip - IPV6_HEADER);
+      addresses = sum(view, ip + IPV6_SOURCE, ip + IPV6_HEADER);
     }
-    view.setUint32(tcp + 4, view.getUint32(tcp + 4) + from - payload);
-    if (index > 0) segmentBytes[tcp + 13] &= ~TCP_CWR;
-    if (index < this.count - 1) segmentBytes[tcp + 13] &= ~TCP_FIN_PSH;
+    view.setUint32(tcp + TCP_SEQUENCE, view.getUint32(tcp + TCP_SEQUENCE) + from - payload);
+    if (index > 0) segmentBytes[tcp + TCP_FLAGS] &= ~TCP_CWR;
+    if (index < this.count - 1) segmentBytes[tcp + TCP_FLAGS] &= ~TCP_FIN_PSH;
     view.setUint16(tcp + TCP_CHECKSUM, 0);
     view.setUint16(tcp + TCP_CHECKSUM, checksumOf(addresses + IPPROTO_TCP + end - tcp + sum(view, tcp, end)) % 0xffff);
-    return plain(segmentBytes, end);
+    return plainFrame(segmentBytes, end);
   }
 }
 
-function plain(body: Uint8Array, length: number): PortFrame {
+function plainFrame(body: Uint8Array, length: number): PortFrame {
   output.setBytes(body, 0);
   output.bodyLength = length;
   output.packetSize = length - output.innerTagBytes;

@@ -1,10 +1,11 @@
+/** The learning switch: which ports each frame goes to. */
 import { checkRange, errorReporter, guarded } from "../../mod.ts";
 import type { Uplink } from "./backpressure.ts";
 import type { Frames } from "./burst.ts";
 import { type Drops, watchFirstDrops } from "./counters.ts";
 import { Egress, type RetryPolicy } from "./egress.ts";
 import { type Frame, isTagType, NO_TAG, type PortFrame } from "./frame.ts";
-import { type GuestPort, type GuestPortOptions, serveNet } from "./guest_port.ts";
+import { type GuestPort, type GuestPortOptions, parseMac, serveNet } from "./guest_port.ts";
 import { MacTable } from "./mac_table.ts";
 import type { Port, PortListener } from "./port.ts";
 import { type TapOptions, TapPort } from "./tap_port.ts";
@@ -17,6 +18,9 @@ export const DEFAULT_AGEING_MS = 300_000;
 export const MAX_VLAN = 4094;
 const VLAN_MASK = 0xfff;
 const NO_ADDRESS = -1;
+/** The bit that marks a multicast or broadcast address, in a frame's `word0` and in its `word1`. */
+const GROUP_DESTINATION = 0x1000000;
+const GROUP_SOURCE = 0x100;
 
 /** Options of a {@link NetSwitch}. */
 export interface SwitchOptions {
@@ -45,7 +49,7 @@ export interface SwitchOptions {
    * @default 300000
    */
   ageingMs?: number;
-  /** Sees each frame that a port admits, with the tag of its VLAN. If it fails, that port's `onError` is told. */
+  /** Called with each frame that a port admits, tagged with its VLAN. What it throws goes to that port's `onError`. */
   onFrame?(frame: Frame): void;
 }
 
@@ -62,7 +66,7 @@ export interface VlanOptions {
 
 /** What any port of a {@link NetSwitch} may be given. */
 export interface SwitchPortOptions extends VlanOptions {
-  /** Hears of the port's first drop of each cause. Its counters have the rest. If it fails, `onError` is told. */
+  /** Called at the port's first drop of each cause. Later ones are only counted. What it throws goes to `onError`. */
   onFirstDrop?(cause: keyof Drops): void;
 }
 
@@ -78,6 +82,7 @@ export interface SwitchGuestOptions extends GuestPortOptions, SwitchPortOptions 
   spoofCheck?: boolean;
 }
 
+/** A port, with what the switch knows about it. */
 interface Member {
   readonly port: Port;
   readonly egress: Egress;
@@ -86,10 +91,10 @@ interface Member {
   /** Its `mac` as a number, or NO_ADDRESS. */
   readonly address: number;
   readonly spoofCheck: boolean;
-  /** 0 for a trunk. */
+  /** The VLAN of an access port, or 0 for a trunk. */
   readonly vlan: number;
-  /** The switch's `onFrame`, whose errors are this port's. */
-  readonly see: ((frame: Frame) => void) | undefined;
+  /** The switch's `onFrame`, wrapped so that what it throws goes to this port's `onError`. */
+  readonly onFrame: ((frame: Frame) => void) | undefined;
   addressCount: number;
 }
 
@@ -112,7 +117,7 @@ export class NetSwitch implements AsyncDisposable {
   readonly #onFrame: ((frame: Frame) => void) | undefined;
   readonly #table: MacTable<Member>;
   #members: readonly Member[] = [];
-  /** Those that the current burst has frames for. */
+  /** The ports for which the current burst has frames. */
   readonly #targets: Member[] = [];
   #targetCount = 0;
   #closed = false;
@@ -163,12 +168,12 @@ export class NetSwitch implements AsyncDisposable {
       },
     });
     const egress = new Egress(port, vlan !== undefined && stripTag, this.#policy);
-    const see = this.#onFrame && guarded(this.#onFrame, errorReporter(onError));
+    const onFrame = this.#onFrame && guarded(this.#onFrame, errorReporter(onError));
     if (onFirstDrop) watchFirstDrops(port.counters.drops, guarded(onFirstDrop, errorReporter(onError)));
     const uplink = port instanceof TapPort ? port : undefined;
-    const address = mac === undefined ? NO_ADDRESS : parseInt(mac.replaceAll(":", ""), 16);
+    const address = parseMac(mac ?? "")?.address ?? NO_ADDRESS;
     if (address !== NO_ADDRESS) this.#table.forgetAddress(address);
-    const member: Member = { port, egress, uplink, address, spoofCheck, vlan: vlan ?? 0, see, addressCount: 0 };
+    const member: Member = { port, egress, uplink, address, spoofCheck, vlan: vlan ?? 0, onFrame, addressCount: 0 };
     this.#members = [...this.#members, member];
     return port;
   }
@@ -180,7 +185,7 @@ export class NetSwitch implements AsyncDisposable {
 
   #forward(from: Member, frames: Frames): void {
     try {
-      // Frames come in trains with one header, and the next of a train goes where the last one went.
+      // Consecutive frames often have the same Ethernet header. Such a frame goes where the last one went, with no lookup.
       let last: PortFrame | undefined;
       let lastTag = NO_TAG;
       let to: Member | undefined;
@@ -188,7 +193,7 @@ export class NetSwitch implements AsyncDisposable {
         const frame = frames.at(i) as PortFrame;
         if (to !== undefined && frame.tag === lastTag && sameHeader(frame, last!)) {
           frame.tag = last!.tag;
-          from.see?.(frame);
+          from.onFrame?.(frame);
           to.egress.burst.push(frame);
         } else {
           lastTag = frame.tag;
@@ -200,25 +205,25 @@ export class NetSwitch implements AsyncDisposable {
     }
   }
 
-  /** Returns the port, if the frame goes to a single known one. */
+  /** Learns the frame's source, and queues the frame for its ports. Returns the port if the table named a single one. */
   #route(from: Member, frame: PortFrame): Member | undefined {
     const { word0, word1, word2 } = frame;
     const { drops } = from.port.counters;
     if (from.vlan !== 0 && !admit(frame, from.vlan)) return void drops.vlan++;
     const vlan = frame.tag === NO_TAG ? 0 : frame.tag & VLAN_MASK;
-    // A source is checked before it is learnt, so one that the table has on this port needs no check.
+    // A source is checked before it is learnt, so a source that the table already has on this port needs no check.
     const sourceHigh = vlan << 16 | word1 & 0xffff;
     if (!this.#table.refresh(sourceHigh, word2, from)) {
-      const fault = this.#checkSource(from, frame, vlan);
-      if (fault) return void drops[fault]++;
+      const dropCause = this.#checkSource(from, frame, vlan);
+      if (dropCause) return void drops[dropCause]++;
       this.#table.learn(sourceHigh, word2, from);
     }
-    from.see?.(frame);
+    from.onFrame?.(frame);
 
     const onlyUplinks = !this.#vm2vm && !from.uplink;
     // No group address is ever learnt, so those are flooded like unknown ones.
     const to = this.#table.lookUp(vlan << 16 | word0 >>> 16, word0 << 16 | word1 >>> 16);
-    // A port that is down can still teach addresses, since a guest's receive rings stop before its transmit rings.
+    // The table may name a port that is down, since a guest's receive rings stop before its transmit rings.
     if (to !== undefined && to.port.up && (to.uplink || !onlyUplinks)) {
       if (to === from) return void drops.unreachable++;
       this.#send(to, frame);
@@ -230,7 +235,7 @@ export class NetSwitch implements AsyncDisposable {
 
   #checkSource(from: Member, frame: PortFrame, vlan: number): keyof Drops | undefined {
     const { source } = frame;
-    if (frame.word1 & 0x100 || source === 0) return "source";
+    if (frame.word1 & GROUP_SOURCE || source === 0) return "source";
     if (source !== from.address && (from.spoofCheck || this.#isReserved(source, vlan))) return "spoofed";
   }
 
@@ -241,7 +246,7 @@ export class NetSwitch implements AsyncDisposable {
   }
 
   #flood(from: Member, frame: PortFrame, vlan: number, onlyUplinks: boolean): boolean {
-    const isGroup = (frame.word0 & 0x1000000) !== 0;
+    const isGroup = (frame.word0 & GROUP_DESTINATION) !== 0;
     const onlyOwners = !isGroup && !onlyUplinks && this.#isReserved(frame.destination, vlan);
     let sent = false;
     for (const to of this.#members) {
@@ -277,8 +282,9 @@ function carries(member: Member, vlan: number): boolean {
 }
 
 /**
- * Whether it is for 01:80:c2:00:00:01 to 0f, which end at the first bridge (IEEE 802.1D, Reserved addresses). So does 00,
- * but the switch runs no spanning tree, and the bridges around it need those frames to find a loop through it.
+ * Whether the destination is from 01:80:c2:00:00:01 to 0f, which no bridge forwards (IEEE 802.1D, Reserved addresses).
+ * Spanning tree's 01:80:c2:00:00:00 is forwarded, because this switch does not run that protocol, and the bridges around
+ * it need those frames to find a loop through it.
  */
 function isLinkLocal({ word0, word1 }: PortFrame): boolean {
   return word0 === 0x0180c200 && word1 >>> 16 >= 0x01 && word1 >>> 16 <= 0x0f;
@@ -288,7 +294,7 @@ function sameHeader(a: PortFrame, b: PortFrame): boolean {
   return a.word0 === b.word0 && a.word1 === b.word1 && a.word2 === b.word2 && a.etherType === b.etherType;
 }
 
-/** Tags a frame from an access port, unless it tries to get into another VLAN. */
+/** Tags a frame from an access port. Returns `false` if the frame's own tags could take it into another VLAN. */
 function admit(frame: PortFrame, vlan: number): boolean {
   const { tag, etherType } = frame;
   // A second tag would become the outer one where the first is stripped.

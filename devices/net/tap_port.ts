@@ -1,3 +1,4 @@
+/** A TAP interface as a port. */
 import { openTapFd } from "../../ffi/kernel/tap.ts";
 import { checkRange, errorReporter, type Fd, Readiness, SystemError, type Watch, watch } from "../../mod.ts";
 import { MAX_WAITING_BYTES } from "./backlog.ts";
@@ -5,12 +6,12 @@ import type { Uplink } from "./backpressure.ts";
 import { Burst, BURST_SIZE, type Frames } from "./burst.ts";
 import { type Drops, type PortCounters, zeroCounters } from "./counters.ts";
 import { ALL_OFFLOADS } from "./features.ts";
-import { type Format, MAX_BODY, MAX_HEAD, NET_HEADER, PortFrame } from "./frame.ts";
+import { type Format, MAX_BODY, MAX_HEADERS, NET_HEADER, PortFrame } from "./frame.ts";
 import { DEFAULT_MTU, guardListener, MAX_MTU, MIN_MTU, type Port, type PortListener } from "./port.ts";
 
-/** One byte more than the longest frame, so that a longer one shows. */
-const BUFFER_SIZE = MAX_HEAD + MAX_BODY + 1;
-/** A burst ends once it has this much, so that it always fits a backlog that is half full. */
+/** One byte more than the longest frame, so that a frame that is too long can be recognized. */
+const BUFFER_SIZE = MAX_HEADERS + MAX_BODY + 1;
+/** A burst ends once it has this many bytes, so that it always fits a backlog that is half full. */
 const BURST_BYTES = MAX_WAITING_BYTES / 4;
 
 /** Which TAP interface to use. */
@@ -32,7 +33,7 @@ export function openTap(options: TapOptions & PortListener): Port {
 }
 
 /** Room for a frame with its virtio header. */
-class Slot {
+class FrameBuffer {
   readonly buffer = new Uint8Array(BUFFER_SIZE);
   readonly view = new DataView(this.buffer.buffer);
   readonly frame = new PortFrame();
@@ -47,8 +48,8 @@ export class TapPort implements Port, Uplink {
   readonly #fd: Fd;
   readonly #watch: Watch;
   readonly #burst = new Burst();
-  readonly #incoming: Slot[] = [];
-  readonly #outgoing = new Slot();
+  readonly #incoming: FrameBuffer[] = [];
+  readonly #outgoing = new FrameBuffer();
   #pauses = 0;
 
   constructor(options: TapOptions & PortListener) {
@@ -78,12 +79,12 @@ export class TapPort implements Port, Uplink {
     const burst = this.#burst;
     burst.clear();
     for (let reads = 0, bytes = 0; reads < BURST_SIZE && bytes < BURST_BYTES; reads++) {
-      const { buffer, view, frame } = this.#incoming[burst.length] ??= new Slot();
+      const { buffer, view, frame } = this.#incoming[burst.length] ??= new FrameBuffer();
       const total = this.#fd.read(buffer);
       if (total === undefined) break;
-      const fault = frame.parse(view, 0, total, this.#format);
-      if (fault) {
-        counters.drops[fault]++;
+      const dropCause = frame.parse(view, 0, total, this.#format);
+      if (dropCause) {
+        counters.drops[dropCause]++;
         continue;
       }
       frame.setBytes(buffer, frame.bodyStart);
@@ -95,11 +96,11 @@ export class TapPort implements Port, Uplink {
     if (burst.length > 0) this.#listener.onFrames(burst);
   }
 
-  /** The kernel takes a frame or drops it, so this never comes up short. */
+  /** The kernel accepts a frame or drops it, so this never stops early. */
   give(frames: Frames, stripTag = false): number {
     for (let i = 0; i < frames.length; i++) {
-      const fault = this.#write(frames.at(i) as PortFrame, stripTag);
-      if (fault) this.counters.drops[fault]++;
+      const dropCause = this.#write(frames.at(i) as PortFrame, stripTag);
+      if (dropCause) this.counters.drops[dropCause]++;
     }
     return frames.length;
   }
@@ -108,17 +109,17 @@ export class TapPort implements Port, Uplink {
     if (!this.up) return "down";
     if (frame.packetSize > this.#format.mtu) return "oversized";
     const { buffer, view } = this.#outgoing;
-    const headLength = frame.headLength(NET_HEADER, stripTag);
-    frame.writeHead(view, 0, NET_HEADER, headLength);
-    frame.readBody(buffer, headLength, frame.bodyLength);
+    const headersLength = frame.headersLength(NET_HEADER, stripTag);
+    frame.writeHeaders(view, 0, NET_HEADER, headersLength);
+    frame.readBody(buffer, headersLength, frame.bodyLength);
     try {
-      if (this.#fd.write(buffer, headLength + frame.bodyLength) === undefined) return "full";
+      if (this.#fd.write(buffer, headersLength + frame.bodyLength) === undefined) return "full";
     } catch (error) {
       // The kernel checks the offload fields against the headers. Any other error means that the interface is down.
       return SystemError.is(error, "EINVAL") ? "offload" : "down";
     }
     this.counters.framesOut++;
-    this.counters.bytesOut += headLength - NET_HEADER + frame.bodyLength;
+    this.counters.bytesOut += headersLength - NET_HEADER + frame.bodyLength;
   }
 
   wake(): void {

@@ -1,56 +1,62 @@
+/** Reads frames from a guest's transmit queues. */
 import type { BurstHandler, Chain, Queue } from "../../mod.ts";
 import { Burst, BURST_SIZE } from "./burst.ts";
 import type { PortCounters } from "./counters.ts";
-import { type Format, MAX_HEAD, PortFrame } from "./frame.ts";
+import { type Format, MAX_HEADERS, NET_HEADER, PortFrame } from "./frame.ts";
 
+/** After this many bursts, other queues are served first. */
 const BURSTS_PER_CALL = 2;
 
-const head = new DataView(new ArrayBuffer(MAX_HEAD));
+const headers = new DataView(new ArrayBuffer(MAX_HEADERS));
 
-export interface TransmitOwner {
-  readonly inFormat: Format;
-  readonly counters: PortCounters;
-  readonly linkUp: boolean;
-  /** The guest has sent `frames` on this pair of queues. Does not throw. */
+export interface BurstSink {
+  /** The guest has sent `frames` on this pair of queues. This does not throw. */
   deliver(frames: Burst, pair: number): void;
 }
 
-/** A guest's transmit queues, as a source of bursts. No buffer is held past its burst. */
+/** Hands what the guest sends to a sink, in bursts. Each buffer goes back to the guest at the end of its burst. */
 export class Transmitter implements BurstHandler {
   readonly discardWhileDisabled = true;
-  readonly #owner: TransmitOwner;
+  readonly format: Format;
+  /** While the link is down, frames are dropped. */
+  linkUp = true;
+  readonly #counters: PortCounters;
+  readonly #sink: BurstSink;
   readonly #chains: Chain[] = [];
-  /** It always holds the same frames, and only its length changes. */
+  /** Every burst reuses the same frame objects, so only the length of this list changes. */
   readonly #burst = new Burst();
 
-  constructor(owner: TransmitOwner) {
-    this.#owner = owner;
+  constructor(counters: PortCounters, mtu: number, sink: BurstSink) {
+    this.format = { headerSize: NET_HEADER, offloads: 0, mtu };
+    this.#counters = counters;
+    this.#sink = sink;
     for (let i = 0; i < BURST_SIZE; i++) this.#burst.push(new PortFrame());
   }
 
   onAvailable(queue: Queue): void {
-    for (let bursts = 0; bursts < BURSTS_PER_CALL && (this.#passDirect(queue) || this.#passChains(queue)); bursts++);
+    for (let bursts = 0; bursts < BURSTS_PER_CALL && (this.#readDirect(queue) || this.#readChains(queue)); bursts++);
   }
 
-  /** Frames that are in one piece. Returns whether there were any. */
-  #passDirect(queue: Queue): boolean {
+  /** The fast path, for frames that are each in one piece of memory. Returns whether there were any. */
+  #readDirect(queue: Queue): boolean {
     const buffers = queue.peek(BURST_SIZE, false);
     const { count, offsets, lengths } = buffers;
     if (count === 0) return false;
-    const { inFormat, counters } = this.#owner;
+    const { format } = this;
+    const counters = this.#counters;
     const burst = this.#burst;
     let length = 0;
     let bytes = 0;
-    buffers.prefetch(inFormat.headerSize);
+    buffers.prefetch(format.headerSize);
     for (let i = 0; i < count; i++) {
       const frame = burst.at(length);
-      const fault = frame.parse(buffers.view(i), offsets[i], lengths[i], inFormat);
-      if (fault === undefined) {
+      const dropCause = frame.parse(buffers.view(i), offsets[i], lengths[i], format);
+      if (dropCause === undefined) {
         frame.setDirect(buffers, i);
         bytes += lengths[i];
         length++;
       } else {
-        counters.drops[fault]++;
+        counters.drops[dropCause]++;
       }
     }
     this.#deliver(queue, length, bytes);
@@ -58,8 +64,10 @@ export class Transmitter implements BurstHandler {
     return true;
   }
 
-  #passChains(queue: Queue): boolean {
-    const { inFormat, counters } = this.#owner;
+  /** The general path. Returns whether the burst was full, in which case more frames may follow. */
+  #readChains(queue: Queue): boolean {
+    const { format } = this;
+    const counters = this.#counters;
     let count = 0;
     let length = 0;
     let bytes = 0;
@@ -67,14 +75,14 @@ export class Transmitter implements BurstHandler {
       this.#chains[count++] = chain;
       const frame = this.#burst.at(length);
       const total = chain.readable;
-      chain.readInto(head, 0, Math.min(total, MAX_HEAD));
-      const fault = frame.parse(head, 0, total, inFormat);
-      if (fault === undefined) {
+      chain.readInto(headers, 0, Math.min(total, MAX_HEADERS));
+      const dropCause = frame.parse(headers, 0, total, format);
+      if (dropCause === undefined) {
         frame.setChain(chain);
         bytes += total;
         length++;
       } else {
-        counters.drops[fault]++;
+        counters.drops[dropCause]++;
       }
     }
     this.#deliver(queue, length, bytes);
@@ -83,14 +91,15 @@ export class Transmitter implements BurstHandler {
     return count === BURST_SIZE;
   }
 
-  /** `bytes` includes the virtio headers. */
+  /** Delivers the first `length` frames of the burst. They have `bytes` bytes, with their virtio headers. */
   #deliver(queue: Queue, length: number, bytes: number): void {
-    const { inFormat, counters, linkUp } = this.#owner;
+    const { format, linkUp } = this;
+    const counters = this.#counters;
     if (length === 0) return;
     if (!linkUp) return void (counters.drops.down += length);
     counters.framesIn += length;
-    counters.bytesIn += bytes - length * inFormat.headerSize;
+    counters.bytesIn += bytes - length * format.headerSize;
     this.#burst.length = length;
-    this.#owner.deliver(this.#burst, queue.index >> 1);
+    this.#sink.deliver(this.#burst, queue.index >> 1);
   }
 }

@@ -295,3 +295,9 @@ test("createFrame refuses what cannot be a frame", () => {
   assert.throws(() => createFrame(pattern(70_000)), /oversized/);
   assert.deepEqual(createFrame(cat(pattern(3), ethernet()).subarray(3)).bytes(), ethernet());
 });
+
+test("an argument of the wrong type is named", async () => {
+  await using lan = new Lan();
+  assert.throws(() => createFrame([1, 2]), /`bytes` must be a Uint8Array, but its type is Array/);
+  assert.throws(() => lan.port({ disableFeatures: 1 }), /`disableFeatures` must be a bigint, not the number 1/);
+});

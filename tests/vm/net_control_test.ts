@@ -130,6 +130,8 @@ async function useControlQueue(t, kernelOf) {
     assert.equal(await arrives(), true);
     await full.run(`ip link set eth0 address ${full.mac}`);
     await netdev.run(`/usr/bin/ip neighbour delete ${full.ipv4} dev eth0`);
+    // Its ARP requests have spread the other address, and TCP would wait 15 s for that entry to expire.
+    await single.run("/usr/bin/ip neighbour flush dev eth0");
   });
 
   await t.step("TCP reaches a guest that has an XDP program, and is in large segments again without it", async () => {

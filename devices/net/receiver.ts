@@ -20,7 +20,7 @@ let lastSegmentationId = 0;
 /** Why a frame did not go out, or `undefined` if it did. After "full", the caller may try the frame again. */
 type Outcome = keyof Drops | undefined;
 
-/** It holds none of the guest's buffers between calls. */
+/** The receive side of a guest's port. It holds none of the guest's buffers between calls. */
 export class Receiver {
   readonly format: Format;
   mergeable = false;

@@ -8,8 +8,8 @@ import {
   F,
   Lan,
   largeSegment,
+  LONG_RETRIES,
   packet,
-  PATIENT,
   SENDS_OFFLOADS,
   TAKES_OFFLOADS,
   train,
@@ -99,7 +99,7 @@ for (const layout of LAYOUTS) {
 
   for (const features of [0n, F.MRG_RXBUF]) {
     test(`a malformed receive buffer ${features ? "in a merge" : "in a burst"} takes only its port down (${layout})`, async () => {
-      await using lan = new Lan(PATIENT);
+      await using lan = new Lan(LONG_RETRIES);
       const [a, b, c] = await lan.guests({}, { layout, features, buffers: 2, room: features ? 50 : 100 }, {});
       if (features) b.post(1, 50);
       b.rings[0].add(writable(NOWHERE, 100));

@@ -8,10 +8,10 @@ import {
   F,
   Lan,
   largeSegment,
+  LONG_RETRIES,
   netHeader,
   onesSum,
   packet,
-  PATIENT,
   segmentsOf,
   SENDS_OFFLOADS,
   TAKES_OFFLOADS,
@@ -144,7 +144,7 @@ for (const [name, before, after] of [["added", [], [10]], ["stripped", [10], []]
 
 for (const layout of LAYOUTS) {
   test(`receivers that fill up within a large segment each get the rest, and nothing twice (${layout})`, async () => {
-    await using lan = new Lan(PATIENT);
+    await using lan = new Lan(LONG_RETRIES);
     const [a, ...others] = await lan.guests(SENDER, ...[3, 0, 7].map((buffers) => ({ layout, buffers })));
     const payloads = [pattern(9500), pattern(4500, 1)];
     await a.send(...payloads.map((payload) => largeSegment({ payload })), a.frame());

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { VHOST_F_LOG_ALL, VHOST_USER_F_PROTOCOL_FEATURES } from "../../../mod.ts";
 import { fromHex, pattern, test, turns, until } from "../../support/mod.ts";
 import { LAYOUTS, RawRing } from "../../support/raw_ring.ts";
-import { dropsOf, F, Lan, packet, PATIENT, SENDS_OFFLOADS, train } from "./support/mod.ts";
+import { dropsOf, F, Lan, LONG_RETRIES, packet, SENDS_OFFLOADS, train } from "./support/mod.ts";
 
 for (const from of LAYOUTS) {
   for (const to of LAYOUTS) {
@@ -92,7 +92,7 @@ for (const layout of LAYOUTS) {
   });
 
   test(`a merged frame that does not fit takes no buffer until it does (${layout})`, async () => {
-    await using lan = new Lan(PATIENT);
+    await using lan = new Lan(LONG_RETRIES);
     const [a, b] = await lan.guests({}, { layout, features: F.MRG_RXBUF, buffers: 2, room: 500 });
     await a.send(a.frame({ size: 1200 }), a.frame());
     await turns();
@@ -102,7 +102,7 @@ for (const layout of LAYOUTS) {
   });
 
   test(`a frame that the guest's buffers can never hold is dropped and leaves them free (${layout})`, async () => {
-    await using lan = new Lan(PATIENT);
+    await using lan = new Lan(LONG_RETRIES);
     const small = { layout, size: 4, room: 100 };
     const [a, plain, merging] = await lan.guests({}, small, { ...small, features: F.MRG_RXBUF });
     await a.send(a.frame({ size: 375 }), a.frame({ size: 74 }));

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { fdCount, mappingCount, test, turns, until } from "../../support/mod.ts";
 import { LAYOUTS } from "../../support/raw_ring.ts";
-import { dropsOf, introduce, Lan, PATIENT, train } from "./support/mod.ts";
+import { dropsOf, introduce, Lan, LONG_RETRIES, train } from "./support/mod.ts";
 
 for (const [name, options] of Object.entries({ "the default": {}, no: { retries: 0 }, slow: { retryDelayUs: 3000 } })) {
   test(`with ${name} retries a full port's frames are dropped and counted, and the others get all`, async () => {
@@ -21,7 +21,7 @@ for (const [name, options] of Object.entries({ "the default": {}, no: { retries:
 
 for (const layout of LAYOUTS) {
   test(`frames that wait hold nobody up, outlast their sender, and are not overtaken (${layout})`, async () => {
-    await using lan = new Lan(PATIENT);
+    await using lan = new Lan(LONG_RETRIES);
     const [a, slow, c] = await lan.guests({}, { layout, buffers: 1 }, {});
     const frames = train(80, { size: 300 });
     await a.send(...frames.map((bytes, i) => ({ bytes, cuts: i < 40 ? [] : [12] })));
@@ -37,7 +37,7 @@ for (const layout of LAYOUTS) {
   });
 
   test(`a sender and a receiver that pause in the middle of their rings lose and repeat nothing (${layout})`, async () => {
-    await using lan = new Lan(PATIENT);
+    await using lan = new Lan(LONG_RETRIES);
     const [a, b] = await lan.guests({ layout, size: 1024, buffers: 0 }, { layout, size: 1024, room: 100 });
     const frames = train(1000);
     for (const frame of frames) a.add(frame);
@@ -65,7 +65,7 @@ for (const layout of LAYOUTS) {
 
 for (const [limit, size, count] of [["1,024 frames", 46, 1024], ["1 MiB", 8192, 128]]) {
   test(`no more than ${limit} wait for one port`, async () => {
-    await using lan = new Lan(PATIENT);
+    await using lan = new Lan(LONG_RETRIES);
     const options = { size: 2048, buffers: 0, port: { mtu: 9000 } };
     const [a, b] = await lan.guests(options, options);
     const frames = train(count + 5, { size });
@@ -85,7 +85,7 @@ for (
   })
 ) {
   test(`what waits for a guest that ${name} is counted as down`, async () => {
-    await using lan = new Lan(PATIENT);
+    await using lan = new Lan(LONG_RETRIES);
     const [a, b] = await lan.guests({}, { buffers: 2 });
     await a.send(...train(10));
     await end(b);
@@ -164,7 +164,7 @@ test("ports come and go while two others lose nothing, and leave no fd or mappin
 
 for (const size of [300, 9000]) {
   test(`a backlog that never empties carries many times its size in frames of ${size} bytes`, async () => {
-    await using lan = new Lan(PATIENT);
+    await using lan = new Lan(LONG_RETRIES);
     const options = { buffers: 0, port: { mtu: 9000 } };
     const [a, b] = await lan.guests(options, options);
     const frames = train(size === 300 ? 2150 : 350, { size });

@@ -4,7 +4,7 @@ import { ethernet, mac } from "./frames.ts";
 import { Guest } from "./guest.ts";
 
 /** Retries that outlast any test, so that a frame waits until the test makes room. */
-export const PATIENT = { retries: 1000, retryDelayUs: 1_000_000 };
+export const LONG_RETRIES = { retries: 1000, retryDelayUs: 1_000_000 };
 
 /** The causes for which a port has dropped anything. */
 export function dropsOf({ counters }) {

@@ -35,6 +35,17 @@ const EdidRequest = struct({ scanout_id: u32 });
 const DisplayInfoReply = struct({ hdr: CtrlHdr, body: RespDisplayInfo });
 const EdidReply = struct({ hdr: CtrlHdr, body: RespEdid });
 
+// An update is sent for every change to the screen. Writing its fields directly is faster than the generic `write`,
+// which shows in the benchmark "gpu 64x64 rectangles".
+const UPDATE = Update.offsets;
+Update.write = (view, at, { scanout_id = 0, x = 0, y = 0, width = 0, height = 0 }) => {
+  view.setUint32(at + UPDATE.scanout_id, scanout_id, true);
+  view.setUint32(at + UPDATE.x, x, true);
+  view.setUint32(at + UPDATE.y, y, true);
+  view.setUint32(at + UPDATE.width, width, true);
+  view.setUint32(at + UPDATE.height, height, true);
+};
+
 /** A message that the back end sends. */
 export interface MessageType<Payload = never> {
   readonly request: number;

@@ -3,7 +3,7 @@
  * so the other structures leave that field out. The specification has no structures for most 3D commands, and those
  * follow Linux's `virtio_gpu.h`.
  */
-import { array, bytes, type Field, GuestError, le32, le64, struct, u8 } from "../../mod.ts";
+import { array, bytes, type Field, GuestError, le32, le64, struct, u8, type ValueOf } from "../../mod.ts";
 
 export const VIRTIO_GPU_F_VIRGL = 1n << 0n;
 export const VIRTIO_GPU_F_EDID = 1n << 1n;
@@ -67,6 +67,35 @@ export const MemEntry = struct({ addr: le64Number, length: le32, padding: le32 }
 const HeaderOnly = struct({});
 const ResourceId = struct({ resource_id: le32, padding: le32 });
 
+const ResourceFlush = struct({ r: Rect, resource_id: le32, padding: le32 });
+const TransferToHost2d = struct({ r: Rect, offset: le64Number, resource_id: le32, padding: le32 });
+
+// A guest sends these two commands for every change to the screen. Reading their fields directly is faster than the
+// generic `read`, which shows in the benchmark "gpu 64x64 rectangles".
+const [RECT, FLUSH, TRANSFER] = [Rect.offsets, ResourceFlush.offsets, TransferToHost2d.offsets];
+
+function readRect(view: DataView, at: number): ValueOf<typeof Rect> {
+  return {
+    x: view.getUint32(at + RECT.x, true),
+    y: view.getUint32(at + RECT.y, true),
+    width: view.getUint32(at + RECT.width, true),
+    height: view.getUint32(at + RECT.height, true),
+  };
+}
+
+ResourceFlush.read = (view, at) => ({
+  r: readRect(view, at + FLUSH.r),
+  resource_id: view.getUint32(at + FLUSH.resource_id, true),
+  padding: 0,
+});
+
+TransferToHost2d.read = (view, at) => ({
+  r: readRect(view, at + TRANSFER.r),
+  offset: le64Number.read(view, at + TRANSFER.offset),
+  resource_id: view.getUint32(at + TRANSFER.resource_id, true),
+  padding: 0,
+});
+
 export const ResourceCreate3d = struct({
   resource_id: le32,
   target: le32,
@@ -100,11 +129,8 @@ export const CONTROL_COMMANDS = {
   },
   VIRTIO_GPU_CMD_RESOURCE_UNREF: { type: 0x102, body: ResourceId },
   VIRTIO_GPU_CMD_SET_SCANOUT: { type: 0x103, body: struct({ r: Rect, scanout_id: le32, resource_id: le32 }) },
-  VIRTIO_GPU_CMD_RESOURCE_FLUSH: { type: 0x104, body: struct({ r: Rect, resource_id: le32, padding: le32 }) },
-  VIRTIO_GPU_CMD_TRANSFER_TO_HOST_2D: {
-    type: 0x105,
-    body: struct({ r: Rect, offset: le64Number, resource_id: le32, padding: le32 }),
-  },
+  VIRTIO_GPU_CMD_RESOURCE_FLUSH: { type: 0x104, body: ResourceFlush },
+  VIRTIO_GPU_CMD_TRANSFER_TO_HOST_2D: { type: 0x105, body: TransferToHost2d },
   /** `nr_entries` of {@link MemEntry} follow. */
   VIRTIO_GPU_CMD_RESOURCE_ATTACH_BACKING: { type: 0x106, body: struct({ resource_id: le32, nr_entries: le32 }) },
   VIRTIO_GPU_CMD_RESOURCE_DETACH_BACKING: { type: 0x107, body: ResourceId },

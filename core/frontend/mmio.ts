@@ -29,7 +29,8 @@ const GUEST_FEATURES = ~F.TRANSPORT_FEATURES | F.VIRTIO_F_VERSION_1 | F.VIRTIO_F
  * monitor.
  */
 const VIRTIO_ID_NET = 1;
-const VIRTIO_NET_F_MTU = 1n << 3n;
+/** MTU, MAC and STATUS, whose values a driver reads from the configuration space. */
+const NET_CONFIG_FEATURES = 1n << 3n | 1n << 5n | 1n << 16n;
 const VIRTIO_NET_F_CTRL_VQ = 1n << 17n;
 /** GUEST_ANNOUNCE, MQ and the others that need a control queue, which this transport does not emulate. */
 const NET_CONTROL_FEATURES = VIRTIO_NET_F_CTRL_VQ | 1n << 2n | 0x3fn << 18n;
@@ -106,7 +107,7 @@ export class MmioDevice implements Disposable {
     this.#report = errorReporter(options.onError?.bind(options));
     const net = options.deviceId === VIRTIO_ID_NET;
     const hasConfig = frontend.protocolFeatures & F.VHOST_USER_PROTOCOL_F_CONFIG;
-    const unusable = net ? NET_CONTROL_FEATURES | (hasConfig ? 0n : VIRTIO_NET_F_MTU) : 0n;
+    const unusable = net ? NET_CONTROL_FEATURES | (hasConfig ? 0n : NET_CONFIG_FEATURES) : 0n;
     this.#offered = frontend.offeredFeatures & GUEST_FEATURES & ~unusable & ~(options.disableFeatures ?? 0n);
     this.#queueCount = Math.min(options.queueCount ?? (net ? 2 : frontend.queueCount ?? 1), MAX_QUEUES);
     this.#clear();

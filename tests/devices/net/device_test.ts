@@ -4,6 +4,8 @@ import { featuresToOffer } from "../../../devices/net/features.ts";
 import { createFrame, NetSwitch, serveNet } from "../../../devices/net/mod.ts";
 import {
   Frontend,
+  MmioDevice,
+  SharedMemory,
   VHOST_F_LOG_ALL,
   VHOST_USER_F_PROTOCOL_FEATURES,
   VHOST_USER_PROTOCOL_F_CONFIG,
@@ -300,4 +302,14 @@ test("an argument of the wrong type is named", async () => {
   await using lan = new Lan();
   assert.throws(() => createFrame([1, 2]), /`bytes` must be a Uint8Array, but its type is Array/);
   assert.throws(() => lan.port({ disableFeatures: 1 }), /`disableFeatures` must be a bigint, not the number 1/);
+});
+
+test("an MmioDevice without CONFIG hides the link status, which its guest would read as down", async () => {
+  await using lan = new Lan();
+  using memory = new SharedMemory(2 ** 20);
+  for (const [protocolFeatures, expected] of [[0n, 0n], [VHOST_USER_PROTOCOL_F_CONFIG, F.STATUS]]) {
+    const options = { deviceId: 1, memory: [memory], protocolFeatures, onInterrupt() {} };
+    using device = await MmioDevice.connect(lan.port().path, options);
+    assert.equal(BigInt(await device.read(0x10, 4)) & F.STATUS, expected);
+  }
 });

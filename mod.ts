@@ -58,7 +58,7 @@ export {
   type ValueOf,
 } from "./core/struct.ts";
 
-export { checkRange } from "./core/arguments.ts";
+export { checkRange, checkType } from "./core/arguments.ts";
 export { GuestError, inContext, ProtocolError, RefusedError } from "./core/errors.ts";
 export { errorReporter, guarded } from "./core/reporting.ts";
 export { SystemError } from "./ffi/libc/errno.ts";

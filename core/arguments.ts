@@ -1,6 +1,12 @@
 /** Checks of what a program passes in. Each error names the argument and what was wrong with it. */
 
-/** Throws a `TypeError` unless `isRight`. `action` completes "Cannot …", and `wanted` completes "must be …". */
+/**
+ * Unless `isRight`, throws a `TypeError` that names an argument and what it is, such as
+ * ``Cannot serve: `fd` must be a whole number, not the string "3"``.
+ *
+ * @param action Completes "Cannot …".
+ * @param wanted Completes "must be …".
+ */
 export function checkType(action: string, name: string, value: unknown, isRight: boolean, wanted: string): void {
   if (!isRight) throw new TypeError(`Cannot ${action}: \`${name}\` must be ${wanted}, not ${describe(value)}`);
 }

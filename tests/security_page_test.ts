@@ -9,7 +9,7 @@ const SOURCES = {
     "Queues of a device": "core/protocol/payloads.ts MAX_QUEUES",
     "A device's saved state": "core/protocol/payloads.ts MAX_STATE_BYTES",
     "Time to finish a transfer of state": "core/backend/state_requests.ts CHECK_TIMEOUT_MS",
-    "Time for requests in hand at a stop": "core/device/lifecycle.ts DEFAULT_STOP_TIMEOUT_MS",
+    "Time for requests in flight at a stop": "core/device/lifecycle.ts DEFAULT_STOP_TIMEOUT_MS",
   },
   Memory: {
     "Regions of a connection": "core/memory/guest_memory.ts MAX_REGIONS",
@@ -34,6 +34,7 @@ const SOURCES = {
     "Credit on a connection": "devices/vsock/limits.ts DEFAULT_BUFFER_SIZE",
     "The most credit, also between siblings": "devices/vsock/limits.ts MAX_BUFFER_SIZE",
     "A guest's data that waits for the host": "devices/vsock/limits.ts DEFAULT_MAX_BUFFERED_BYTES",
+    "Time that they wait for a port that reads nothing": "devices/vsock/limits.ts HUNG_AFTER_MS",
     "Siblings' messages that wait for its readers": "devices/vsock/limits.ts DEFAULT_MAX_BUFFERED_BYTES",
     "Its unfinished messages, and siblings' data for it": "devices/vsock/limits.ts DEFAULT_MAX_BUFFERED_BYTES",
     "Resets that wait for a receive buffer": "devices/vsock/limits.ts MAX_PENDING_RESETS",

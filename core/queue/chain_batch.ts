@@ -15,6 +15,8 @@ export interface GatherChain extends Chain {
 const MAX_BOUNCE_BYTES = 16 * 2 ** 20;
 
 const vector = new IoVector();
+/** One serves all batches, since each is done with it when its call returns. */
+let bounceBuffer: Uint8Array | undefined;
 
 /**
  * Parts of many chains that are read or written as one run of bytes, so that a burst needs one system call.
@@ -28,7 +30,6 @@ export class ChainBatch {
   #first = 0;
   #count = 0;
   #length = 0;
-  #bounce: Uint8Array | undefined;
 
   /** How many bytes are left. */
   get length(): number {
@@ -45,7 +46,6 @@ export class ChainBatch {
   /** Forgets all chains. */
   clear(): void {
     this.#first = this.#count = this.#length = 0;
-    this.#bounce = undefined;
   }
 
   /** As {@link Chain.sendTo}. */
@@ -93,11 +93,10 @@ export class ChainBatch {
     vector.clear();
     for (let i = this.#first; i < this.#count; i++) this.#chains[i].gather(vector, writing, this.#lengths[i]);
     if (!vector.overflowed) return undefined;
-    // The field keeps the buffer alive while the vector holds nothing but its address.
-    const bounce = this.#bounce = new Uint8Array(Math.min(this.#length, MAX_BOUNCE_BYTES));
+    const bounce = (bounceBuffer ??= new Uint8Array(MAX_BOUNCE_BYTES)).subarray(0, this.#length);
     vector.clear();
     vector.push(Number(addressOf(bounce)), bounce.length);
-    return this.#bounce;
+    return bounce;
   }
 
   #peek(target: Uint8Array): void {

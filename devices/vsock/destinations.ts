@@ -3,9 +3,10 @@
  *
  * Data stays after its sender has closed the connection, and even after that guest is gone. Two rules keep it bounded.
  * A service that holds half of the memory or connections gets no new connections, which loses nothing. If a limit is
- * reached all the same, the destination that holds the most has connections evicted, and their data is lost.
+ * reached all the same, the guest waits for as long as the destination that holds the most is reading. If that has hung,
+ * its connections are evicted, and their data is lost.
  */
-import type { Account } from "./limits.ts";
+import { type Account, HUNG_AFTER_MS } from "./limits.ts";
 
 /** An end of a connection is the service that listens on a port, or one of that port's clients. */
 export type Role = "service" | "clients";
@@ -20,6 +21,8 @@ export interface Sender {
 /** The service that listens on a port, or all the clients of one. */
 export class Destination implements Account {
   bytes = 0;
+  /** When it last took some of the data that waits, or when the first of that came. */
+  lastReadAt = performance.now();
   /** The connections whose data has had to wait for this destination. */
   readonly senders = new Set<Sender>();
   /** Those of them that the sending guest has closed or reset, oldest first. */
@@ -43,14 +46,27 @@ export interface DestinationLimits {
 export class Destinations implements Account {
   readonly #limits: DestinationLimits;
   readonly #byName = new Map<string, Destination>();
+  readonly #onAvailable: (() => void) | undefined;
   #bytes = 0;
+  /** Runs while the memory is exhausted, until the largest destination would count as hung. */
+  #timer: ReturnType<typeof setTimeout> | undefined;
 
-  constructor(limits: DestinationLimits) {
+  /** @param onAvailable Lets the senders go on after {@link exhausted}. Without it they cannot wait, and eviction is at once. */
+  constructor(limits: DestinationLimits, onAvailable?: () => void) {
     this.#limits = limits;
+    this.#onAvailable = onAvailable;
+  }
+
+  get exhausted(): boolean {
+    return this.#bytes >= this.#limits.evictionBytes;
   }
 
   charge(amount: number): void {
     this.#bytes += amount;
+    if (this.#timer === undefined || this.exhausted) return;
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    this.#onAvailable!();
   }
 
   /** Adds `sender` to a destination. For either role, `cid` and `port` are those of the end that listens. */
@@ -77,11 +93,17 @@ export class Destinations implements Account {
     return new Error(`Cannot connect to ${name}: it has not read ${unread} bytes of earlier connections`);
   }
 
-  /** Evicts connections until the memory is under its limit. */
+  /** Evicts connections until the memory is under its limit, unless it is worth waiting for them to be read. */
   reclaimMemory(): void {
-    while (this.#bytes >= this.#limits.evictionBytes) {
+    while (this.exhausted) {
       const destination = largest(this.#byName.values(), ({ bytes }) => bytes);
       if (!destination) return;
+      const waitMs = destination.lastReadAt + HUNG_AFTER_MS - performance.now();
+      if (this.#onAvailable && waitMs > 0) {
+        clearTimeout(this.#timer);
+        this.#timer = setTimeout(() => this.reclaimMemory(), waitMs);
+        return;
+      }
       const sender = largest(destination.senders, ({ waitingBytes }) => waitingBytes)!;
       evict(sender, destination, "memory");
     }

@@ -65,19 +65,21 @@ export class Guest {
     this.#outboundQuota = new Quota(maxConnections);
 
     const flows = this.#flows;
-    const receiver = this.#receiver = new Receiver(cid, report, () => this.#transmitter.queue?.wake());
-    const open = (address: FlowAddress, request: P.Header) => this.#open(address, request);
-    this.#transmitter = new Transmitter({ cid, flows, receiver, open, report });
-
+    const wakeTransmitter = () => this.#transmitter.queue?.wake();
+    const receiver = this.#receiver = new Receiver(cid, report, wakeTransmitter);
     // One connection's credit must always fit, even though a backlog's buffer can be several times its content.
     const evictionBytes = Math.max(maxBufferedBytes, 8 * bufferSize);
     const limits = { maxConnections, maxBufferedBytes, evictionBytes };
+    const destinations = new Destinations(limits, wakeTransmitter);
+    const open = (address: FlowAddress, request: P.Header) => this.#open(address, request);
+    this.#transmitter = new Transmitter({ cid, flows, receiver, destinations, open, report });
+
     this.#hostContext = {
       cid,
       bufferSize,
       flows,
       receiver,
-      destinations: new Destinations(limits),
+      destinations,
       partialMessageQuota: new Quota(evictionBytes),
       onClosed: (flow) => this.#removeHostFlow(flow),
       report,

@@ -182,6 +182,7 @@ export class HostFlow extends Flow implements Sender {
       const { length } = front;
       const count = this.#write(front, this.#backlog.frontBoundary);
       if (count > 0) this.#backlog.consume(count);
+      if (count > 0 && this.#destination) this.#destination.lastReadAt = performance.now();
       if (count < length) return;
     }
   }

@@ -12,6 +12,8 @@ export const MAX_ADDRESS = 0xfffffffe;
 export const DEFAULT_MAX_CONNECTIONS = 16384;
 /** For each guest: the memory for data that waits for the host, for unfinished messages, and for data from siblings. */
 export const DEFAULT_MAX_BUFFERED_BYTES = 512 * 2 ** 20;
+/** Once that memory is used up, a service that reads nothing for this long counts as hung, and loses connections. */
+export const HUNG_AFTER_MS = 1000;
 /** Resets that wait for a receive buffer. At this limit, the back end stops taking the guest's packets. */
 export const MAX_PENDING_RESETS = 1024;
 

@@ -24,6 +24,8 @@ export interface TransmitterContext {
   readonly cid: number;
   readonly flows: FlowTable;
   readonly receiver: Receiver;
+  /** While the memory for data that waits for the host is exhausted, no packet is taken. */
+  readonly destinations: { readonly exhausted: boolean };
   /** Starts the connection that a REQUEST asks for. Returns `false` if it must be refused. */
   open(address: FlowAddress, request: Header): boolean;
   report(error: Error): void;
@@ -47,12 +49,12 @@ export class Transmitter implements BurstHandler {
   }
 
   onAvailable(queue: Queue): void {
-    const { resetQuota } = this.#context.receiver;
+    const { receiver: { resetQuota }, destinations } = this.#context;
     let bytes = 0;
     try {
       for (let packets = 0; packets < PACKETS_PER_CALL && bytes < BYTES_PER_CALL; packets++) {
         // Any packet may need an RST, so none is taken while too many wait (virtio 1.4, 5.10.6.1 Virtqueue Flow Control).
-        const chain = resetQuota.exhausted ? undefined : queue.take();
+        const chain = resetQuota.exhausted || destinations.exhausted ? undefined : queue.take();
         if (!chain) break;
         bytes += chain.readable;
         if (!this.#handle(chain)) queue.complete(chain);

@@ -30,8 +30,8 @@ async function assertOtherPortWorks(machine, guest) {
   socket.reset();
 }
 
-async function assertUploadsArrive(listener, count, size = UPLOAD_BYTES) {
-  for (let i = 0; i < count; i++) {
+async function assertUploadsArrive(listener, count, size = UPLOAD_BYTES, first = 0) {
+  for (let i = first; i < first + count; i++) {
     const reader = (await listener.accept()).readable.getReader();
     assertBytes((await reader.read()).value, pattern(size, i));
   }
@@ -111,6 +111,22 @@ for (const opener of ["guest", "host"]) {
     }
   });
 }
+
+vsockTest("connections that fill the memory lose nothing while their service is only slow", async (rig) => {
+  const machine = rig.serve(LIMITS);
+  const guest = await machine.guest();
+  const listener = machine.vsock.listen(HOST_PORT);
+  const sockets = [];
+  for (let i = 0; i < 30; i++) sockets.push(await guest.connect(HOST_PORT));
+  const uploads = sockets.map((socket, i) => socket.write(pattern(UPLOAD_BYTES, i)));
+  // This takes longer than a hung service is given.
+  for (let i = 0; i < 30; i++) {
+    await new Promise((resolve) => setTimeout(resolve, 60));
+    await assertUploadsArrive(listener, 1, UPLOAD_BYTES, i);
+  }
+  await Promise.all(uploads);
+  assert.deepEqual(rig.errors, []);
+});
 
 vsockTest("a dead VM's connections to a hung port make room for the next VM's", async (rig) => {
   const machine = rig.serve({ maxConnections: 4 });

@@ -1,4 +1,4 @@
-import { errorReporter, guarded } from "../../mod.ts";
+import { checkType, errorReporter, guarded } from "../../mod.ts";
 import { type CanFrame, copyFrame } from "./frame.ts";
 import type { Medium } from "./medium.ts";
 import { type CanNode, ScriptNode } from "./node.ts";
@@ -38,12 +38,8 @@ export class CanBus {
 
   /** An interface is opened only when something joins the bus. */
   constructor({ interface: name, onFrame, onError }: CanBusOptions = {}) {
-    if (name !== undefined && typeof name !== "string") {
-      throw new TypeError(`Cannot use \`interface\`: its type must be string, not ${typeof name}`);
-    }
-    if (onFrame && typeof onFrame !== "function") {
-      throw new TypeError(`Cannot use \`onFrame\`: its type must be function, not ${typeof onFrame}`);
-    }
+    checkType("make a bus", "interface", name, name === undefined || typeof name === "string", "a string");
+    checkType("make a bus", "onFrame", onFrame, !onFrame || typeof onFrame === "function", "a function");
     this.#report = deferredReporter(onError);
     const observe = guarded((frame: CanFrame) => onFrame?.(copyFrame(frame)), this.#report);
     media.set(this, name === undefined ? virtualBus(observe) : socketCan(name, observe));

@@ -10,6 +10,7 @@
 import { AF_UNIX, SO_DOMAIN, SO_SNDBUF } from "../../ffi/libc/socket.ts";
 import {
   checkRange,
+  checkType,
   errorReporter,
   Fd,
   getSocketOption,
@@ -95,7 +96,7 @@ export class DisplayChannel implements Disposable {
 
   /** Takes over `socket`, and starts to negotiate. Throws if it is not a Unix socket. */
   constructor(socket: Fd, options: DisplayChannelOptions = {}) {
-    if (typeof socket?.raw !== "number") throw wrongType("open a display channel", "socket", "an Fd", socket);
+    checkType("open a display channel", "socket", socket, typeof socket?.raw === "number", "an Fd");
     using stack = new DisposableStack();
     this.#socket = stack.use(socket);
     if (getSocketOption(socket.raw, SO_DOMAIN) !== AF_UNIX) throw new ProtocolError("it is not a Unix socket");
@@ -183,7 +184,7 @@ export class DisplayChannel implements Disposable {
     start = 0,
   ): void {
     if (isEmpty(rect)) return;
-    if (!ArrayBuffer.isView(pixels)) throw wrongType("send pixels", "pixels", "a Uint8Array", pixels);
+    checkType("send pixels", "pixels", pixels, ArrayBuffer.isView(pixels), "a Uint8Array");
     const { x, y, width, height } = rect;
     const length = checkRange("width", width, 1, 2 ** 29) * BYTES_PER_PIXEL;
     checkRange("height", height, 1, Math.floor(2 ** 31 / length));
@@ -316,10 +317,6 @@ function describe<Payload>({ name, payload }: D.MessageType<Payload>, fields: Pa
   const view = new DataView(new ArrayBuffer(payload.size));
   payload.write(view, 0, fields);
   return [name, ...new Uint32Array(view.buffer)].join(" ");
-}
-
-function wrongType(action: string, name: string, wanted: string, value: unknown): TypeError {
-  return new TypeError(`Cannot ${action}: \`${name}\` must be ${wanted}, not ${value?.constructor?.name ?? value}`);
 }
 
 function checkScanout(scanout: number): number {

@@ -1,4 +1,4 @@
-import { expectType } from "./arguments.ts";
+import { checkType } from "../../mod.ts";
 
 /** The range of an absolute axis. */
 export interface InputAxis {
@@ -41,12 +41,20 @@ export interface InputDescription {
 
 /** Checks the types in a program's description. Its numbers are checked when they go into the configuration space. */
 export function checkDescription(description: InputDescription): void {
-  expectType("description", description, "object");
+  checkType(
+    "serve input",
+    "description",
+    description,
+    typeof description === "object" && description !== null,
+    "an object",
+  );
   const { name, serial = "", properties = [], events } = description;
-  expectType("description.name", name, "string");
-  expectType("description.serial", serial, "string");
-  expectType("description.properties", properties, "array");
+  checkType("serve input", "description.name", name, typeof name === "string", "a string");
+  checkType("serve input", "description.serial", serial, typeof serial === "string", "a string");
+  checkType("serve input", "description.properties", properties, Array.isArray(properties), "an array");
   // An array with a list of codes at the index of each type is such a record too.
-  if (!Array.isArray(events)) expectType("description.events", events, "object");
-  for (const [type, codes] of Object.entries(events)) expectType(`description.events[${type}]`, codes, "array");
+  checkType("serve input", "description.events", events, typeof events === "object" && events !== null, "an object");
+  for (const [type, codes] of Object.entries(events)) {
+    checkType("serve input", `description.events[${type}]`, codes, Array.isArray(codes), "an array");
+  }
 }

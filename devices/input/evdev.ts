@@ -1,6 +1,5 @@
 import { Evdev } from "../../ffi/kernel/evdev.ts";
-import { errorReporter, serve, type Server, type SocketOptions } from "../../mod.ts";
-import { expectType } from "./arguments.ts";
+import { checkType, errorReporter, serve, type Server, type SocketOptions } from "../../mod.ts";
 import type { InputDescription } from "./description.ts";
 import { EV_ABS, EV_KEY, EV_LED, EV_MSC, EV_REL, EV_REP, EV_SND, EV_SW, EV_SYN } from "./events.ts";
 import { Passthrough } from "./passthrough.ts";
@@ -23,7 +22,7 @@ export interface EvdevOptions extends SocketOptions {
 
 /** Passes one of the host's input devices to a guest. Throws if the device or the socket cannot be used. */
 export function serveEvdev(options: EvdevOptions): Server {
-  expectType("evdevPath", options.evdevPath, "string");
+  checkType("serve input", "evdevPath", options.evdevPath, typeof options.evdevPath === "string", "a string");
   using setup = new DisposableStack();
   const evdev = setup.use(new Evdev(options.evdevPath));
   if (options.grab ?? true) evdev.grab();

@@ -1,5 +1,4 @@
-import { checkRange, errorReporter, guarded, serve, type Server, type SocketOptions } from "../../mod.ts";
-import { expectType } from "./arguments.ts";
+import { checkRange, checkType, errorReporter, guarded, serve, type Server, type SocketOptions } from "../../mod.ts";
 import { checkDescription, type InputDescription } from "./description.ts";
 import { InputDevice } from "./device.ts";
 import { checkValue, type InputEvent } from "./events.ts";
@@ -22,7 +21,9 @@ export interface InputServer extends Server {
 /** Serves an input device of any description. Throws if the description is wrong or the socket cannot be set up. */
 export function serveInput(options: InputOptions & { description: InputDescription }): InputServer {
   checkDescription(options.description);
-  if (options.onStatus) expectType("onStatus", options.onStatus, "function");
+  if (options.onStatus) {
+    checkType("serve input", "onStatus", options.onStatus, typeof options.onStatus === "function", "a function");
+  }
   const onStatus = options.onStatus && guarded(options.onStatus, errorReporter(options.onError));
   const device = new InputDevice(options.description, { onStatus });
   let ended = false;
@@ -42,7 +43,7 @@ export function serveInput(options: InputOptions & { description: InputDescripti
       new Promise((resolve, reject) => {
         const done = (delivered: boolean) =>
           delivered ? resolve() : reject(new Deno.errors.BadResource("Cannot send input: the server has ended"));
-        expectType("events", events, "array");
+        checkType("send input", "events", events, Array.isArray(events), "an array");
         const checked = events.map(({ type, code, value }) => ({
           type: checkRange("event type", type, 0, 0xffff),
           code: checkRange("event code", code, 0, 0xffff),

@@ -1,7 +1,6 @@
 /** A keyboard, a mouse and a tablet with no hardware behind them. */
 import { setTimeout as sleep } from "node:timers/promises";
-import { checkRange } from "../../mod.ts";
-import { expectType } from "./arguments.ts";
+import { checkRange, checkType } from "../../mod.ts";
 import type { InputDescription } from "./description.ts";
 import { EV_ABS, EV_KEY, EV_LED, EV_REL, type InputEvent, keyEvent } from "./events.ts";
 import { type InputOptions, type InputServer, serveInput } from "./server.ts";
@@ -75,7 +74,7 @@ function serveVirtual(
     return result;
   };
   const send = async (events: readonly InputEvent[]) => {
-    expectType("events", events, "array");
+    checkType("send input", "events", events, Array.isArray(events), "an array");
     await perform([[[...events]]]);
   };
   return [{ ...server, send }, perform];
@@ -109,7 +108,7 @@ export function serveKeyboard(options: VirtualInputOptions): Keyboard {
   return {
     ...server,
     async type(text) {
-      expectType("text", text, "string");
+      checkType("send input", "text", text, typeof text === "string", "a string");
       await perform([...text.replaceAll("\r\n", "\n")].map((char) => {
         const codes = CHORDS_BY_CHARACTER.get(char);
         if (!codes) {
@@ -119,7 +118,7 @@ export function serveKeyboard(options: VirtualInputOptions): Keyboard {
       }));
     },
     async key(combination) {
-      expectType("combination", combination, "string");
+      checkType("send input", "combination", combination, typeof combination === "string", "a string");
       await perform([chord(
         combination.split("+").map((name) => {
           const code = KEYS_BY_NAME.get(name.trim().toLowerCase());

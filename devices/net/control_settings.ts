@@ -45,7 +45,7 @@ const isAddress = isNumber(0, 2 ** 48 - 1);
 export function decodeSettings(state: Uint8Array, maxPairs: number): ControlSettings {
   const version = state.length < StateHeader.size ? "missing" : StateHeader.decode(state).version;
   if (version !== STATE_VERSION) {
-    throw new TypeError(`Cannot load the device's state: its version is ${version}, not ${STATE_VERSION}`);
+    throw new RangeError(`Cannot load the device's state: its version is ${version}, not ${STATE_VERSION}`);
   }
   const checks = new Map<string, Check>([
     ...["incomplete", ...RX_MODES].map((name) => [name, isBoolean] as const),
@@ -59,6 +59,6 @@ export function decodeSettings(state: Uint8Array, maxPairs: number): ControlSett
   const members = Object.entries(JSON.parse(new TextDecoder().decode(state.subarray(StateHeader.size))));
   return Object.fromEntries(members.map(([name, value]) => {
     if (checks.get(name)?.(value)) return [name, Array.isArray(value) ? new Set(value) : value];
-    throw new TypeError(`Cannot load the device's state: this port cannot use its value of "${name}"`);
+    throw new RangeError(`Cannot load the device's state: this port cannot use its value of "${name}"`);
   }));
 }

@@ -1,5 +1,10 @@
 /** virtio 1.4, 5.1.3 Feature bits. A HOST_ feature is about what a guest sends, and a GUEST_ one about what it receives. */
-import { type FeatureOptions, VHOST_USER_F_PROTOCOL_FEATURES, VHOST_USER_PROTOCOL_F_CONFIG } from "../../mod.ts";
+import {
+  checkType,
+  type FeatureOptions,
+  VHOST_USER_F_PROTOCOL_FEATURES,
+  VHOST_USER_PROTOCOL_F_CONFIG,
+} from "../../mod.ts";
 
 /** The guest may leave checksums to the device. */
 export const VIRTIO_NET_F_CSUM: bigint = 1n << 0n;
@@ -88,8 +93,7 @@ const REQUIREMENTS: readonly (readonly [feature: bigint, needsOneOf?: bigint])[]
 export function featuresToOffer(options: FeatureOptions, pairs: number, hasMac: boolean): bigint {
   const { enableFeatures = 0n, disableFeatures = 0n, disableProtocolFeatures = 0n } = options;
   for (const [name, mask] of Object.entries({ enableFeatures, disableFeatures, disableProtocolFeatures })) {
-    if (typeof mask === "bigint") continue;
-    throw new TypeError(`Cannot serve: \`${name}\` must be a bigint, not the ${typeof mask} ${Deno.inspect(mask)}`);
+    checkType("serve", name, mask, typeof mask === "bigint", "a bigint");
   }
   let missing = disableFeatures | (pairs > 1 ? 0n : VIRTIO_NET_F_MQ) | (hasMac ? 0n : VIRTIO_NET_F_MAC);
   // A port without MQ is for front ends that have only two rings, where a driver would not find the control queue.

@@ -1,5 +1,5 @@
 /** Frames, and how their headers are read from a sender's buffer and written to a receiver's. */
-import type { Chain, DirectBuffers } from "../../mod.ts";
+import { type Chain, checkType, type DirectBuffers } from "../../mod.ts";
 import type { Drops } from "./counters.ts";
 import { OFFLOAD_CSUM, OFFLOAD_ECN, OFFLOAD_TSO4, OFFLOAD_TSO6 } from "./features.ts";
 import { EthernetHeader, TcpHeader, VirtioNetHdr, VlanHeader } from "./headers.ts";
@@ -300,10 +300,7 @@ export class PortFrame implements Frame {
 
 /** Makes a frame from `bytes`, which run from the destination address to the end of the payload. They are not copied. */
 export function createFrame(bytes: Uint8Array): Frame {
-  if (!ArrayBuffer.isView(bytes)) {
-    const given = Object(bytes) === bytes ? (bytes as object).constructor?.name : typeof bytes;
-    throw new TypeError(`Cannot make a frame: \`bytes\` must be a Uint8Array, but its type is ${given}`);
-  }
+  checkType("make a frame", "bytes", bytes, ArrayBuffer.isView(bytes), "a Uint8Array");
   const frame = new PortFrame();
   const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
   const dropCause = frame.parse(view, 0, bytes.length, { headerSize: 0, offloads: 0, mtu: MAX_BODY });

@@ -1,4 +1,4 @@
-import { checkRange, errorReporter, serve, type Server, type SocketOptions } from "../../mod.ts";
+import { checkRange, checkType, errorReporter, serve, type Server, type SocketOptions } from "../../mod.ts";
 import { forwardingHost } from "./forward.ts";
 import { findMember, joinGroups, type VsockGroup } from "./group.ts";
 import { Guest } from "./guest.ts";
@@ -86,7 +86,7 @@ export function serveVsock(options: VsockOptions): VsockServer {
   const { groups = [], udsPath, forwardCid, forwardListen = [] } = options;
   checkList("groups", groups);
   checkList("forwardListen", forwardListen);
-  if (udsPath !== undefined && typeof udsPath !== "string") throw wrongType("udsPath", "a string", udsPath);
+  checkType("serve vsock", "udsPath", udsPath, udsPath === undefined || typeof udsPath === "string", "a string");
   if (udsPath !== undefined && forwardCid !== undefined) throw new TypeError("Cannot use both udsPath and forwardCid");
   if (forwardListen.length > 0 && forwardCid === undefined) {
     throw new TypeError("Cannot use forwardListen without forwardCid");
@@ -173,11 +173,7 @@ export function serveVsock(options: VsockOptions): VsockServer {
 }
 
 function checkList(name: string, value: unknown): void {
-  if (typeof value !== "object" || !(Symbol.iterator in Object(value))) throw wrongType(name, "an array", value);
-}
-
-function wrongType(name: string, wanted: string, value: unknown): TypeError {
-  return new TypeError(`Cannot serve vsock: \`${name}\` must be ${wanted}, not ${Deno.inspect(value)}`);
+  checkType("serve vsock", name, value, typeof value === "object" && Symbol.iterator in Object(value), "an array");
 }
 
 function typeOf({ type = "stream" }: VsockPortOptions = {}): number {

@@ -73,8 +73,8 @@ busTest("serveCan() refuses a bus that is no CanBus", (scene) => {
 });
 
 busTest("an argument of the wrong type is named with its type", async (scene) => {
-  assert.throws(() => new CanBus({ interface: 0 }), /^TypeError: .*`interface`.* not number/);
-  assert.throws(() => new CanBus({ onFrame: "log" }), /^TypeError: .*`onFrame`.* not string/);
+  assert.throws(() => new CanBus({ interface: 0 }), /^TypeError: .*`interface`.* not the number 0/);
+  assert.throws(() => new CanBus({ onFrame: "log" }), /^TypeError: .*`onFrame`.* not the string "log"/);
   assert.throws(() => serveCan({ socketPath: scene.dir.join("s"), bus: "can0" }), /`bus` is string/);
   await assert.rejects(scene.node().send({ id: 1, data: [1] }), /^TypeError: .*`frame.data` is Array/);
   await assert.rejects(scene.node().send(), /^TypeError: .*`frame.data` is undefined/);

@@ -201,6 +201,6 @@ test("the channel wraps a negative position, and names an argument of the wrong 
   using channel = new DisplayChannel(display.theirs);
   channel.showCursor(0, -1, 2);
   await until(() => display.log.includes("CURSOR_POS 0 4294967295 2"));
-  assert.throws(() => channel.update(0, RECT, []), /`pixels` must be a Uint8Array, not Array/);
-  assert.throws(() => new DisplayChannel(3), /`socket` must be an Fd, not Number/);
+  assert.throws(() => channel.update(0, RECT, []), /`pixels` must be a Uint8Array, not an object of class Array/);
+  assert.throws(() => new DisplayChannel(3), /`socket` must be an Fd, not the number 3/);
 });

@@ -115,7 +115,8 @@ test("a delay out of range is refused", () => {
 
 inputTest("an argument of the wrong type is named with its type", async (scene) => {
   const named = (name, type) => (error) =>
-    error instanceof TypeError && error.message.includes(`\`${name}\``) && error.message.endsWith(`not ${type}`);
+    error instanceof TypeError && error.message.includes(`\`${name}\``)
+    && new RegExp(`, not .*${type}`, "i").test(error.message);
   const describe = (rest) => () => serveInput({ ...scene.options, description: { name: "", events: {}, ...rest } });
   assert.throws(() => serveInput(scene.options), named("description", "undefined"));
   assert.throws(describe({ name: 7 }), named("description.name", "number"));

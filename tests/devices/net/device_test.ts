@@ -300,7 +300,7 @@ test("createFrame refuses what cannot be a frame", () => {
 
 test("an argument of the wrong type is named", async () => {
   await using lan = new Lan();
-  assert.throws(() => createFrame([1, 2]), /`bytes` must be a Uint8Array, but its type is Array/);
+  assert.throws(() => createFrame([1, 2]), /`bytes` must be a Uint8Array, not an object of class Array/);
   assert.throws(() => lan.port({ disableFeatures: 1 }), /`disableFeatures` must be a bigint, not the number 1/);
 });
 

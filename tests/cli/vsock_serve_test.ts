@@ -10,7 +10,7 @@ import { sceneTest } from "./executable.ts";
 
 sceneTest("--guest-cid, --tx-buffer-size and --queue-size reach the device", async (scene) => {
   const child = await scene.serve(["--guest-cid", 42, "--tx-buffer-size", 5000, "--queue-size", 64]);
-  await (await VsockWire.attach(scene.socketPath, { queueSize: 128 }))[Symbol.asyncDispose]();
+  await assert.rejects(VsockWire.attach(scene.socketPath, { queueSize: 128 }), /SET_VRING_NUM: the other side refused/);
   await child.logged(/ERROR.*128/);
   const raw = new RawGuest(scene.use(await VsockWire.attach(scene.socketPath, { queueSize: 64 })), { dstPort: 1 });
   scene.use(new HostListener(`${scene.udsPath}_1`));

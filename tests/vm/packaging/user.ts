@@ -13,7 +13,8 @@ export const BACK_ENDS: Record<string, [flags: (path: string) => string[], queue
   can: [(path) => ["--socket-path", path, "--virtual-bus"], 3],
   gpu: [(path) => ["--socket-path", `${path}0`, "--screenshot", `${path}.png`], 2],
   input: [(path) => ["--socket-path", `${path}0`, "--virtual", "keyboard"], 2],
-  net: [(path) => ["--socket-path", `${path}0`, "--pcap", `${path}.pcap`], 16],
+  // 16 pairs and the control queue.
+  net: [(path) => ["--socket-path", `${path}0`, "--pcap", `${path}.pcap`], 33],
   crypto: [(path) => ["--socket-path", `${path}0`], 64],
 };
 

@@ -172,18 +172,18 @@ class Reactor {
   #foundWork(): boolean {
     const wasAsleep = this.#state === "asleep";
     this.#state = "working";
-    this.#judgeTimeout();
+    this.#checkWhetherWaitDelayedWork();
     return wasAsleep;
   }
 
   readonly #slice = (): void => {
-    const waits = this.#state === "idle";
-    if (waits && !this.#blockingWait()) {
-      const again = this.#timedOutAt !== 0 && (this.#waitMs *= 2) <= this.maxBlockingWaitMs;
-      return again ? void setImmediate(this.#slice) : this.#sleep();
+    const wasIdle = this.#state === "idle";
+    if (wasIdle && !this.#blockingWait()) {
+      const waitAgain = this.#timedOutAt !== 0 && (this.#waitMs *= 2) <= this.maxBlockingWaitMs;
+      return waitAgain ? void setImmediate(this.#slice) : this.#sleep();
     }
     this.#waitMs = BLOCKING_WAIT_MS;
-    const outOfWork = this.#work(waits);
+    const outOfWork = this.#work(wasIdle);
     this.#sweepPollers(true);
     this.#state = outOfWork && this.#taskCount === 0 && this.#pollerCount === 0 ? "idle" : "working";
     // Yielding before every blocking wait lets the promises that this slice resolved run first.
@@ -193,15 +193,17 @@ class Reactor {
   /**
    * Takes turns until the slice is over. Returns whether the work ran out first.
    *
-   * @param dispatched The fds of the first turn have been seen to already.
+   * @param wokenByFds A blocking wait has just called the listeners of ready fds, so the first turn need not ask epoll.
    */
-  #work(dispatched: boolean): boolean {
+  #work(wokenByFds: boolean): boolean {
     const sliceEnd = performance.now() + SLICE_MS;
     let spinEnd = 0;
-    for (let turnsWithoutEpoll = 0;; dispatched = false) {
-      // While the rings bring work and the fds bring none, asking epoll every time would cost more than the work.
-      const ready = dispatched ? 1 : turnsWithoutEpoll-- > 0 ? 0 : this.#dispatch(0);
+    for (let turnsWithoutEpoll = 0;; wokenByFds = false) {
+      let ready = 0;
+      if (wokenByFds) ready = 1;
+      else if (turnsWithoutEpoll-- <= 0) ready = this.#dispatch(0);
       const ran = this.#runTasks();
+      // While the rings bring work and the fds bring none, asking epoll every time would cost more than the work.
       if (ran === 0 && !this.#busyPolling) turnsWithoutEpoll = 0;
       else if (ready === 0 && turnsWithoutEpoll < 0) turnsWithoutEpoll = TURNS_WITHOUT_EPOLL;
       const now = performance.now();
@@ -242,7 +244,10 @@ class Reactor {
       const poller = pollers[i]!;
       pollers[i] = undefined;
       if (arming && !poller.busyPoll) poller.arm();
-      else if (poller.poll()) this.#busyPolling = (pollers[kept++] = poller).busyPoll || this.#busyPolling;
+      else if (poller.poll()) {
+        pollers[kept++] = poller;
+        this.#busyPolling ||= poller.busyPoll;
+      }
     }
     this.#pollerCount = kept;
   }
@@ -273,8 +278,8 @@ class Reactor {
     return woken;
   }
 
-  /** A blocking wait that timed out did harm only if work turns up right after it. That work was probably waiting for this thread. */
-  #judgeTimeout(): void {
+  /** Work that turns up right after a blocking wait has timed out was probably held up by it. That counts as a failure. */
+  #checkWhetherWaitDelayedWork(): void {
     if (this.#timedOutAt === 0) return;
     if (performance.now() - this.#timedOutAt < BLOCKING_WAIT_MS) this.#blockingWaits.record(false);
     this.#timedOutAt = 0;

@@ -13,12 +13,12 @@ const LARGEST_RECORD = recordSize(MAX_RING_SIZE, true);
  * The shared memory that holds an inflight record for each queue. The front end keeps it while back ends come and go.
  *
  * The protocol gives one size for all rings, and cloud-hypervisor gives that of the first. A larger ring has its record in
- * an annex: the file is lengthened past the region by one record of the largest size for each queue. Only the pages that
- * are used cost anything, and the annex goes wherever the front end passes the file.
+ * an extension: the file is lengthened past the region by one record of the largest size for each queue. Only the pages that
+ * are used cost anything, and the extension goes wherever the front end passes the file.
  */
 export class InflightRegion implements Disposable {
   #region: { readonly description: InflightDescription; readonly file: Fd; readonly mapping: Mapping } | undefined;
-  #annex: Mapping | undefined;
+  #extension: Mapping | undefined;
 
   /** Makes an empty region and uses it. The caller owns the fd. */
   create({ queueCount, queueSize }: InflightDescription, packed: boolean): [InflightDescription, Fd] {
@@ -44,7 +44,7 @@ export class InflightRegion implements Disposable {
     stack.move();
     this[Symbol.dispose]();
     this.#region = { description, file, mapping };
-    this.#openAnnex(false);
+    this.#openExtension(false);
   }
 
   /** The record for a ring of `size`. It comes out short if the region is too small, which the ring then reports. */
@@ -52,18 +52,18 @@ export class InflightRegion implements Disposable {
     if (!this.#region || index >= this.#region.description.queueCount) return undefined;
     const { description: { queueSize }, mapping } = this.#region;
     if (size <= queueSize) return slice(mapping, index, recordSize(queueSize, packed));
-    if (!this.#annex) this.#openAnnex(true);
-    if (!this.#annex) throw new GuestError(`its inflight record is too small for it: it has ${queueSize} entries`);
-    return slice(this.#annex, index, LARGEST_RECORD).subarray(0, recordSize(size, packed));
+    if (!this.#extension) this.#openExtension(true);
+    if (!this.#extension) throw new GuestError(`its inflight record is too small for it: it has ${queueSize} entries`);
+    return slice(this.#extension, index, LARGEST_RECORD).subarray(0, recordSize(size, packed));
   }
 
-  /** Only a file that holds nothing but the region can have an annex. */
-  #openAnnex(create: boolean): void {
+  /** Only a file that holds nothing but the region can have an extension. */
+  #openExtension(create: boolean): void {
     const { description: { offset, size, queueCount }, file } = this.#region!;
     if (offset !== 0n || size % 8n !== 0n) return;
     const [start, length] = [Number(size), queueCount * LARGEST_RECORD];
     if (create && statFd(file.raw).size === start) resizeFile(file, start + length);
-    if (statFd(file.raw).size === start + length) this.#annex = new Mapping(file.raw, start, length);
+    if (statFd(file.raw).size === start + length) this.#extension = new Mapping(file.raw, start, length);
   }
 
   /** Forgets every request, since their driver is gone. It may have used either layout. */
@@ -72,13 +72,13 @@ export class InflightRegion implements Disposable {
     const { description: { queueCount, queueSize }, mapping } = this.#region;
     for (let index = 0; index < queueCount; index++) {
       for (const packed of [false, true]) discardRecord(slice(mapping, index, recordSize(queueSize, packed)));
-      if (this.#annex) discardRecord(slice(this.#annex, index, LARGEST_RECORD));
+      if (this.#extension) discardRecord(slice(this.#extension, index, LARGEST_RECORD));
     }
   }
 
   [Symbol.dispose](): void {
-    for (const part of [this.#region?.mapping, this.#region?.file, this.#annex]) part?.[Symbol.dispose]();
-    this.#region = this.#annex = undefined;
+    for (const part of [this.#region?.mapping, this.#region?.file, this.#extension]) part?.[Symbol.dispose]();
+    this.#region = this.#extension = undefined;
   }
 }
 

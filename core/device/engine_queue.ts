@@ -28,6 +28,11 @@ interface Run {
   state: "new" | "found" | "broken";
 }
 
+type EngineState =
+  | { readonly name: "stopped" }
+  | { readonly name: "serving"; readonly ring: RunningRing }
+  | { readonly name: "stopping"; readonly stopped: Promise<void> };
+
 /**
  * A virtqueue that a {@link RingEngine} serves. An engine never has to follow a change: `lock` stops it, and `unlock`
  * starts it again if it should run. So the methods that are called in between only take note.
@@ -40,8 +45,7 @@ export class EngineQueue implements Virtqueue {
   readonly #context: QueueContext;
   #kick: Fd | undefined;
   #run: Run | undefined;
-  /** The engine has the ring, or is letting go of it, or does not have it. */
-  #serving: RunningRing | Promise<void> | undefined;
+  #engineState: EngineState = { name: "stopped" };
 
   constructor(index: number, engine: RingEngine, context: QueueContext) {
     this.queue = new ServedQueue(index, new RequestLoop(() => {}, 0), context.report);
@@ -100,17 +104,18 @@ export class EngineQueue implements Virtqueue {
   }
 
   lock(): Promise<void> | undefined {
-    const serving = this.#serving;
-    if (serving === undefined || serving instanceof Promise) return serving;
-    return this.#serving = this.#stopEngine(serving, this.#run);
+    if (this.#engineState.name === "serving") {
+      this.#engineState = { name: "stopping", stopped: this.#stopEngine(this.#engineState.ring, this.#run) };
+    }
+    return this.#engineState.name === "stopping" ? this.#engineState.stopped : undefined;
   }
 
-  async #stopEngine(serving: RunningRing, run: Run | undefined): Promise<void> {
+  async #stopEngine(ring: RunningRing, run: Run | undefined): Promise<void> {
     const timeoutMs = Math.min(Math.max(2 * this.#context.stopTimeoutMs, MIN_STOP_TIMEOUT_MS), MAX_TIMEOUT_MS);
     const late = Promise.withResolvers<never>();
     const timer = setTimeout(() => late.reject(new Error(`it took over ${timeoutMs} ms`)), timeoutMs);
     try {
-      const base = await Promise.race([Promise.try(() => serving.stop()), late.promise]);
+      const base = await Promise.race([Promise.try(() => ring.stop()), late.promise]);
       if (base >>> 0 !== base) throw new TypeError(`${base} is not a position`);
       if (run) run.base = base;
     } catch (error) {
@@ -118,7 +123,7 @@ export class EngineQueue implements Virtqueue {
       throw inContext(`the engine of queue ${this.queue.index} failed to stop`, error);
     } finally {
       clearTimeout(timer);
-      this.#serving = undefined;
+      this.#engineState = { name: "stopped" };
     }
   }
 
@@ -127,7 +132,7 @@ export class EngineQueue implements Virtqueue {
     const { closing, report } = this.#context;
     try {
       const ring = this.#shouldServe && this.#describe(run!);
-      if (ring) this.#serving = this.#engine.start(ring, { signal: closing, report });
+      if (ring) this.#engineState = { name: "serving", ring: this.#engine.start(ring, { signal: closing, report }) };
     } catch (error) {
       run!.state = "broken";
       reportBroken(this.queue.index, error, run!.setup.error, report);
@@ -145,7 +150,7 @@ export class EngineQueue implements Virtqueue {
     this.#context.onEnabledChange(this.queue);
   }
 
-  /** Returns `undefined` while the ring is out of memory. */
+  /** Returns `undefined` while the memory that the ring lies in is not mapped. */
   #describe(run: Run): HandedRing | undefined {
     const { memory, log, stopTimeoutMs, maxQueueSize } = this.#context;
     const { size, inOrder, call, error } = run.setup;
@@ -184,7 +189,7 @@ export class EngineQueue implements Virtqueue {
 
   detachMemory(): void {}
 
-  /** The change may have mended a broken ring. It counts as mended only if it is found. */
+  /** A broken ring is tried again. If it is missing from the new memory, it stays broken. */
   attachMemory(): void {
     if (this.#run?.state === "broken") this.#run.state = "new";
   }

@@ -21,7 +21,7 @@ type RingState =
   | { readonly name: "ready"; readonly run: RingRun }
   /** It cannot be read for now: its memory has been removed, or the translation for `miss` is on its way. */
   | { readonly name: "waiting"; readonly run: RingRun; readonly miss?: IotlbMiss }
-  /** The driver has broken a rule. The next start ends this, and so does a change of memory, which may have mended it. */
+  /** The driver has broken a rule. The ring is tried again at the next start, and when guest memory changes. */
   | { readonly name: "broken"; readonly run: RingRun }
   /** The device is finishing its requests. */
   | { readonly name: "stopping"; readonly run: RingRun };
@@ -181,7 +181,7 @@ export class LocalQueue implements Virtqueue {
     const run = this.#run;
     if (!run) return;
     run.pool.relocate(this.#context.memory);
-    // A broken ring counts as mended only if it is found.
+    // A ring that is missing from the new memory waits for it, unless it was broken. Then it stays broken.
     this.#attach(run, this.#state.name !== "broken");
   }
 
@@ -201,7 +201,8 @@ export class LocalQueue implements Virtqueue {
   async disable(): Promise<void> {
     if (this.#activation !== "disabled" && this.running) {
       this.#activate("disabling");
-      // A burst handler has just been told. A request handler has not, and would go on writing to its buffers.
+      // A burst handler stops using its buffers in `onQueueDisable`. An async request handler has no such callback, and
+      // would go on writing to them.
       if (!this.queue.hasBurstHandler) await this.#drain();
       await this.lock();
       if (!this.queue.hasBurstHandler && this.#run) this.#revokeOverdue(this.#run.pool);
@@ -244,7 +245,7 @@ export class LocalQueue implements Virtqueue {
   #finishRun(run: RingRun, mayKeep: boolean): RingPosition {
     this.#revokeOverdue(run.pool);
     run.pool.collectUnfinished();
-    const failed = mayKeep ? 0 : run.pool.failReturned();
+    const failed = mayKeep ? 0 : run.pool.failPutBack();
     if (failed > 0) {
       const reason = "they were put back out of order, and this migration cannot carry them";
       this.#complain(`completed ${failed} requests empty: ${reason}`);

@@ -3,7 +3,7 @@ import { type Poller, reactor } from "../reactor.ts";
 
 export interface NotificationEvents {
   /** The driver has added buffers to the empty ring. */
-  onAvailable(): void;
+  onBuffersAdded(): void;
   /** The ring has stayed empty, and only a kick will tell of new buffers. */
   onIdle(): void;
   /** The ring's memory has been written. */
@@ -19,7 +19,8 @@ export interface NotificationEvents {
  *       ▲                            │                                   │
  *       └───────buffers arrive───────┴───────────────a kick──────────────┘
  *
- * Kicks are on only while it is armed. With `busyPoll` it is never armed.
+ * Arming turns kicks on, and the handler's next turn turns them off. They are also on before the first turn, and once
+ * the ring is left alone. With `busyPoll` it is never armed.
  */
 export class Notifications implements Poller {
   readonly busyPoll: boolean;
@@ -32,7 +33,7 @@ export class Notifications implements Poller {
   /** What the ring tells the driver. */
   #kicksOn = true;
   /** The count of requests taken when an interrupt became due, or -1 if none is due. */
-  #interruptDueAt = -1;
+  #takenCountWhenDue = -1;
 
   constructor(ring: Ring, busyPoll: boolean, events: NotificationEvents) {
     this.#ring = ring;
@@ -65,7 +66,7 @@ export class Notifications implements Poller {
   }
 
   poll(): boolean {
-    if (this.#state === "polling" && this.#ring.hasAvailable()) this.#found();
+    if (this.#state === "polling" && this.#ring.hasAvailable()) this.#onBuffersFound();
     return this.#listed = this.#state === "polling";
   }
 
@@ -77,18 +78,18 @@ export class Notifications implements Poller {
     // This is written even if kicks are on, because with EVENT_IDX it also says at which index to kick.
     this.#writeKicks(true);
     // The driver does not kick for a buffer that it added just before it could see that.
-    if (this.#ring.hasAvailable()) this.#found();
+    if (this.#ring.hasAvailable()) this.#onBuffersFound();
     else this.#events.onIdle();
   }
 
-  #found(): void {
+  #onBuffersFound(): void {
     this.#state = "busy";
-    this.#events.onAvailable();
+    this.#events.onBuffersAdded();
   }
 
   /** Buffers have been published, and the driver has asked to be told. */
   requestInterrupt(takenCount: number): void {
-    if (this.#interruptDueAt < 0) this.#interruptDueAt = takenCount;
+    if (this.#takenCountWhenDue < 0) this.#takenCountWhenDue = takenCount;
   }
 
   /**
@@ -96,19 +97,19 @@ export class Notifications implements Poller {
    * once an eighth of the ring has been used since, because the driver may be running out of room.
    */
   canDelayInterrupt(takenCount: number): boolean {
-    return this.#state === "polling" && !this.busyPoll && 8 * (takenCount - this.#interruptDueAt) < this.#ring.size;
+    return this.#state === "polling" && !this.busyPoll && 8 * (takenCount - this.#takenCountWhenDue) < this.#ring.size;
   }
 
   /** Sends the interrupt that is due, if one is. */
   sendInterrupt(): void {
-    if (this.#interruptDueAt < 0) return;
-    this.#interruptDueAt = -1;
+    if (this.#takenCountWhenDue < 0) return;
+    this.#takenCountWhenDue = -1;
     this.#events.interrupt();
   }
 
   /** The run is over, and the driver is told nothing more. */
   cancel(): void {
     this.#state = "busy";
-    this.#interruptDueAt = -1;
+    this.#takenCountWhenDue = -1;
   }
 }

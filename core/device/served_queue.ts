@@ -25,7 +25,7 @@ export type Access =
 
 /** What a queue tells whoever gave it a ring. */
 export interface RunEvents {
-  /** Taking a request threw. The listener must end the access to take. */
+  /** Taking a request threw. The listener must lower the access, so that no more are taken. */
   onFault(thrown: unknown): void;
   /** Discarding has emptied the ring. */
   onDiscarded(): void;
@@ -48,8 +48,8 @@ export class ServedQueue implements LoopQueue {
   #notifications: Notifications | undefined;
   #events: RunEvents | undefined;
   #access: Access = "none";
-  /** Whether the handler is being called, and whether it has allowed its interrupt to wait. */
-  #call: "none" | "running" | "delaying" = "none";
+  /** "running" during a call of the handler, and "delaying" once it has called `delayInterrupt` in that call. */
+  #handlerState: "idle" | "running" | "delaying" = "idle";
   /** `take` found the pool full, so the handler must be woken once a request has been published. */
   #waitingForCompletion = false;
   #peeked: PeekedBuffers | undefined;
@@ -97,11 +97,11 @@ export class ServedQueue implements LoopQueue {
     return chain;
   }
 
-  /** If someone else took a buffer while the handler was waiting, the handler is woken for the rest. */
+  /** A device may also take a buffer outside its handler. If the handler was waiting for buffers, it is woken for the rest. */
   #foundBuffers(): void {
     if (!this.#notifications!.waiting) return;
     this.#notifications!.stopWaiting();
-    if (this.#call === "none") this.wake();
+    if (this.#handlerState === "idle") this.wake();
   }
 
   peek(most: number, writable: boolean): DirectBuffers {
@@ -179,7 +179,7 @@ export class ServedQueue implements LoopQueue {
 
   /** A call of the handler ends with a flush anyway. */
   #flushSoon(): void {
-    if (this.#call === "none") this.#reactor.schedule(this.#flushTask);
+    if (this.#handlerState === "idle") this.#reactor.schedule(this.#flushTask);
   }
 
   flush(): void {
@@ -193,12 +193,12 @@ export class ServedQueue implements LoopQueue {
   }
 
   delayInterrupt(): void {
-    if (this.#call === "running") this.#call = "delaying";
+    if (this.#handlerState === "running") this.#handlerState = "delaying";
   }
 
   #interruptUnlessDelayed(): void {
     const notifications = this.#notifications!;
-    if (this.#call === "delaying" && notifications.canDelayInterrupt(this.#pool!.takenCount)) return;
+    if (this.#handlerState === "delaying" && notifications.canDelayInterrupt(this.#pool!.takenCount)) return;
     notifications.sendInterrupt();
   }
 
@@ -214,11 +214,11 @@ export class ServedQueue implements LoopQueue {
     const takenBefore = pool.takenCount;
     notifications.stopWaiting();
     notifications.setKicks(false);
-    this.#call = "running";
+    this.#handlerState = "running";
     if (this.#access === "serve") this.#callHandler(takenBefore);
     else this.#discard();
     this.flush();
-    this.#call = "none";
+    this.#handlerState = "idle";
     // If the handler has not emptied the ring, nothing will arm it and send a delayed interrupt.
     if (notifications.waiting) return;
     notifications.sendInterrupt();
@@ -251,7 +251,7 @@ export class ServedQueue implements LoopQueue {
     this.#pool = run.pool;
     this.#events = events;
     this.#notifications = new Notifications(run.ring, busyPoll, {
-      onAvailable: () => this.wake(),
+      onBuffersAdded: () => this.wake(),
       onIdle: () => this.#access === "discard" && events.onDiscarded(),
       onRingWritten: () => run.logWrites(),
       interrupt: () => run.setup.call.send(),

@@ -10,9 +10,9 @@ export function listenForKicks(fd: Fd, onKick: () => void, onError: (error: Erro
   using stack = new DisposableStack();
   stack.use(fd).setNonblocking();
   // An eventfd never fills up, so not reading it saves a system call for each kick. A pipe does fill up.
-  const mustDrain = statFd(fd.raw).kind !== "other";
+  const isEventfd = statFd(fd.raw).kind === "other";
   stack.use(watchSignals(fd.raw, () => {
-    if (mustDrain) drain(fd.raw);
+    if (!isEventfd) drain(fd.raw);
     onKick();
   }, onError));
   return stack.move();

@@ -68,7 +68,7 @@ export interface QueueContext {
  * A queue is running from `start` until `stop` or `abandon`. Apart from that it is enabled or disabled, and it serves
  * requests only while it is both running and enabled.
  *
- * Call `disable` and `stop` as they are. Make every other change between `lock` and `unlock`.
+ * `disable` and `stop` lock the queue themselves. For every other change, the caller must call `lock` and `unlock`.
  */
 export interface Virtqueue {
   /** The device's view of it. */
@@ -76,7 +76,7 @@ export interface Virtqueue {
   /** The largest ring that it can serve. */
   readonly maxSize: number;
   readonly running: boolean;
-  /** What the transport last asked for. {@link Queue.enabled} also takes a running ring that is not broken. */
+  /** What the transport last asked for. The device's {@link Queue.enabled} is false too while the ring is stopped or broken. */
   readonly enabled: boolean;
 
   /** Takes over `fd` until the queue stops. Without one, the ring is polled. */

@@ -4,6 +4,13 @@ import { copyOut } from "../memory/copy.ts";
 import type { RegionSlice } from "../memory/region.ts";
 import type { Chain } from "./chain.ts";
 import type { ElementChain } from "./element_chain.ts";
+import { DESCRIPTOR_LENGTH, DESCRIPTOR_SIZE } from "./layout.ts";
+
+/** A descriptor is read as 32-bit words. These are their count, and the indices of those that both layouts share. */
+const WORDS = DESCRIPTOR_SIZE >> 2;
+const ADDRESS_LOW = 0;
+const ADDRESS_HIGH = 1;
+const LENGTH = DESCRIPTOR_LENGTH >> 2;
 
 /** The most buffers in one peek. */
 export const MAX_DIRECT_BUFFERS = 64;
@@ -56,23 +63,23 @@ export class PeekedBuffers implements DirectBuffers {
 
   /**
    * Translates the descriptors at `indices`, as far as they are each in one piece, and sets `count`. The ring has checked
-   * their flags. Each is four words: the two halves of its address, its length, and one that differs by layout.
+   * their flags.
    */
   translate(space: AddressSpace, descriptors: Int32Array, indices: Uint16Array, most: number): void {
     const access = this.writable ? VHOST_ACCESS_WO : VHOST_ACCESS_RO;
     this.count = 0;
     for (let before = -1; this.count < most && this.count > before;) {
       before = this.count;
-      const high = descriptors[4 * indices[before] + 1];
+      const high = descriptors[WORDS * indices[before] + ADDRESS_HIGH];
       const block = (high >>> 0) * 2 ** 32;
-      const address = block + (descriptors[4 * indices[before]] >>> 0);
+      const address = block + (descriptors[WORDS * indices[before] + ADDRESS_LOW] >>> 0);
       const window = space.find(address, access);
       if (window === undefined) return;
       const slice = window.region.sliceAt(address + window.delta);
       const origin = slice.offset - window.delta;
       const start = Math.max(window.start, block, origin) - origin;
       const end = Math.min(window.end, block + 2 ** 32, origin + slice.view.byteLength) - origin;
-      this.#translateRun(descriptors, indices, most, slice, high, origin | 0, start | 0, end | 0);
+      this.#translateInSlice(descriptors, indices, most, slice, high, origin | 0, start | 0, end | 0);
     }
   }
 
@@ -80,7 +87,7 @@ export class PeekedBuffers implements DirectBuffers {
    * Carries on while the buffers lie from `start` up to `end` of one slice. Those addresses all have `high` as their upper
    * half, so 32-bit arithmetic will do. `origin` is the lower half of the address at the slice's offset 0.
    */
-  #translateRun(
+  #translateInSlice(
     descriptors: Int32Array,
     indices: Uint16Array,
     most: number,
@@ -94,10 +101,11 @@ export class PeekedBuffers implements DirectBuffers {
     const slices = this.#slices;
     let { count } = this;
     for (; count < most; count++) {
-      const at = indices[count] << 2;
-      const offset = descriptors[at] - origin | 0;
-      const length = descriptors[at + 2];
-      if (descriptors[at + 1] !== high || length <= 0 || offset < start || offset > (end - length | 0)) break;
+      const at = WORDS * indices[count];
+      const offset = descriptors[at + ADDRESS_LOW] - origin | 0;
+      const length = descriptors[at + LENGTH];
+      if (descriptors[at + ADDRESS_HIGH] !== high) break;
+      if (length <= 0 || offset < start || offset > (end - length | 0)) break;
       // A store costs more than a comparison, and the slice is nearly always the same as last time.
       if (slices[count] !== slice) slices[count] = slice;
       offsets[count] = offset;

@@ -32,7 +32,15 @@ import {
   WRAP,
 } from "./layout.ts";
 import { PackedInflight } from "./packed_inflight.ts";
-import { forEachRun, keptRequestsMismatch, longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
+import {
+  forEachRange,
+  keptRequestsMismatch,
+  longWordsOf,
+  type Ring,
+  type RingOptions,
+  viewOf,
+  wordsOf,
+} from "./ring.ts";
 
 const DESCRIPTOR_WORDS = DESCRIPTOR_SIZE / 2;
 const peekedIndices = new Uint16Array(MAX_DIRECT_BUFFERS);
@@ -337,7 +345,7 @@ export class PackedRing implements Ring {
 
   reportWrites(onWrite: (part: "descriptors" | "device", offset: number, length: number) => void): void {
     const first = retreat(this.#nextUsed, this.#unlogged, this.size) & INDEX_MASK;
-    forEachRun(
+    forEachRange(
       first,
       this.#unlogged,
       this.size,

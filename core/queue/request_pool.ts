@@ -14,14 +14,14 @@ export const MAX_POOL_SEGMENTS = 2 ** 22;
 const SHRINK_ABOVE_REQUESTS = 1024;
 const SHRINK_ABOVE_SEGMENTS = 32;
 
-/** A request's states. It goes from FREE to HELD, and from there to DONE or RETURNED or straight back. */
+/** A request's states. It goes from FREE to HELD, and from there to DONE or PUT_BACK or straight back. */
 const FREE = 0;
 /** The device has it. */
 const HELD = 1;
 /** It is complete, and waits to be published. */
 const DONE = 2;
 /** It was put back, but the ring cannot be rewound to it. It waits in the pool for the next `take`. */
-const RETURNED = 3;
+const PUT_BACK = 3;
 
 class Request extends Element {
   state = FREE;
@@ -66,9 +66,9 @@ export class RequestPool {
   #freeCount = 0;
   readonly #done: Request[] = [];
   #doneCount = 0;
-  /** Use it through `#sortReturned`. Sorting at each `putBack` would take seconds for a full ring of the largest size. */
-  readonly #returned: Request[] = [];
-  #returnedSorted = true;
+  /** Use it through `#sortPutBack`. Sorting at each `putBack` would take seconds for a full ring of the largest size. */
+  readonly #putBack: Request[] = [];
+  #putBackSorted = true;
   #heldCount = 0;
   #segmentCount = 0;
   #nextSequence = 0;
@@ -92,7 +92,7 @@ export class RequestPool {
 
   /** How many requests the device has taken so far and not put back. */
   get takenCount(): number {
-    return this.#nextSequence - this.#returned.length;
+    return this.#nextSequence - this.#putBack.length;
   }
 
   /** No request can be taken until one is published. A correct driver cannot have more out than its ring has entries. */
@@ -126,7 +126,7 @@ export class RequestPool {
   /** Throws whatever the ring throws. */
   take(): Chain | undefined {
     const { takenCount } = this;
-    const request = this.#returned.length > 0 ? this.#sortReturned().pop() : this.#takeFromRing();
+    const request = this.#putBack.length > 0 ? this.#sortPutBack().pop() : this.#takeFromRing();
     if (request === undefined) return undefined;
     this.#heldCount++;
     request.state = HELD;
@@ -186,27 +186,27 @@ export class RequestPool {
     const request = this.#release(chain);
     if (this.#log.active) request.markWritten(this.#log);
     request.written = 0;
-    if (!this.#isLatest(request)) return this.#addReturned(request);
+    if (!this.#isLatest(request)) return this.#addPutBack(request);
     this.#rewind(request);
-    if (this.#returned.length === 0) return;
+    if (this.#putBack.length === 0) return;
     // Older requests that waited in the pool may be the latest now.
-    const returned = this.#sortReturned();
+    const waiting = this.#sortPutBack();
     let count = 0;
-    while (this.#isLatest(returned[count])) this.#rewind(returned[count++]);
-    returned.splice(0, count);
+    while (this.#isLatest(waiting[count])) this.#rewind(waiting[count++]);
+    waiting.splice(0, count);
   }
 
-  #addReturned(request: Request): void {
-    request.state = RETURNED;
-    this.#returned.push(request);
-    this.#returnedSorted = false;
+  #addPutBack(request: Request): void {
+    request.state = PUT_BACK;
+    this.#putBack.push(request);
+    this.#putBackSorted = false;
   }
 
-  /** The returned requests, the newest first. */
-  #sortReturned(): Request[] {
-    if (!this.#returnedSorted) this.#returned.sort((a, b) => b.sequence - a.sequence);
-    this.#returnedSorted = true;
-    return this.#returned;
+  /** The requests in the state PUT_BACK, the newest first. */
+  #sortPutBack(): Request[] {
+    if (!this.#putBackSorted) this.#putBack.sort((a, b) => b.sequence - a.sequence);
+    this.#putBackSorted = true;
+    return this.#putBack;
   }
 
   #rewind(request: Request): void {
@@ -233,12 +233,12 @@ export class RequestPool {
     request.chain = new ElementChain(request);
   }
 
-  /** At a stop, makes returned requests of those that a crashed back end left and the device has not taken. */
+  /** At a stop, gives the state PUT_BACK to the requests that a crashed back end left and the device has not taken. */
   collectUnfinished(): void {
     try {
       for (let request; this.#ring.hasUnfinished && (request = this.#takeFromRing());) {
         request.fromRing = false;
-        this.#addReturned(request);
+        this.#addPutBack(request);
       }
     } catch {
       // What cannot be read now stays in the inflight record.
@@ -246,8 +246,8 @@ export class RequestPool {
   }
 
   /** Completes with length 0 the requests that were put back and are not on the ring. Returns their count. */
-  failReturned(): number {
-    const requests = this.#sortReturned().splice(0).reverse();
+  failPutBack(): number {
+    const requests = this.#sortPutBack().splice(0).reverse();
     for (const request of requests) this.#finish(request, 0);
     return requests.length;
   }
@@ -281,7 +281,7 @@ export class RequestPool {
       }
       this.#ring.adopt(request, descriptors);
       this.#use(request, false);
-      if (usedLength === undefined) this.#addReturned(request);
+      if (usedLength === undefined) this.#addPutBack(request);
       else this.#finish(request, usedLength);
     }
   }

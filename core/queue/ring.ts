@@ -82,7 +82,7 @@ export interface RingOptions {
 }
 
 /** The entries from `first` on of a ring of `size`, as one or two ranges that do not wrap. */
-export function forEachRun(
+export function forEachRange(
   first: number,
   count: number,
   size: number,

@@ -22,8 +22,20 @@ import {
   VIRTQ_DESC_F_WRITE,
   VIRTQ_USED_F_NO_NOTIFY,
 } from "./layout.ts";
-import { forEachRun, keptRequestsMismatch, longWordsOf, type Ring, type RingOptions, viewOf, wordsOf } from "./ring.ts";
+import {
+  forEachRange,
+  keptRequestsMismatch,
+  longWordsOf,
+  type Ring,
+  type RingOptions,
+  viewOf,
+  wordsOf,
+} from "./ring.ts";
 import { SplitInflight } from "./split_inflight.ts";
+
+/** For a descriptor as 32-bit words: their count, and the index of the one whose lower half holds the flags. */
+const DESCRIPTOR_WORDS = DESCRIPTOR_SIZE >> 2;
+const FLAGS_WORD = SPLIT_FLAGS >> 2;
 
 export class SplitRing implements Ring {
   readonly size: number;
@@ -192,9 +204,10 @@ export class SplitRing implements Ring {
   /** The caller has made the used index visible first. Otherwise a driver that is going to sleep could be missed. */
   #checkNotification(): boolean {
     const moved = this.#usedSinceCheck;
+    const usedEvent = RING_ENTRIES + this.size;
     this.#usedSinceCheck = 0;
     return this.#eventIdx
-      ? passed(Atomics.load(this.#available, RING_ENTRIES + this.size), this.#nextUsed, moved, 0x10000)
+      ? passed(Atomics.load(this.#available, usedEvent), this.#nextUsed, moved, 0x10000)
       : !(Atomics.load(this.#available, RING_FLAGS) & VIRTQ_AVAIL_F_NO_INTERRUPT);
   }
 
@@ -213,7 +226,7 @@ export class SplitRing implements Ring {
     let count = 0;
     for (const limit = this.#inflight ? 0 : Math.min(most, waiting); count < limit; count++) {
       const head = available[RING_ENTRIES + ((first + count) & (size - 1))];
-      if (head >= size || (descriptors[(head << 2) + 3] & KIND_FLAGS) !== kind) break;
+      if (head >= size || (descriptors[DESCRIPTOR_WORDS * head + FLAGS_WORD] & KIND_FLAGS) !== kind) break;
       ids[count] = head;
     }
     buffers.translate(this.#reader.space, descriptors, ids, count);
@@ -241,7 +254,8 @@ export class SplitRing implements Ring {
 
   enableKicks(wanted: boolean): void {
     // The driver kicks only as it passes `avail_event`, which follows the used entries. So turning kicks off takes no write.
-    if (wanted && this.#hasAvailEvent) Atomics.store(this.#used, RING_ENTRIES + 4 * this.size, this.#availableEnd);
+    const availEvent = RING_ENTRIES + (USED_ELEMENT_SIZE >> 1) * this.size;
+    if (wanted && this.#hasAvailEvent) Atomics.store(this.#used, availEvent, this.#availableEnd);
     if (!this.#eventIdx) Atomics.store(this.#used, RING_FLAGS, wanted ? 0 : VIRTQ_USED_F_NO_NOTIFY);
   }
 
@@ -250,7 +264,12 @@ export class SplitRing implements Ring {
     const offsetOf = (entry: number) => 2 * RING_ENTRIES + USED_ELEMENT_SIZE * entry;
     const first = (this.#nextUsed - this.#unlogged) & (size - 1);
     onWrite("device", 0, offsetOf(0));
-    forEachRun(first, this.#unlogged, size, (at, count) => onWrite("device", offsetOf(at), USED_ELEMENT_SIZE * count));
+    forEachRange(
+      first,
+      this.#unlogged,
+      size,
+      (at, count) => onWrite("device", offsetOf(at), USED_ELEMENT_SIZE * count),
+    );
     if (this.#hasAvailEvent) onWrite("device", offsetOf(size), 2);
     this.#unlogged = 0;
   }

@@ -60,7 +60,7 @@ export class Controller implements Station, Disposable {
     const status = () => this.#mode === "bus-off" ? VIRTIO_CAN_S_CTRL_BUSOFF : 0;
     return {
       features: VIRTIO_CAN_F_CAN_CLASSIC | VIRTIO_CAN_F_RTR_FRAMES | VIRTIO_CAN_F_LATE_TX_ACK
-        | (this.#link.carriesFd ? VIRTIO_CAN_F_CAN_FD : 0n),
+        | (this.#link.supportsCanFd ? VIRTIO_CAN_F_CAN_FD : 0n),
       get config() {
         return VirtioCanConfig.encode({ status: status() });
       },

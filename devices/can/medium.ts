@@ -19,7 +19,7 @@ export interface Station {
 /** A station's connection to a bus. Disposing of it takes the station off the bus. */
 export interface Link extends Disposable {
   /** Whether the bus carries CAN FD frames. */
-  readonly carriesFd: boolean;
+  readonly supportsCanFd: boolean;
   /** Tells the bus that the station may have a frame to send. */
   wake(): void;
 }

@@ -44,8 +44,8 @@ export function socketCan(name: string, onFrame: (frame: CanFrame) => void): Med
     // Every socket sees all the traffic, so only the oldest passes it on to `onFrame`.
     const socket = new SocketCanLink(name, station, (frame) => link === links.values().next().value && onFrame(frame));
     const link: Link = {
-      get carriesFd() {
-        return socket.carriesFd;
+      get supportsCanFd() {
+        return socket.supportsCanFd;
       },
       wake: () => socket.wake(),
       [Symbol.dispose]() {
@@ -59,7 +59,7 @@ export function socketCan(name: string, onFrame: (frame: CanFrame) => void): Med
 }
 
 class SocketCanLink implements Link {
-  carriesFd = false;
+  supportsCanFd = false;
   readonly #name: string;
   readonly #station: Station;
   readonly #onFrame: (frame: CanFrame) => void;
@@ -76,8 +76,8 @@ class SocketCanLink implements Link {
   }
 
   #open(): void {
-    const { fd, carriesFd } = openCanSocket(this.#name);
-    this.carriesFd = carriesFd;
+    const { fd, supportsCanFd } = openCanSocket(this.#name);
+    this.supportsCanFd = supportsCanFd;
     const readiness = watch(fd.raw, () => this.#read(fd), (error) => this.#onInterfaceError(error));
     this.#enter({ name: "open", fd, watch: readiness });
     readiness.want(Readiness.READABLE);

@@ -34,6 +34,6 @@ export function virtualBus(onFrame: (frame: CanFrame) => void): Medium {
 
   return (station) => {
     stations.add(station);
-    return { carriesFd: true, wake, [Symbol.dispose]: () => void stations.delete(station) };
+    return { supportsCanFd: true, wake, [Symbol.dispose]: () => void stations.delete(station) };
   };
 }

@@ -55,7 +55,7 @@ const ETHERTYPE_VLAN = 0x8100;
 const ETHERTYPE_SERVICE_VLAN = 0x88a8;
 const ETHERTYPE_OLD_SERVICE_VLAN = 0x9100;
 /** The last 4 bytes of a virtio header whose `csum_offset` is 0 and whose `num_buffers` is 1, as a big-endian word. */
-const ONE_BUFFER = 0x100;
+const PLAIN_HEADER_TAIL = 0x100;
 const VIRTIO_NET_HDR_F_NEEDS_CSUM = 1;
 const VIRTIO_NET_HDR_GSO_TCPV4 = 1;
 const VIRTIO_NET_HDR_GSO_TCPV6 = 4;
@@ -213,10 +213,12 @@ export class PortFrame implements Frame {
     const ethernet = start + headerSize;
     // The virtio header is handled as three words. A reused buffer often has the right ones already, and not writing
     // them again spares both processors a cache miss.
-    if (view.getInt32(start) !== 0 || view.getInt32(start + 4) !== 0 || view.getInt32(start + 8) !== ONE_BUFFER) {
+    if (
+      view.getInt32(start) !== 0 || view.getInt32(start + 4) !== 0 || view.getInt32(start + 8) !== PLAIN_HEADER_TAIL
+    ) {
       view.setInt32(start, 0);
       view.setInt32(start + 4, 0);
-      view.setInt32(start + 8, ONE_BUFFER);
+      view.setInt32(start + 8, PLAIN_HEADER_TAIL);
     }
     if (this.offloads !== 0) this.#writeOffloads(view, start, length - headerSize);
     view.setInt32(ethernet, this.word0);

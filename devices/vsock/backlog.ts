@@ -5,6 +5,11 @@ import type { Account } from "./limits.ts";
 /** The memory that is charged for each boundary, so that many tiny messages cannot use more than the quota says. */
 const BOUNDARY_COST = 16;
 
+/** A boundary is stored as one number: the position of a message's end, and below it the message's two flags. */
+const pack = (position: number, flags: number) => position * 4 + flags;
+const positionOf = (boundary: number) => Math.floor(boundary / 4);
+const flagsOf = (boundary: number) => boundary % 4;
+
 /** Data that its receiver could not take yet, with its message boundaries. It holds no memory while it is empty. */
 export class Backlog {
   #account: Account;
@@ -13,7 +18,7 @@ export class Backlog {
   #end = 0;
   /** How many bytes have been consumed since the backlog was last empty. Positions count from that moment too. */
   #consumed = 0;
-  /** Each is the position of a message's end times 4, plus its flags. Those before `#firstBoundary` have been consumed. */
+  /** Those before `#firstBoundary` have been consumed. */
   #boundaries: number[] = [];
   #firstBoundary = 0;
 
@@ -35,7 +40,7 @@ export class Backlog {
 
   /** The flags at the end of {@link front}, or 0 if no message ends there. */
   get frontBoundary(): number {
-    return this.#firstBoundary < this.#boundaries.length ? this.#boundaries[this.#firstBoundary] % 4 : 0;
+    return this.#firstBoundary < this.#boundaries.length ? flagsOf(this.#boundaries[this.#firstBoundary]) : 0;
   }
 
   /** The bytes up to the first boundary, or all of them. The view is valid only until the backlog changes. */
@@ -44,7 +49,7 @@ export class Backlog {
   }
 
   #frontLength(): number {
-    return this.frontBoundary ? Math.floor(this.#boundaries[this.#firstBoundary] / 4) - this.#consumed : this.length;
+    return this.frontBoundary ? positionOf(this.#boundaries[this.#firstBoundary]) - this.#consumed : this.length;
   }
 
   /** Copies what is left of `data`. An empty message is dropped, since a reader could not tell it from the end. */
@@ -54,8 +59,8 @@ export class Backlog {
       this.#end += data.readInto(this.#bytes.subarray(this.#end));
     }
     const position = this.#consumed + this.length;
-    if (!boundary || this.length === 0 || Math.floor(this.#boundaries.at(-1)! / 4) === position) return;
-    this.#boundaries.push(position * 4 + boundary);
+    if (!boundary || this.length === 0 || positionOf(this.#boundaries.at(-1)!) === position) return;
+    this.#boundaries.push(pack(position, boundary));
     this.#account.charge(BOUNDARY_COST);
   }
 

@@ -46,15 +46,15 @@ export interface DestinationLimits {
 export class Destinations implements Account {
   readonly #limits: DestinationLimits;
   readonly #byName = new Map<string, Destination>();
-  readonly #onAvailable: (() => void) | undefined;
+  readonly #onBelowLimit: (() => void) | undefined;
   #bytes = 0;
   /** Runs while the memory is exhausted, until the largest destination would count as hung. */
   #timer: ReturnType<typeof setTimeout> | undefined;
 
-  /** @param onAvailable Lets the senders go on after {@link exhausted}. Without it they cannot wait, and eviction is at once. */
-  constructor(limits: DestinationLimits, onAvailable?: () => void) {
+  /** @param onBelowLimit Lets the senders go on after {@link exhausted}. Without it they cannot wait, and eviction is at once. */
+  constructor(limits: DestinationLimits, onBelowLimit?: () => void) {
     this.#limits = limits;
-    this.#onAvailable = onAvailable;
+    this.#onBelowLimit = onBelowLimit;
   }
 
   get exhausted(): boolean {
@@ -66,7 +66,7 @@ export class Destinations implements Account {
     if (this.#timer === undefined || this.exhausted) return;
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    this.#onAvailable!();
+    this.#onBelowLimit!();
   }
 
   /** Adds `sender` to a destination. For either role, `cid` and `port` are those of the end that listens. */
@@ -99,7 +99,7 @@ export class Destinations implements Account {
       const destination = largest(this.#byName.values(), ({ bytes }) => bytes);
       if (!destination) return;
       const waitMs = destination.lastReadAt + HUNG_AFTER_MS - performance.now();
-      if (this.#onAvailable && waitMs > 0) {
+      if (this.#onBelowLimit && waitMs > 0) {
         clearTimeout(this.#timer);
         this.#timer = setTimeout(() => this.reclaimMemory(), waitMs);
         return;

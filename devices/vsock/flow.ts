@@ -50,13 +50,17 @@ export abstract class Flow implements FlowAddress {
   abstract receiveControl(header: Header): void;
   /** Whether the guest may send this many more bytes. */
   abstract hasRoom(length: number): boolean;
-  /** Takes all of `data`, which is only valid during the call. */
+  /**
+   * Takes all of `data`, which is only valid during the call.
+   *
+   * @param boundary The flags SEQ_EOM and SEQ_EOR if a message ends with `data`, and otherwise 0.
+   */
   abstract receiveData(data: ChainBatch, boundary: number): void;
   /** Sends the guest a fair share of what waits for it. Returns `false` if the flow must be called again for the rest. */
   abstract deliver(): boolean;
   /** Reports `reason`, and resets the connection. */
   abstract abort(reason: Error): void;
-  /** Called when the guest has reset the connection or is gone. What it sent before still reaches the peer. */
+  /** Ends the connection for the guest, which frees its ports. What it sent before still reaches the peer. */
   abstract detach(): void;
 }
 

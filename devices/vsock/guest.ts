@@ -3,7 +3,7 @@ import { Destinations, type Role } from "./destinations.ts";
 import type { Dialer, Endpoint } from "./endpoint.ts";
 import { type FlowAddress, FlowTable } from "./flow.ts";
 import { HostFlow, type HostFlowContext } from "./host_flow.ts";
-import { CLOSE_TIMEOUT_MS, Quota } from "./limits.ts";
+import { FINAL_DRAIN_TIMEOUT_MS, Quota } from "./limits.ts";
 import * as P from "./packet.ts";
 import { Receiver } from "./receiver.ts";
 import { decodeState, encodeState } from "./saved_state.ts";
@@ -148,6 +148,7 @@ export class Guest {
   }
 
   #forgetDriver(): void {
+    // A reset can also come while the queues run. Then the new driver is there already.
     if (this.#driver === "paused") this.#driver = "absent";
     for (const flow of this.#flows.all()) flow.detach();
     this.#receiver.dropPendingResets();
@@ -220,7 +221,7 @@ export class Guest {
     const timer = setTimeout(() => {
       this.report(new Error(`Cannot deliver the last data of CID ${this.cid}: the host has not taken it in time`));
       this.close();
-    }, CLOSE_TIMEOUT_MS);
+    }, FINAL_DRAIN_TIMEOUT_MS);
     await new Promise<void>((resolve) => this.#onDrained = resolve);
     clearTimeout(timer);
   }

@@ -1,21 +1,32 @@
 /**
  * A connection between a guest and the host. README.md follows one from its opening to its close.
  *
- * | From                   | Event                                                          | To         |
- * | ---------------------- | -------------------------------------------------------------- | ---------- |
- * |                        | The guest sends REQUEST.                                       | connecting |
- * |                        | The host connects to the guest.                                | requesting |
- * | connecting             | The host accepts. The guest will get RESPONSE.                 | open       |
- * | requesting             | The guest sends RESPONSE.                                      | open       |
- * | connecting, requesting | The host refuses, or CONNECT_TIMEOUT_MS pass.                  | resetting  |
- * | open                   | The host has closed. The guest will get SHUTDOWN of both ways. | closing    |
- * | open, closing          | The guest has shut down both ways, and the backlog is empty.   | resetting  |
- * | closing                | CLOSE_TIMEOUT_MS pass.                                         | resetting  |
- * | any of those           | The guest breaks the protocol, or the endpoint fails.          | resetting  |
- * | resetting              | The guest has been sent RST.                                   | detached   |
- * | any of those           | The guest sends RST, or its driver is gone.                    | detached   |
- * | detached               | The host has taken the backlog, or will never read it.         | closed     |
- * | any                    | The flow is evicted, or the server shuts down.                 | closed     |
+ * | From                 | Event                                                        | To         |
+ * | -------------------- | ------------------------------------------------------------ | ---------- |
+ * |                      | The guest sends REQUEST.                                     | connecting |
+ * |                      | The host connects to the guest.                              | requesting |
+ * | connecting           | The host accepts. The guest will get RESPONSE.               | open       |
+ * | requesting           | The guest sends RESPONSE.                                    | open       |
+ * | connecting           | The host refuses, or CONNECT_TIMEOUT_MS pass.                | resetting  |
+ * | requesting           | CONNECT_TIMEOUT_MS pass.                                     | resetting  |
+ * | open                 | The host has closed, and the guest has all of its data.      | closing    |
+ * | open, closing        | The guest has shut down both ways, and the backlog is empty. | resetting  |
+ * | closing              | CLOSE_TIMEOUT_MS pass.                                       | resetting  |
+ * | any before resetting | The guest breaks the protocol, or the endpoint fails.        | resetting  |
+ * | resetting            | The guest has been sent RST.                                 | detached   |
+ * | any before detached  | The guest sends RST, or its driver is gone.                  | detached   |
+ * | detached             | The host has taken the backlog, or will never read it.       | closed     |
+ * | any                  | The flow is evicted, or the server shuts down.               | closed     |
+ *
+ * Five methods end a flow:
+ *
+ * | Method  | Reports an error | Sends RST | Delivers the backlog |
+ * | ------- | ---------------- | --------- | -------------------- |
+ * | #reset  | no               | yes       | yes                  |
+ * | abort   | yes              | yes       | yes                  |
+ * | detach  | no               | no        | yes                  |
+ * | evict   | yes              | yes       | no                   |
+ * | destroy | no               | no        | no                   |
  */
 import { type ChainBatch, GuestError, Readiness } from "../../mod.ts";
 import { Backlog } from "./backlog.ts";
@@ -35,7 +46,7 @@ type State = "connecting" | "requesting" | "open" | "closing" | "resetting" | "d
  * Whether the endpoint has something for the guest. A `readable` endpoint that says so again before it has been read
  * becomes `unwatched`, so that a slow guest does not make the event loop spin. A read ends both of these states.
  */
-type Input = "empty" | "readable" | "unwatched";
+type HostData = "empty" | "readable" | "unwatched";
 
 /** What one guest's connections to the host share. */
 export interface HostFlowContext {
@@ -77,7 +88,7 @@ export class HostFlow extends Flow implements Sender {
 
   // From the host to the guest.
   readonly #window: ReceiveWindow;
-  #input: Input = "empty";
+  #hostData: HostData = "empty";
   /** The host has closed its end. What it wrote before may not have been read yet. */
   #hungUp = false;
   /** The SHUTDOWN flags that describe the host's end, and those of them that the guest has been sent. */
@@ -153,7 +164,7 @@ export class HostFlow extends Flow implements Sender {
       const { length } = data;
       if (this.#write(data, boundary) < length) this.#buffer(data, boundary);
     } else {
-      const wasWaiting = this.#hasOutput();
+      const wasWaiting = this.#hasDataForHost();
       this.#buffer(data, boundary);
       if (!wasWaiting) this.#flushBacklog();
     }
@@ -172,12 +183,12 @@ export class HostFlow extends Flow implements Sender {
   }
 
   /** Whether the backlog holds something that can be written to the host. A part of a message cannot. */
-  #hasOutput(): boolean {
+  #hasDataForHost(): boolean {
     return this.type === P.TYPE_STREAM ? this.#backlog.length > 0 : this.#backlog.frontBoundary !== 0;
   }
 
   #flushBacklog(): void {
-    while (this.#hasOutput()) {
+    while (this.#hasDataForHost()) {
       const front = this.#backlog.front();
       const { length } = front;
       const count = this.#write(front, this.#backlog.frontBoundary);
@@ -209,7 +220,8 @@ export class HostFlow extends Flow implements Sender {
   #onEndpointReady(ready: number): void {
     if (ready & HANGUP) this.#hungUp = true;
     if (ready & (READABLE | HANGUP)) {
-      this.#input = this.#input === "empty" || this.#endpoint?.becomeEdgeTriggered?.() ? "readable" : "unwatched";
+      const wouldSpin = this.#hostData !== "empty" && !this.#endpoint?.becomeEdgeTriggered?.();
+      this.#hostData = wouldSpin ? "unwatched" : "readable";
     }
     if (ready & (WRITABLE | HANGUP)) this.#flushBacklog();
     this.#update();
@@ -222,7 +234,7 @@ export class HostFlow extends Flow implements Sender {
   }
 
   #canDeliverData(): boolean {
-    return this.#input !== "empty" && this.#readsFromHost() && this.#window.credit > 0 && !this.#window.blocked;
+    return this.#hostData !== "empty" && this.#readsFromHost() && this.#window.credit > 0 && !this.#window.blocked;
   }
 
   deliver(): boolean {
@@ -276,7 +288,7 @@ export class HostFlow extends Flow implements Sender {
       this.#onEndpointError(error);
       return true;
     }
-    this.#input = endpoint.hasMore ? "readable" : "empty";
+    this.#hostData = endpoint.hasMore ? "readable" : "empty";
     if (count === 0) {
       this.#hostShutdown |= P.SHUTDOWN_SEND;
       if (this.#hungUp) this.#onHostStoppedReceiving();
@@ -299,47 +311,50 @@ export class HostFlow extends Flow implements Sender {
   }
 
   #updateEstablished(): void {
-    const hasOutput = this.#hasOutput();
-    if (!this.#chargeBacklog(hasOutput)) {
+    const hasDataForHost = this.#hasDataForHost();
+    if (!this.#chargeBacklog(hasDataForHost)) {
       return this.abort(new GuestError("the guest has too many unfinished messages"));
     }
-    if (this.#guestShutdown !== this.#appliedShutdown) this.#applyGuestShutdown(hasOutput);
+    if (this.#guestShutdown !== this.#appliedShutdown) this.#applyGuestShutdown(hasDataForHost);
     if (this.#appliedShutdown === P.SHUTDOWN_BOTH) return this.#reset();
 
     if (this.#readsFromHost() && this.#endpoint!.ended) this.#hostShutdown |= P.SHUTDOWN_SEND;
     const reads = this.#readsFromHost();
-    // Nothing more can pass in either direction, which counts as a close by the host.
-    if (!reads && !hasOutput && (this.#hungUp || this.#appliedShutdown & P.SHUTDOWN_SEND)) {
+    // Nothing more goes to the guest. If nothing more can go to the host either, because the host has hung up or the
+    // guest has shut down its sending, that counts as a close by the host.
+    if (!reads && !hasDataForHost && (this.#hungUp || this.#appliedShutdown & P.SHUTDOWN_SEND)) {
       this.#hostShutdown = P.SHUTDOWN_BOTH;
     }
     if (this.#hostShutdown === P.SHUTDOWN_BOTH && this.#state === "open") this.#startClosing();
 
-    const inputEvents = reads ? (this.#input === "unwatched" ? 0 : READABLE) : (this.#hungUp ? 0 : HANGUP);
-    this.#endpoint?.want(inputEvents | (hasOutput ? WRITABLE : 0));
+    let interest = hasDataForHost ? WRITABLE : 0;
+    if (reads && this.#hostData !== "unwatched") interest |= READABLE;
+    if (!reads && !this.#hungUp) interest |= HANGUP;
+    this.#endpoint?.want(interest);
     if (this.#needsCreditUpdate()) this.#pending |= Pending.CREDIT_UPDATE;
-    if (this.#input !== "empty" && reads && this.#window.blocked) this.#requestCreditLater();
+    if (this.#hostData !== "empty" && reads && this.#window.blocked) this.#requestCreditLater();
     if (this.#pending || this.#hostShutdown !== this.#sentShutdown || this.#canDeliverData()) {
       this.#context.receiver.schedule(this);
     }
   }
 
   /** Charges the backlog to whoever it waits for. Returns `false` if that is the guest, and its quota is used up. */
-  #chargeBacklog(hasOutput: boolean): boolean {
+  #chargeBacklog(hasDataForHost: boolean): boolean {
     const { destinations, partialMessageQuota, cid } = this.#context;
-    if (hasOutput) {
+    if (hasDataForHost) {
       this.#destination ??= this.hostRole === "service"
         ? destinations.join(this, "service", this.peerCid, this.peerPort)
         : destinations.join(this, "clients", cid, this.guestPort);
       if (this.#guestShutdown === P.SHUTDOWN_BOTH) this.#destination.orphans.add(this);
     }
-    const partial = !hasOutput && this.#backlog.length > 0;
+    const partial = !hasDataForHost && this.#backlog.length > 0;
     this.#backlog.chargeTo(partial ? partialMessageQuota : this.#destination ?? destinations);
     return !(partial && partialMessageQuota.exhausted);
   }
 
   /** The host learns at once that the guest receives no more, but sees the end of the data only after the backlog. */
-  #applyGuestShutdown(hasOutput: boolean): void {
-    const due = this.#guestShutdown & ~this.#appliedShutdown & (hasOutput ? P.SHUTDOWN_RECEIVE : P.SHUTDOWN_BOTH);
+  #applyGuestShutdown(hasDataForHost: boolean): void {
+    const due = this.#guestShutdown & ~this.#appliedShutdown & (hasDataForHost ? P.SHUTDOWN_RECEIVE : P.SHUTDOWN_BOTH);
     this.#appliedShutdown |= due;
     if (due & P.SHUTDOWN_SEND) this.#endpoint?.endWrites();
     // With both flags applied, the endpoint is about to be closed, which makes this system call needless.
@@ -369,11 +384,12 @@ export class HostFlow extends Flow implements Sender {
 
   /** The connection is over for the guest, but the endpoint stays open until the host has taken the backlog. */
   #updateAfterReset(): void {
-    if (this.#hasOutput()) {
+    if (this.#hasDataForHost()) {
       if (!(this.#appliedShutdown & P.SHUTDOWN_RECEIVE)) this.#endpoint?.endReads();
       this.#appliedShutdown |= P.SHUTDOWN_RECEIVE;
       return this.#endpoint?.want(WRITABLE);
     }
+    // If the guest had ended its data before the reset, the host sees a clean end rather than a broken connection.
     if (this.#guestShutdown & ~this.#appliedShutdown & P.SHUTDOWN_SEND) this.#endpoint?.endWrites();
     this.#closeEndpoint();
     if (this.#state !== "detached") return;
@@ -394,7 +410,7 @@ export class HostFlow extends Flow implements Sender {
   }
 
   get waitingBytes(): number {
-    return this.#hasOutput() ? this.#backlog.length : 0;
+    return this.#hasDataForHost() ? this.#backlog.length : 0;
   }
 
   evict(reason: Error): void {

@@ -28,11 +28,10 @@ export const LONGEST_CREDIT_REQUEST_MS = 1000;
 
 /** How long a connection may take to be accepted, by either side. */
 export const CONNECT_TIMEOUT_MS = 10_000;
-/**
- * How long a guest has to confirm a close before it is reset. Linux waits as long. When a server ends because its only
- * front end has left, the host has as long to take the last data.
- */
+/** How long a guest has to confirm a close before it is reset. Linux waits as long. */
 export const CLOSE_TIMEOUT_MS = 8000;
+/** When a server ends because its only front end has left, the host has this long to take the last data. */
+export const FINAL_DRAIN_TIMEOUT_MS = 8000;
 
 /** Counts something that is taken and given back. */
 export interface Account {
@@ -40,11 +39,11 @@ export interface Account {
   charge(amount: number): void;
 }
 
-/** An account with a limit. `onAvailable` is called when it stops being exhausted. */
+/** An account with a limit. `onBelowLimit` is called when it stops being exhausted. */
 export class Quota implements Account {
   #used = 0;
 
-  constructor(readonly limit: number, readonly onAvailable?: () => void) {}
+  constructor(readonly limit: number, readonly onBelowLimit?: () => void) {}
 
   get exhausted(): boolean {
     return this.#used >= this.limit;
@@ -53,6 +52,6 @@ export class Quota implements Account {
   charge(amount: number): void {
     const wasExhausted = this.exhausted;
     this.#used += amount;
-    if (wasExhausted && !this.exhausted) this.onAvailable?.();
+    if (wasExhausted && !this.exhausted) this.onBelowLimit?.();
   }
 }

@@ -96,5 +96,5 @@ export class Header {
 
 /** How many more bytes may be sent. It is 0 if the receiver has shrunk its buffer below what is in flight. */
 export function creditLeft(bufAlloc: number, sent: number, fwdCnt: number): number {
-  return Math.max(src_cid, bufAlloc - ((sent - fwdCnt) >>> 0));
+  return Math.max(0, bufAlloc - ((sent - fwdCnt) >>> 0));
 }

@@ -32,30 +32,31 @@ export const CAN_ERR_BUSOFF = 0x40;
 export const MSG_CONFIRM = 0x800;
 
 /** Opens a socket on one interface. It also receives its own frames, and the error frame for bus-off. */
-export function openCanSocket(name: string): { fd: Fd; carriesFd: boolean } {
+export function openCanSocket(name: string): { fd: Fd; supportsCanFd: boolean } {
   const action = `use the CAN interface ${name}`;
   const request = interfaceRequest(name, action);
-  const answer = new Int32Array(request.buffer, IFNAMSIZ, 1);
+  // Each ioctl leaves its result in the union that follows the name in struct ifreq.
+  const result = () => new DataView(request.buffer).getInt32(IFNAMSIZ, true);
   using stack = new DisposableStack();
   try {
     const fd = stack.use(socket({ family: AF_CAN, name: `the CAN interface ${name}` }, SOCK_RAW, CAN_RAW));
     check(libc().ioctl(fd.raw, SIOCGIFHWADDR, request), action);
     // For another kind of interface bind() fails with ENODEV, as if there were none of that name.
-    if ((answer[0] & 0xffff) !== ARPHRD_CAN) {
+    if ((result() & 0xffff) !== ARPHRD_CAN) {
       throw new Error(`Cannot ${action}: it is another kind of interface. ${HOW_TO_LIST}`);
     }
     check(libc().ioctl(fd.raw, SIOCGIFMTU, request), action);
-    const carriesFd = answer[0] >= CANFD_MTU;
+    const supportsCanFd = result() >= CANFD_MTU;
     check(libc().ioctl(fd.raw, SIOCGIFINDEX, request), action);
     setSocketOption(fd.raw, CAN_RAW_FD_FRAMES, 1, SOL_CAN_RAW);
     setSocketOption(fd.raw, CAN_RAW_RECV_OWN_MSGS, 1, SOL_CAN_RAW);
     setSocketOption(fd.raw, CAN_RAW_ERR_FILTER, CAN_ERR_BUSOFF, SOL_CAN_RAW);
     setSocketOption(fd.raw, SO_RCVBUF, RECEIVE_BUFFER_BYTES);
     // struct sockaddr_can: can_family, can_ifindex, and addresses that a raw socket does not use.
-    const address = Int32Array.of(AF_CAN, answer[0], 0, 0, 0, 0);
+    const address = Int32Array.of(AF_CAN, result(), 0, 0, 0, 0);
     check(libc().bind(fd.raw, address, address.byteLength), action);
     stack.move();
-    return { fd, carriesFd };
+    return { fd, supportsCanFd };
   } catch (error) {
     if (SystemError.is(error, "EAFNOSUPPORT", "EPROTONOSUPPORT")) {
       error.message += ". This kernel has no SocketCAN: load the module can_raw, or use a virtual bus";

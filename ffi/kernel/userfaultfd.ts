@@ -16,6 +16,7 @@ export function userfaultfd(): Fd {
   using stack = new DisposableStack();
   const flags = BigInt(O_CLOEXEC | O_NONBLOCK);
   const fd = stack.use(new Fd(check(libc().syscall(SYS_USERFAULTFD, flags, 0n, 0n, 0n, 0n), action)));
+  // struct uffdio_api: api, features, ioctls.
   check(libc().ioctl(fd.raw, UFFDIO_API, BigUint64Array.of(UFFD_API, 0n, 0n)), action);
   stack.move();
   return fd;
@@ -26,6 +27,7 @@ export function reportMissingPages(fd: Fd, { pages: { start, length } }: Mapping
   // A transparent huge page would fill the neighbouring pages with zeros. A kernel without them fails this call, which
   // is harmless.
   libc().madvise(start, length, MADV_NOHUGEPAGE);
+  // struct uffdio_register: range.start, range.len, mode, ioctls.
   const request = BigUint64Array.of(start, length, UFFDIO_REGISTER_MODE_MISSING, 0n);
   check(libc().ioctl(fd.raw, UFFDIO_REGISTER, request), "register memory with userfaultfd");
 }

@@ -5,7 +5,8 @@ import { Fd } from "./fd.ts";
 export const COPY_RING_SIZE = 4096;
 /** Indices into the control block. The counters SUBMITTED and DONE wrap at 2^32. */
 const [SUBMITTED, DONE, STOP, DOORBELL] = [0, 1, 2, 3];
-/** An entry has four 64-bit words: target, source, length, and whether to signal the eventfd after the copy. */
+/** Indices of the 64-bit words of an entry. SIGNALS says whether to signal the eventfd after the copy. */
+const [TO, FROM, LENGTH, SIGNALS] = [0, 1, 2, 3];
 const ENTRY_WORDS = 4;
 
 /** The thread's code is a string, so that it survives bundling and loads without `--allow-read`. */
@@ -20,8 +21,8 @@ const SOURCE = `onmessage = ({ data: { control, entries, fd } }) => {
     const doorbell = Atomics.load(control, ${DOORBELL});
     while (done !== Atomics.load(control, ${SUBMITTED})) {
       const at = (done & ${COPY_RING_SIZE - 1}) * ${ENTRY_WORDS};
-      const signals = entries[at + 3] !== 0n;
-      memmove(entries[at], entries[at + 1], entries[at + 2]);
+      const signals = entries[at + ${SIGNALS}] !== 0n;
+      memmove(entries[at + ${TO}], entries[at + ${FROM}], entries[at + ${LENGTH}]);
       Atomics.store(control, ${DONE}, done = done + 1 | 0);
       if (signals) write(fd, one, 8);
     }
@@ -57,16 +58,18 @@ export class CopyThread implements Disposable {
 
   /** Appends a copy to the ring, which must not be full. The thread sees it only after {@link submit}. */
   add(to: number, from: number, length: number, signals: boolean): void {
-    // Each 64-bit word is written as two halves, because making a bigint would allocate.
-    const halves = this.#entries;
-    const at = 2 * ENTRY_WORDS * (this.#added & COPY_RING_SIZE - 1);
-    halves[at] = to;
-    halves[at + 1] = to / 2 ** 32;
-    halves[at + 2] = from;
-    halves[at + 3] = from / 2 ** 32;
-    halves[at + 4] = length;
-    halves[at + 6] = Number(signals);
+    const at = ENTRY_WORDS * (this.#added & COPY_RING_SIZE - 1);
+    this.#setWord(at + TO, to);
+    this.#setWord(at + FROM, from);
+    this.#setWord(at + LENGTH, length);
+    this.#setWord(at + SIGNALS, Number(signals));
     this.#added = this.#added + 1 | 0;
+  }
+
+  /** Writes the word as two halves, because making a bigint would allocate. */
+  #setWord(index: number, value: number): void {
+    this.#entries[2 * index] = value;
+    this.#entries[2 * index + 1] = value / 2 ** 32;
   }
 
   submit(): void {

@@ -67,7 +67,7 @@ function fill(driver, index, request, room) {
 
 const features = ALL_FEATURES | VIRTIO_F_INDIRECT_DESC;
 /** A bus that takes no frame. */
-const stalled = (station) => ({ carriesFd: true, wake: () => station.peek(), [Symbol.dispose]() {} });
+const stalled = (station) => ({ supportsCanFd: true, wake: () => station.peek(), [Symbol.dispose]() {} });
 /** A bus that fails every frame, as an interface does that has gone. */
 const failing = (station) => ({
   ...stalled(station),

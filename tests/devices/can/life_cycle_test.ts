@@ -7,7 +7,7 @@ import { busTest, NOT_OK, numbered, OK, parseFrame } from "./support.ts";
 
 /** A guest on a bus that takes a frame only when the test does. */
 async function onStalledBus(scene) {
-  const link = { carriesFd: true, wake: () => station.peek(), [Symbol.dispose]() {} };
+  const link = { supportsCanFd: true, wake: () => station.peek(), [Symbol.dispose]() {} };
   const onError = (error) => scene.errors.push(error.message);
   const station = new Controller(() => link, onError);
   const socketPath = scene.dir.join("stalled");

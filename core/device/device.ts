@@ -20,8 +20,9 @@ export type RequestHandler = (request: Chain) => unknown;
 export interface BurstHandler {
   /**
    * Called when the queue is enabled, when buffers arrive after {@link Queue.take} found none, and after
-   * {@link Queue.wake}. It is called again for as long as it takes buffers and leaves some, so it should stop after a
-   * burst and let other queues have their turn. If it throws, the requests that it took in that call fail.
+   * {@link Queue.wake}. It is called again if it has taken buffers, not put them all back, and not found the ring
+   * empty. So it should stop after a burst and let other queues have their turn. If it throws, the requests that it
+   * took in that call fail.
    */
   onAvailable(queue: Queue): void;
   /**

@@ -41,8 +41,8 @@ export class Notifications implements Poller {
     this.#events = events;
   }
 
-  /** Whether the handler is waiting for the driver to add buffers. */
-  get waiting(): boolean {
+  /** Whether the last `take` found the ring empty, and no buffer has been seen since. */
+  get foundEmpty(): boolean {
     return this.#state !== "busy";
   }
 

@@ -99,7 +99,7 @@ export class ServedQueue implements LoopQueue {
 
   /** A device may also take a buffer outside its handler. If the handler was waiting for buffers, it is woken for the rest. */
   #foundBuffers(): void {
-    if (!this.#notifications!.waiting) return;
+    if (!this.#notifications!.foundEmpty) return;
     this.#notifications!.stopWaiting();
     if (this.#handlerState === "idle") this.wake();
   }
@@ -219,8 +219,8 @@ export class ServedQueue implements LoopQueue {
     else this.#discard();
     this.flush();
     this.#handlerState = "idle";
-    // If the handler has not emptied the ring, nothing will arm it and send a delayed interrupt.
-    if (notifications.waiting) return;
+    // An empty ring is about to be armed, which sends a delayed interrupt. For any other ring it is sent now.
+    if (notifications.foundEmpty) return;
     notifications.sendInterrupt();
     if (pool.takenCount !== takenBefore) this.wake();
   }

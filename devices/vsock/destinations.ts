@@ -3,8 +3,8 @@
  *
  * Data stays after its sender has closed the connection, and even after that guest is gone. Two rules keep it bounded.
  * A service that holds half of the memory or connections gets no new connections, which loses nothing. If a limit is
- * reached all the same, the guest waits for as long as the destination that holds the most is reading. If that has hung,
- * its connections are evicted, and their data is lost.
+ * reached all the same, the guest waits, or its new connection is refused, for as long as the destination that holds the
+ * most is reading. If that is not reading, its connections are evicted, and their data is lost.
  */
 import { type Account, HUNG_AFTER_MS } from "./limits.ts";
 
@@ -21,8 +21,10 @@ export interface Sender {
 /** The service that listens on a port, or all the clients of one. */
 export class Destination implements Account {
   bytes = 0;
-  /** When it last took some of the data that waits, or when the first of that came. */
-  lastReadAt = performance.now();
+  /** When it last took some of the data that waits. */
+  lastReadAt = -Infinity;
+  /** When `bytes` last rose from 0. Time before that does not count towards a hang. */
+  waitingSince = 0;
   /** The connections whose data has had to wait for this destination. */
   readonly senders = new Set<Sender>();
   /** Those of them that the sending guest has closed or reset, oldest first. */
@@ -31,6 +33,7 @@ export class Destination implements Account {
   constructor(readonly name: string, readonly role: Role, readonly total: Account) {}
 
   charge(amount: number): void {
+    if (this.bytes === 0) this.waitingSince = performance.now();
     this.bytes += amount;
     this.total.charge(amount);
   }
@@ -98,7 +101,7 @@ export class Destinations implements Account {
     while (this.exhausted) {
       const destination = largest(this.#byName.values(), ({ bytes }) => bytes);
       if (!destination) return;
-      const waitMs = destination.lastReadAt + HUNG_AFTER_MS - performance.now();
+      const waitMs = Math.max(destination.lastReadAt, destination.waitingSince) + HUNG_AFTER_MS - performance.now();
       if (this.#onBelowLimit && waitMs > 0) {
         clearTimeout(this.#timer);
         this.#timer = setTimeout(() => this.reclaimMemory(), waitMs);
@@ -109,11 +112,12 @@ export class Destinations implements Account {
     }
   }
 
-  /** Evicts one orphan, if orphans take up half of the connections that the guest may open. */
+  /** Evicts one orphan, if orphans take up half of the connections that the guest may open, and their service is not reading. */
   reclaimConnection(): void {
     const services = this.#byName.values().filter(({ role }) => role === "service").toArray();
     if (2 * services.reduce((sum, { orphans }) => sum + orphans.size, 0) < this.#limits.maxConnections) return;
     const destination = largest(services, ({ orphans }) => orphans.size)!;
+    if (performance.now() - destination.lastReadAt < HUNG_AFTER_MS) return;
     const [oldest] = destination.orphans;
     evict(oldest, destination, "connections");
   }

@@ -158,21 +158,19 @@ export class Guest {
   #open(address: FlowAddress, request: P.Header): boolean {
     const { peerCid, peerPort } = address;
     const sibling = this.#options.findSibling(peerCid);
+    const dialer = sibling ? undefined : this.#options.findDialer(address);
+    // This comes first, so that no connection is evicted for one that cannot be made.
+    if (sibling ? sibling.#driver === "absent" : !dialer) return false;
     const { destinations } = sibling ? sibling.#siblingContext : this.#hostContext;
     const refusal = destinations.refusal(peerCid, peerPort) ?? this.#makeRoomForConnection();
     if (refusal) {
       this.report(refusal);
       return false;
     }
-    if (sibling) {
-      return sibling.#driver !== "absent"
-        && SiblingFlow.open(this.#siblingContext, sibling.#siblingContext, address, request);
-    }
-    const dialer = this.#options.findDialer(address);
-    if (!dialer) return false;
+    if (sibling) return SiblingFlow.open(this.#siblingContext, sibling.#siblingContext, address, request);
     const flow = this.#addHostFlow(address, "service");
     flow.updateCredit(request);
-    flow.connectToHost(dialer);
+    flow.connectToHost(dialer!);
     return true;
   }
 

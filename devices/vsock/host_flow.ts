@@ -10,11 +10,13 @@
  * | connecting           | The host refuses, or CONNECT_TIMEOUT_MS pass.                | resetting  |
  * | requesting           | CONNECT_TIMEOUT_MS pass.                                     | resetting  |
  * | open                 | The host has closed, and the guest has all of its data.      | closing    |
+ * | open                 | Both sides have stopped sending, and all data is delivered.  | closing    |
  * | open, closing        | The guest has shut down both ways, and the backlog is empty. | resetting  |
  * | closing              | CLOSE_TIMEOUT_MS pass.                                       | resetting  |
  * | any before resetting | The guest breaks the protocol, or the endpoint fails.        | resetting  |
  * | resetting            | The guest has been sent RST.                                 | detached   |
  * | any before detached  | The guest sends RST, or its driver is gone.                  | detached   |
+ * | any before detached  | The guest reuses the address for a new connection.           | detached   |
  * | detached             | The host has taken the backlog, or will never read it.       | closed     |
  * | any                  | The flow is evicted, or the server shuts down.               | closed     |
  *
@@ -357,8 +359,10 @@ export class HostFlow extends Flow implements Sender {
     const due = this.#guestShutdown & ~this.#appliedShutdown & (hasDataForHost ? P.SHUTDOWN_RECEIVE : P.SHUTDOWN_BOTH);
     this.#appliedShutdown |= due;
     if (due & P.SHUTDOWN_SEND) this.#endpoint?.endWrites();
-    // With both flags applied, the endpoint is about to be closed, which makes this system call needless.
-    if (due & P.SHUTDOWN_RECEIVE && this.#appliedShutdown !== P.SHUTDOWN_BOTH) this.#endpoint?.endReads();
+    // With both flags applied, the endpoint is about to be closed, which ends its reads too. But closing a socket with
+    // unread data would give the host ECONNRESET instead of the end of the stream.
+    const closeWillDo = this.#appliedShutdown === P.SHUTDOWN_BOTH && this.#hostData === "empty";
+    if (due & P.SHUTDOWN_RECEIVE && !closeWillDo) this.#endpoint?.endReads();
   }
 
   /** Whether there is credit to return to a guest that believes half of its credit to be used. */
@@ -389,7 +393,7 @@ export class HostFlow extends Flow implements Sender {
       this.#appliedShutdown |= P.SHUTDOWN_RECEIVE;
       return this.#endpoint?.want(WRITABLE);
     }
-    // If the guest had ended its data before the reset, the host sees a clean end rather than a broken connection.
+    // If the guest had ended its data before the reset, a script's stream ends rather than fails.
     if (this.#guestShutdown & ~this.#appliedShutdown & P.SHUTDOWN_SEND) this.#endpoint?.endWrites();
     this.#closeEndpoint();
     if (this.#state !== "detached") return;

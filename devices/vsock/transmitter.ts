@@ -33,7 +33,8 @@ export interface TransmitterContext {
 
 /**
  * Serves the guest's transmit queue. Consecutive data packets of one connection form a batch, which the flow gets in one
- * piece. Every buffer is given back before `onAvailable` returns, so a slow peer cannot block the ring for the others.
+ * piece. Every buffer is given back before `onAvailable` returns, so a slow peer does not block the ring for the others.
+ * Only at the limit on memory or on waiting resets does the whole ring wait.
  */
 export class Transmitter implements BurstHandler {
   queue: Queue | undefined;

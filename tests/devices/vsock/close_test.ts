@@ -25,6 +25,15 @@ function closeTest(name, body, defaults) {
   });
 }
 
+closeTest("a guest that closes without reading gives the host an end, not a reset", async (raw, host) => {
+  await host.write("more than the guest has room for");
+  assert.deepEqual(await raw.summary(), ["RW 4"]);
+  const data = greet(raw);
+  shutdown(raw, P.SHUTDOWN_BOTH);
+  assert.deepEqual(await raw.summary(), ["RST"]);
+  assertBytes(await readAll(host), data);
+}, { bufAlloc: 4 });
+
 for (const [amount, send] of [["a few bytes", greet], ["buffered data", clog]]) {
   closeTest(`a guest that stops sending after ${amount} still gets the answer`, async (raw, host) => {
     const data = await send(raw);

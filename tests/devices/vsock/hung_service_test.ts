@@ -1,5 +1,6 @@
 /** A service that stops reading costs only its own connections. */
 import assert from "node:assert/strict";
+import { HUNG_AFTER_MS } from "../../../devices/vsock/limits.ts";
 import { VsockGroup } from "../../../devices/vsock/mod.ts";
 import * as P from "../../../devices/vsock/packet.ts";
 import { until } from "../../support/mod.ts";
@@ -195,7 +196,57 @@ vsockTest("such a connection makes room for one to another port", async (rig) =>
   await rig.expectError(/10 unread bytes for port 1234 of CID 2 are discarded to free connections$/);
 });
 
-vsockTest("such connections count against a sibling's port too", async (rig) => {
+/** Uses up a limit of four connections with uploads that the guest has closed. */
+async function closedUploads(rig) {
+  const machine = rig.serve({ maxConnections: 4 });
+  const listener = machine.vsock.listen(HOST_PORT);
+  const guest = await machine.guest();
+  const sockets = [];
+  for (let i = 0; i < 4; i++) sockets.push(await guest.connect(HOST_PORT));
+  for (const [i, socket] of sockets.entries()) {
+    await socket.write(pattern(10, i));
+    socket.shutdown();
+  }
+  await until(() => guest.wire.unsent === 0);
+  return { machine, listener, guest };
+}
+
+vsockTest("such a connection is not given up for one that cannot be made", async (rig) => {
+  const { listener, guest } = await closedUploads(rig);
+  await assert.rejects(guest.connect(1, { cid: 99 }), Deno.errors.ConnectionRefused);
+  await assertUploadsArrive(listener, 4, 10);
+  assert.deepEqual(rig.errors, []);
+});
+
+vsockTest("such a connection is not given up while its service is reading", async (rig) => {
+  const { machine, listener, guest } = await closedUploads(rig);
+  machine.vsock.listen(1);
+  await assertUploadsArrive(listener, 1, 10);
+  await guest.connect(1);
+  await assert.rejects(guest.connect(1), Deno.errors.ConnectionRefused);
+  await rig.expectError(/the guest has 4 already/);
+  await assertUploadsArrive(listener, 3, 10, 1);
+});
+
+vsockTest("a service that had nothing to read for a while does not count as hung", async (rig) => {
+  const machine = rig.serve(LIMITS);
+  const guest = await machine.guest();
+  const listener = machine.vsock.listen(HOST_PORT);
+  await (await guest.connect(HOST_PORT)).write(pattern(10));
+  await until(() => guest.wire.unsent === 0);
+  await assertUploadsArrive(listener, 1, 10);
+  await new Promise((resolve) => setTimeout(resolve, HUNG_AFTER_MS + 100));
+
+  const sockets = [];
+  for (let i = 0; i < 30; i++) sockets.push(await guest.connect(HOST_PORT));
+  const uploads = sockets.map((socket, i) => socket.write(pattern(UPLOAD_BYTES, i)));
+  await new Promise((resolve) => setTimeout(resolve, 200));
+  assert.deepEqual(rig.errors, []);
+  await assertUploadsArrive(listener, 30);
+  await Promise.all(uploads);
+});
+
+vsockTest("closed connections count against a sibling's port too", async (rig) => {
   const groups = [new VsockGroup()];
   const [sender, reader] = await Promise.all(
     [3, 4].map((guestCid) => rig.serve({ maxConnections: 4, groups, guestCid }).guest()),

@@ -1,6 +1,6 @@
 /** Command lines: the one place that parses them, and the wording of their mistakes. */
-import { parseArgs } from "node:util";
 import { type Flag, type Flags, type FlagValues, rangeOf } from "./flags.ts";
+import { type FlagToken, tokenize } from "./tokens.ts";
 
 /** The user's mistake in the flags or the configuration. The program prints the message and exits with status 2. */
 export class UsageError extends Error {}
@@ -15,22 +15,13 @@ export class Args<F extends Flags> {
   constructor(argv: readonly string[], flags: F, positionals: readonly string[] = []) {
     this.#flags = flags;
     this.#positionals = positionals;
-    const options = Object.fromEntries(
-      Object.entries(flags).map(([name, { short, value }]) =>
-        [name, { type: value ? "string" : "boolean", ...short && { short } }] as const
-      ),
-    );
-    const { tokens } = parseArgs({ args: [...argv], options, strict: false, tokens: true });
+    const tokens = tokenize(argv, flags);
     // Flags are read first, because a positional argument stands for the first of `positionals` that no flag has given.
-    const isDeferred = (token: { kind: string }) => token.kind === "positional" && positionals.length > 0;
-    for (const token of [...tokens.filter((token) => !isDeferred(token)), ...tokens.filter(isDeferred)]) {
-      if (token.kind === "positional") this.#addPositional(token.value);
-      if (token.kind === "option") this.#addFlag(token);
-    }
+    for (const token of tokens.given) this.#addFlag(token);
+    for (const text of tokens.positionals) this.#addPositional(text);
   }
 
-  #addFlag(token: { name: string; rawName: string; value?: string; inlineValue?: boolean }): void {
-    const { name, rawName, value, inlineValue } = token;
+  #addFlag({ name, rawName, value, inlineValue }: FlagToken): void {
     if (!Object.hasOwn(this.#flags, name)) {
       throw new UsageError(unknown("flag", rawName, Object.keys(this.#flags).map((known) => `--${known}`)));
     }

@@ -1,5 +1,3 @@
-import { promisify } from "node:util";
-import { crc32, deflate } from "node:zlib";
 import { be32, struct, u8 } from "../../mod.ts";
 import type { Size } from "./rect.ts";
 
@@ -27,16 +25,17 @@ export async function encodePng({ width, height }: Size, rgba: Uint8ClampedArray
       for (let i = from; i < from + 3; i++) rows[to++] = rgba[i] - (y === 0 ? 0 : rgba[i - 4 * width]);
     }
   }
+  // These are loaded on first use, because they would add a fifth to the start-up.
+  const [{ crc32, deflate }, { promisify }] = await Promise.all([import("node:zlib"), import("node:util")]);
+  const chunk = (type: string, data: Uint8Array<ArrayBuffer>) => {
+    const name = new TextEncoder().encode(type);
+    return [bigEndian(data.length), name, data, bigEndian(data.length > 0 ? crc32(data, crc32(name)) : crc32(name))];
+  };
   const header = Ihdr.encode({ width, height, bit_depth: 8, colour_type: COLOUR_TYPE_RGB });
   const data = new Uint8Array(await promisify(deflate)(rows, { level: 3 }));
   rows.buffer.transfer(0);
   const parts = [SIGNATURE, ...chunk("IHDR", header), ...chunk("IDAT", data), ...chunk("IEND", new Uint8Array())];
   return await new Blob(parts).bytes();
-}
-
-function chunk(type: string, data: Uint8Array<ArrayBuffer>): Uint8Array<ArrayBuffer>[] {
-  const name = new TextEncoder().encode(type);
-  return [bigEndian(data.length), name, data, bigEndian(data.length > 0 ? crc32(data, crc32(name)) : crc32(name))];
 }
 
 function bigEndian(value: number): Uint8Array<ArrayBuffer> {

@@ -2,7 +2,6 @@
  * The configuration space: virtio 1.4, 5.8.4 Device configuration layout. The driver writes `select` and `subsel` to
  * choose an item, such as the name or the range of one axis, and then reads that item from `u`.
  */
-import { crc32 } from "node:zlib";
 import { bytes, checkRange, le16, sle32, struct, u8 } from "../../mod.ts";
 import type { InputDescription } from "./description.ts";
 import { checkValue, EV_ABS } from "./events.ts";
@@ -56,12 +55,16 @@ export function configItemsOf(description: InputDescription): ConfigItems {
   return items;
 }
 
-/** A checksum of the properties, events and axes. A guest can move between two devices that have the same one. */
+const FNV_OFFSET_BASIS = 0x811c9dc5;
+const FNV_PRIME = 0x01000193;
+
+/** The FNV-1a hash of the properties, events and axes. A guest can move between two devices that have the same one. */
 export function capabilitiesChecksum(items: ConfigItems): number {
   return [...items]
     .filter(([key, item]) => key >> 8 >= VIRTIO_INPUT_CFG_PROP_BITS && item.length > 0)
     .sort(([a], [b]) => a - b)
-    .reduce((sum, [key, item]) => crc32(Uint8Array.of(key >> 8, key, item.length, ...item), sum), 0);
+    .flatMap(([key, item]) => [key >> 8, key & 0xff, item.length, ...item])
+    .reduce((hash, byte) => Math.imul(hash ^ byte, FNV_PRIME) >>> 0, FNV_OFFSET_BASIS);
 }
 
 /** Encodes as many whole characters as fit in an item. */

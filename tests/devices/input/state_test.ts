@@ -11,7 +11,7 @@ const description = { name: "Pad", events: { 1: [30, 31, 32], 2: [0], 17: [0, 1]
 /** It is longer than the ring. */
 const LONG = "2:0:1 2:0:2 2:0:3 2:0:4 2:0:-5 2:0:6";
 /** The name is selected, key 30 is down, LED 1 is on, and the report 2:0:-1 waits. */
-const VERSION_1 = "56494e50" + "0100" + "0100" + "f2088952" + "02000000" + "02000000"
+const VERSION_1 = "56494e50" + "0100" + "0100" + "024f00d7" + "02000000" + "02000000"
   + "01001e0001000000" + "1100010001000000" + "02000000ffffffff" + "0000000000000000";
 
 function start(scene, name, options = {}) {

@@ -6,6 +6,14 @@ import type { Rect, Size } from "./rect.ts";
 export const BYTES_PER_PIXEL = 4;
 const CACHE_LINE = 64;
 
+/** The pixels of one scanout. They are borrowed from the device: copy what you need before the next `await`. */
+export interface Frame extends Size {
+  /** Row by row from the top left corner, each pixel as blue, green, red and a byte that means nothing. */
+  readonly pixels: Uint8Array;
+  /** The bytes from the start of one row to the start of the next. It is a multiple of 4. */
+  readonly stride: number;
+}
+
 const swapRedAndBlue = (pixel: number) => pixel & 0xff00ff00 | pixel >>> 16 & 0xff | (pixel & 0xff) << 16;
 const reverse = (pixel: number) => pixel >>> 24 | pixel >>> 8 & 0xff00 | (pixel & 0xff00) << 8 | pixel << 24;
 
@@ -87,16 +95,20 @@ export class Bitmap implements Size {
       convertRow(this.#words, row * this.width + x, row * this.width + x + width);
     }
   }
+}
 
-  /** Copies a rectangle as red, green, blue and an alpha of 255. */
-  toRgba({ x, y, width, height }: Rect): Uint8ClampedArray<ArrayBuffer> {
-    const target = new Int32Array(width * height);
-    for (let row = 0, to = 0; row < height; row++) {
-      const start = (y + row) * this.width + x;
-      for (let from = start; from < start + width; from++) {
-        target[to++] = swapRedAndBlue(this.#words[from]) | 0xff000000;
-      }
-    }
-    return new Uint8ClampedArray(target.buffer);
+/** A frame's pixels, one to a word. */
+export function wordsOf({ pixels }: Frame): Int32Array {
+  return new Int32Array(pixels.buffer, pixels.byteOffset, pixels.length / BYTES_PER_PIXEL);
+}
+
+/** Copies a rectangle as red, green, blue and an alpha of 255. */
+export function toRgba(frame: Frame, { x, y, width, height }: Rect): Uint8ClampedArray<ArrayBuffer> {
+  const words = wordsOf(frame);
+  const target = new Int32Array(width * height);
+  for (let row = 0, to = 0; row < height; row++) {
+    const start = (y + row) * frame.stride / BYTES_PER_PIXEL + x;
+    for (let from = start; from < start + width; from++) target[to++] = swapRedAndBlue(words[from]) | 0xff000000;
   }
+  return new Uint8ClampedArray(target.buffer);
 }

@@ -9,10 +9,11 @@ import { DisplayChannel } from "./display_channel.ts";
 import { Monitors } from "./monitors.ts";
 import { Presenter } from "./presenter.ts";
 import { Config, VIRTIO_GPU_F_EDID, VIRTIO_GPU_F_VIRGL } from "./protocol.ts";
-import type { Rect, Size } from "./rect.ts";
+import type { Size } from "./rect.ts";
 import type { Renderer } from "./renderer.ts";
 import { Resources } from "./resource.ts";
 import { Screen } from "./screen.ts";
+import type { LatestScreen } from "./screen_view.ts";
 
 const CONTROL_QUEUE = 0;
 
@@ -23,27 +24,29 @@ export interface GpuSetup {
   readonly maxMemoryBytes: number;
   readonly headless: boolean;
   readonly onTrace?: (line: string) => void;
-  /** These three callbacks never throw. */
+  readonly view: LatestScreen;
+  /** It never throws. */
   report(error: unknown): void;
-  resized(scanout: number): void;
-  damaged(scanout: number, rect: Rect): void;
 }
 
 /** A GPU for one front end. Its screen keeps the last picture after the front end has left. */
-export function createGpu(connection: Connection, setup: GpuSetup): { device: Device; screen: Screen } {
-  const { renderer, report } = setup;
+export function createGpu(connection: Connection, setup: GpuSetup): Device {
+  const { renderer, view, report } = setup;
   const resources = new Resources(setup.maxMemoryBytes);
   const monitors = new Monitors(setup.scanouts, setup.size);
   const screen: Screen = new Screen({
     resized(id) {
       presenter.resized(id);
-      setup.resized(id);
+      view.resized(id);
     },
     damaged(id, rect) {
       presenter.damaged(id, rect);
-      setup.damaged(id, rect);
+      view.damaged(id, rect);
     },
-    cursorChanged: (id) => presenter.cursorChanged(id),
+    cursorChanged(id) {
+      presenter.cursorChanged(id);
+      view.cursorChanged(id);
+    },
   });
   const presenter = new Presenter(screen, () => connection.queues[CONTROL_QUEUE].wake());
   const commands = commandTable({
@@ -80,7 +83,8 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
     resources.memoryChanged();
   }
 
-  const device: Device = {
+  view.attach(screen);
+  return {
     queues: [control, cursorQueue({ resources, screen, monitors, report })],
     features: VIRTIO_GPU_F_EDID | (renderer ? VIRTIO_GPU_F_VIRGL : 0n),
     config: Config.encode({ num_scanouts: monitors.count, num_capsets: renderer?.capsets.length ?? 0 }),
@@ -112,7 +116,7 @@ export function createGpu(connection: Connection, setup: GpuSetup): { device: De
     onClose() {
       setDisplay(undefined);
       dropResources();
+      view.detach();
     },
   };
-  return { device, screen };
 }

@@ -4,6 +4,7 @@
  * @module
  */
 export type { Fd, FeatureOptions, Server, SocketOptions } from "../../mod.ts";
+export type { Frame } from "./bitmap.ts";
 export {
   type CursorImage,
   DisplayChannel,
@@ -13,4 +14,6 @@ export {
 } from "./display_channel.ts";
 export type { Rect, Size } from "./rect.ts";
 export type { VirglOptions } from "./renderer.ts";
+export type { Cursor, ScreenListener } from "./screen.ts";
+export type { ScreenView, ViewListener } from "./screen_view.ts";
 export { type GpuOptions, type GpuServer, type Picture, serveGpu } from "./server.ts";

@@ -11,17 +11,25 @@ export interface Scanout {
   readonly rect: Rect;
 }
 
+/** The pointer that the guest shows on a scanout. */
 export interface Cursor {
+  /** The column that the guest has put it in. */
   readonly x: number;
+  /** Its row. */
   readonly y: number;
+  /** Whether it is shown. */
   readonly visible: boolean;
+  /** It stays the same object until the guest gives the cursor another shape. */
   readonly image: CursorImage | undefined;
 }
 
+/** Is told how a screen changes. */
 export interface ScreenListener {
   /** A scanout was turned on or off, or has another size. If it is on, damage to all of it follows. */
   resized(id: number): void;
+  /** This part of a scanout has new pixels. */
   damaged(id: number, rect: Rect): void;
+  /** A scanout's cursor has moved, changed its shape, or been shown or hidden. */
   cursorChanged(id: number): void;
 }
 

@@ -1,7 +1,6 @@
 import {
   checkRange,
   errorReporter,
-  guarded,
   serve,
   type Server,
   type SocketOptions,
@@ -9,6 +8,7 @@ import {
   VHOST_USER_PROTOCOL_F_LOG_SHMFD,
   VIRTIO_F_ACCESS_PLATFORM,
 } from "../../mod.ts";
+import { toRgba } from "./bitmap.ts";
 import { createGpu, type GpuSetup } from "./device.ts";
 import { MAX_MODE_SIZE } from "./edid.ts";
 import { DEFAULT_SIZE } from "./monitors.ts";
@@ -16,7 +16,7 @@ import { encodePng } from "./png.ts";
 import { VIRTIO_GPU_MAX_SCANOUTS } from "./protocol.ts";
 import { describeRect, fits, type Rect, type Size, whole } from "./rect.ts";
 import { Renderer, type VirglOptions } from "./renderer.ts";
-import type { Screen } from "./screen.ts";
+import { LatestScreen, type ScreenView } from "./screen_view.ts";
 
 export const DEFAULT_MEMORY_MIB = { plain: 256, virgl: 2048 };
 
@@ -56,6 +56,8 @@ export interface Picture extends Size {
 
 /** A GPU whose screen a script can read. The last picture stays until the next front end connects. */
 export interface GpuServer extends Server {
+  /** The screen, for `serveVnc`, `serveWeb`, `serveDbus` or a viewer of your own. */
+  readonly screen: ScreenView;
   /** A copy of a scanout or of a part of it, without the cursor. It is `undefined` while the scanout is off. */
   rgba(scanout?: number, rect?: Rect): Picture | undefined;
   /** The same as a PNG file. The picture is taken at once. */
@@ -87,15 +89,17 @@ export function serveGpu(options: GpuOptions): GpuServer {
   const report = errorReporter(options.onError);
 
   using stack = new DisposableStack();
-  let screen: Screen | undefined;
+  const view = new LatestScreen(scanouts ?? 1, report);
+  view.watch({
+    resized(id) {
+      const frame = view.frame(id);
+      return onResize?.(id, frame && { width: frame.width, height: frame.height });
+    },
+    damaged: onDamage,
+  });
   const setup: GpuSetup = {
     renderer: virgl ? stack.use(new Renderer(virgl === true ? {} : virgl, report)) : undefined,
-    ...{ scanouts, size: { width: size.width, height: size.height }, maxMemoryBytes, headless, onTrace, report },
-    resized: guarded((id) => {
-      const rect = screen?.scanouts[id]?.rect;
-      return onResize?.(id, rect && { width: rect.width, height: rect.height });
-    }, report),
-    damaged: guarded((id, rect) => onDamage?.(id, { ...rect }), report),
+    ...{ scanouts, size: { width: size.width, height: size.height }, maxMemoryBytes, headless, onTrace, view, report },
   };
   const server = serve({
     ...options,
@@ -105,27 +109,22 @@ export function serveGpu(options: GpuOptions): GpuServer {
     // A program may still ask for LOG_SHMFD, which allows no migration without LOG_ALL.
     disableProtocolFeatures: BigInt(options.disableProtocolFeatures ?? 0n)
       | VHOST_USER_PROTOCOL_F_LOG_SHMFD & ~BigInt(options.enableProtocolFeatures ?? 0n),
-    device(connection) {
-      screen?.clear();
-      const gpu = createGpu(connection, setup);
-      screen = gpu.screen;
-      return gpu.device;
-    },
+    device: (connection) => createGpu(connection, setup),
   });
 
   function rgba(id = 0, part?: Rect): Picture | undefined {
-    const scanout = screen?.scanouts[checkRange("scanout", id, 0, VIRTIO_GPU_MAX_SCANOUTS - 1)];
-    if (!scanout) return undefined;
-    const { bitmap, rect } = scanout;
-    const { x, y, width, height } = part ??= whole(rect);
-    if (![x, y, width, height].every(Number.isInteger) || !fits(part, rect) || width * height === 0) {
-      throw new RangeError(`Cannot copy ${describeRect(part)} of a scanout of ${rect.width}x${rect.height}`);
+    const frame = view.frame(checkRange("scanout", id, 0, VIRTIO_GPU_MAX_SCANOUTS - 1));
+    if (!frame) return undefined;
+    const { x, y, width, height } = part ??= whole(frame);
+    if (![x, y, width, height].every(Number.isInteger) || !fits(part, frame) || width * height === 0) {
+      throw new RangeError(`Cannot copy ${describeRect(part)} of a scanout of ${frame.width}x${frame.height}`);
     }
-    return { width, height, data: bitmap.toRgba({ x: rect.x + x, y: rect.y + y, width, height }) };
+    return { width, height, data: toRgba(frame, part) };
   }
 
   return {
     ...server,
+    screen: view,
     rgba,
     async png(id, part) {
       const picture = rgba(id, part);

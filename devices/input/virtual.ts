@@ -13,11 +13,16 @@ const BUS_VIRTUAL = 0x06;
 /** REL_X and ABS_X have the same code, and so have REL_Y and ABS_Y. */
 const X = 0;
 const Y = 1;
+const REL_HWHEEL = 6;
 const REL_WHEEL = 8;
 const BTN_LEFT = 0x110;
 /** Their codes count up from BTN_LEFT. */
 const BUTTONS = ["left", "right", "middle", "side", "extra"] as const;
 const BUTTON_CODES = BUTTONS.map((_, i) => BTN_LEFT + i);
+/** KEY_ESC to KEY_MICMUTE. Linux defines no key for 84 or for 195 to 199. */
+const KEY_CODES = Array.from({ length: 248 }, (_, i) => i + 1).filter((code) =>
+  code !== 84 && (code < 195 || code > 199)
+);
 /** Num lock, caps lock and scroll lock. */
 const LEDS = [0, 1, 2];
 
@@ -37,6 +42,11 @@ export interface Keyboard extends InputServer {
   type(text: string): Promise<void>;
   /** Presses keys together and releases them, such as `"enter"` or `"ctrl+alt+f2"`. */
   key(combination: string): Promise<void>;
+  /**
+   * The keystrokes that type one character, or `undefined` if the layout lacks it. Each is a list of Linux's key codes,
+   * with the modifiers first.
+   */
+  keystrokesFor(character: string): readonly (readonly number[])[] | undefined;
 }
 
 /** A virtual mouse or tablet. Calls take effect in order, and each resolves when the guest has its events. */
@@ -103,10 +113,14 @@ function chord(codes: readonly number[]): Action {
  */
 export function serveKeyboard(options: VirtualInputOptions): Keyboard {
   // With EV_REP, Linux would repeat a key whenever a busy host delayed its release by 250 ms.
-  const events = { [EV_KEY]: [...KEYS_BY_NAME.values()], [EV_LED]: LEDS };
+  const events = { [EV_KEY]: KEY_CODES, [EV_LED]: LEDS };
   const [server, perform] = serveVirtual(options, describe("keyboard", 1, { events }));
   return {
     ...server,
+    keystrokesFor(character) {
+      const codes = CHORDS_BY_CHARACTER.get(character);
+      return codes && [codes];
+    },
     async type(text) {
       checkType("send input", "text", text, typeof text === "string", "a string");
       await perform([...text.replaceAll("\r\n", "\n")].map((char) => {
@@ -134,13 +148,13 @@ export function serveKeyboard(options: VirtualInputOptions): Keyboard {
 
 /** Serves a mouse that a script moves. */
 export function serveMouse(options: VirtualInputOptions): Pointer {
-  const events = { [EV_KEY]: BUTTON_CODES, [EV_REL]: [X, Y, REL_WHEEL] };
+  const events = { [EV_KEY]: BUTTON_CODES, [EV_REL]: [X, Y, REL_HWHEEL, REL_WHEEL] };
   return servePointer(options, describe("mouse", 2, { events }), EV_REL, -AXIS_END);
 }
 
 /** Serves a tablet, which a script points at places on the screen. */
 export function serveTablet(options: VirtualInputOptions): Pointer {
-  const events = { [EV_KEY]: BUTTON_CODES, [EV_REL]: [REL_WHEEL] };
+  const events = { [EV_KEY]: BUTTON_CODES, [EV_REL]: [REL_HWHEEL, REL_WHEEL] };
   const axis = { min: 0, max: AXIS_END };
   return servePointer(options, describe("tablet", 3, { events, axes: { [X]: axis, [Y]: axis } }), EV_ABS, 0);
 }

@@ -36,6 +36,20 @@ inputTest("each name of a key has Linux's code, which the keyboard declares", as
   }
 });
 
+inputTest("the keyboard has every key up to 248 that Linux defines, and passes a repeat", async (scene) => {
+  const [keyboard, guest] = await start(scene, serveKeyboard);
+  const declared = await guest.bits(0x11, 1);
+  const missing = Array.from({ length: 249 }, (_, code) => code).filter((code) => !declared.includes(code));
+  assert.deepEqual([missing, declared.at(-1)], [[0, 84, 195, 196, 197, 198, 199], 248]);
+  keyboard.send(eventsOf("1:86:1 1:86:2"));
+  assert.equal(await guest.report(), "1:86:1 1:86:2");
+});
+
+inputTest("keystrokesFor() gives the keys of a character, with the modifiers first", (scene) => {
+  const { keystrokesFor } = scene.use(serveKeyboard(scene.options));
+  assert.deepEqual(["a", "A", "\n", "ü", "ab"].map(keystrokesFor), [[[30]], [[42, 30]], [[28]], undefined, undefined]);
+});
+
 inputTest("a combination goes down in order and up in reverse, and calls keep their order", async (scene) => {
   const [keyboard, guest] = await start(scene, serveKeyboard, { delayMs: 1 });
   const all = Promise.all([keyboard.type("aB"), keyboard.key("Ctrl + ALT+f2"), keyboard.send(eventsOf("1:1:1"))]);
@@ -78,7 +92,7 @@ inputTest("the mouse moves by an amount, clicks each button and scrolls", async 
   const [mouse, guest] = await start(scene, serveMouse);
   assert.deepEqual(
     [await guest.bits(0x11, 1), await guest.bits(0x11, 2), await guest.bits(0x11, 3)],
-    [[272, 273, 274, 275, 276], [0, 1, 8], []],
+    [[272, 273, 274, 275, 276], [0, 1, 6, 8], []],
   );
   const clicks = [undefined, "right", "middle", "side", "extra"] as const;
   const all = Promise.all([mouse.move(-3, 4), ...clicks.map((button) => mouse.click(button)), mouse.scroll(-2)]);
@@ -92,7 +106,7 @@ inputTest("the mouse moves by an amount, clicks each button and scrolls", async 
 
 inputTest("the tablet has ranges, and refuses what is outside them", async (scene) => {
   const [tablet, guest] = await start(scene, serveTablet);
-  assert.deepEqual([await guest.bits(0x11, 2), await guest.bits(0x11, 3)], [[8], [0, 1]]);
+  assert.deepEqual([await guest.bits(0x11, 2), await guest.bits(0x11, 3)], [[6, 8], [0, 1]]);
   for (const axis of [0, 1]) assert.deepEqual(await guest.ask(0x12, axis), u32(0, 32767, 0, 0, 0));
   for (const [x, y] of [[-1, 0], [0, 32768], [0.5, 0], [NaN, 0]]) await assert.rejects(tablet.move(x, y), /0 to 32767/);
   await assert.rejects(tablet.click("top" as "left"), /the buttons are left, right, middle, side, extra/);

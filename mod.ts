@@ -19,6 +19,7 @@ export type {
   RequestHandler,
 } from "./core/device/device.ts";
 export type { HandedRing, RingContext, RingEngine, RunningRing } from "./core/device/ring_engine.ts";
+export { listen, type ListenAddress, type Listening } from "./core/listen.ts";
 export type { Span } from "./core/memory/address_space.ts";
 export type { PinnedMemory, ScatteredBuffer } from "./core/memory/scattered_buffer.ts";
 export type { Chain } from "./core/queue/chain.ts";

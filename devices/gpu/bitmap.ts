@@ -60,7 +60,8 @@ export class Bitmap implements Size {
   readonly height: number;
   readonly stride: number;
   readonly bytes: Uint8Array<ArrayBuffer>;
-  readonly #words: Int32Array;
+  /** The same memory, one pixel to a word. */
+  readonly words: Int32Array;
   #references = 1;
 
   constructor({ width, height }: Size) {
@@ -71,7 +72,7 @@ export class Bitmap implements Size {
     // Copies between the guest's pages, these pixels and a socket are faster if all three have the same alignment.
     const start = -locate(padded) & CACHE_LINE - 1;
     this.bytes = padded.subarray(start, start + this.stride * height);
-    this.#words = new Int32Array(padded.buffer, start, width * height);
+    this.words = new Int32Array(padded.buffer, start, width * height);
   }
 
   retain(): this {
@@ -92,7 +93,7 @@ export class Bitmap implements Size {
     const convertRow = CONVERTERS.get(format);
     if (convertRow === undefined) return;
     for (let row = y; row < y + height; row++) {
-      convertRow(this.#words, row * this.width + x, row * this.width + x + width);
+      convertRow(this.words, row * this.width + x, row * this.width + x + width);
     }
   }
 }

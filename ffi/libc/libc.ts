@@ -43,6 +43,18 @@ const SYMBOLS = {
   listen: { parameters: ["i32", /* backlog */ "i32"], result: "i32" },
   accept4: { parameters: ["i32", /* sockaddr */ "pointer", "pointer", /* flags */ "i32"], result: "i32" },
   shutdown: { parameters: ["i32", /* how */ "i32"], result: "i32" },
+  getsockname: { parameters: ["i32", /* sockaddr */ "buffer", /* length */ "buffer"], result: "i32" },
+  getpeername: { parameters: ["i32", /* sockaddr */ "buffer", /* length */ "buffer"], result: "i32" },
+  getaddrinfo: {
+    parameters: [/* host */ "buffer", /* port */ "buffer", /* hints */ "buffer", "buffer"],
+    result: "i32",
+  },
+  freeaddrinfo: { parameters: ["pointer"], result: "void" },
+  gai_strerror: { parameters: ["i32"], result: "pointer" },
+  getnameinfo: {
+    parameters: [/* sockaddr */ "buffer", "u32", /* host */ "buffer", "u32", /* port */ "buffer", "u32", "i32"],
+    result: "i32",
+  },
   getsockopt: { parameters: ["i32", /* level */ "i32", /* name */ "i32", "buffer", "buffer"], result: "i32" },
   setsockopt: { parameters: ["i32", /* level */ "i32", /* name */ "i32", "buffer", "u32"], result: "i32" },
   send: { parameters: ["i32", "buffer", /* length */ "u32", /* flags */ "i32"], result: "i32" },

@@ -4,11 +4,12 @@ import { check, Errno, SystemError } from "./errno.ts";
 import { Fd, O_CLOEXEC, O_NONBLOCK } from "./fd.ts";
 import { OwnedPath, statPath, unlink } from "./file.ts";
 import { errno, libc } from "./libc.ts";
-import { SOCK_STREAM, socket, type SocketAddress, tryConnect, unixAddress } from "./socket.ts";
+import { setSocketOption, SOCK_STREAM, socket, type SocketAddress, tryConnect, unixAddress } from "./socket.ts";
 
 /** Linux lowers this to `net.core.somaxconn`. */
 const BACKLOG = 4096;
 const SOCK_DGRAM = 2;
+const SO_REUSEADDR = 2;
 
 /**
  * A spare fd that all listeners share. When the process runs out of fds, closing it makes room to accept a waiting
@@ -38,6 +39,8 @@ export class Listener implements Disposable {
   static bind(address: SocketAddress, type = SOCK_STREAM): Listener {
     using stack = new DisposableStack();
     const listener = new Listener(stack.use(socket(address, type)));
+    // Without this, a TCP port cannot be used again for a minute after a restart. Other families ignore it.
+    setSocketOption(listener.fd.raw, SO_REUSEADDR, 1);
     check(libc().bind(listener.fd.raw, address.bytes, address.bytes.length), `listen on ${address.name}`);
     check(libc().listen(listener.fd.raw, BACKLOG), `listen on ${address.name}`);
     stack.move();

@@ -1,4 +1,5 @@
 /** What the three kinds of console server have in common. */
+import { checkType } from "../../../mod.ts";
 import type { ScreenView } from "../screen_view.ts";
 
 /** An input device that viewers drive. `serveKeyboard` and `serveTablet` each return one. */
@@ -33,4 +34,12 @@ export interface ConsoleOptions {
 export interface ConsoleServer extends AsyncDisposable {
   /** Stops listening, and disconnects every viewer. It is safe to repeat. */
   shutdown(): Promise<void>;
+}
+
+/** Throws a `TypeError` that names the option which is wrong. `action` is such as "serve VNC". */
+export function checkConsoleOptions(action: string, { screen, keyboard, tablet }: ConsoleOptions): void {
+  checkType(action, "screen", screen, typeof screen?.frame === "function", "the screen of a GPU");
+  const isKeyboard = !keyboard || typeof keyboard.keystrokesFor === "function";
+  checkType(action, "keyboard", keyboard, isKeyboard, "a keyboard, as serveKeyboard returns it");
+  checkType(action, "tablet", tablet, !tablet || typeof tablet.send === "function", "a tablet");
 }

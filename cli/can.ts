@@ -1,25 +1,12 @@
 /** vhost-user-can, which takes the flags of vhost-device-can. */
 import { formatFrame } from "../devices/can/frame.ts";
 import { CanBus, type CanFrame, serveCan } from "../devices/can/mod.ts";
+import { FLAGS, readInterfaces } from "./can/settings.ts";
 import { restartWarning, SHARED_OPTIONS } from "./common/options.ts";
-import { type BackendOptions, type Flags, runBackend, UsageError } from "./frame/mod.ts";
+import { type BackendOptions, runBackend } from "./frame/mod.ts";
 
-const MAX_SOCKETS = 1024;
 /** What a dump calls the virtual bus. canplayer replays it on an interface of that name. */
 const VIRTUAL_NAME = "vcan0";
-
-const FLAGS = {
-  "socket-path": { short: "s", value: "PATH", help: "The vhost-user sockets to create: PATH0, PATH1, ..." },
-  "socket-count": {
-    short: "c",
-    value: "N",
-    range: [1, MAX_SOCKETS],
-    help: "How many sockets (default: one for each interface, or 1)",
-  },
-  "can-devices": { short: "d", value: "NAMES", help: "A SocketCAN interface for each socket, with spaces between" },
-  "virtual-bus": { excludes: ["can-devices"], help: "Join all the sockets on one bus inside this process" },
-  "dump": { help: "Print the traffic in candump's log format" },
-} as const satisfies Flags;
 
 export const can: BackendOptions<typeof FLAGS> = {
   ...SHARED_OPTIONS,
@@ -36,24 +23,15 @@ export const can: BackendOptions<typeof FLAGS> = {
   qemuDevice: (chardev) =>
     `-device vhost-user-test-device-pci,chardev=${chardev},virtio-id=36,num_vqs=3,config_size=16`,
   start(flags, backend) {
-    const names = flags["can-devices"]?.split(/\s+/).filter(Boolean);
-    if (!names?.length && !flags["virtual-bus"]) {
-      throw new UsageError("One of --can-devices and --virtual-bus is required. See --help");
-    }
-    const count = flags["socket-count"] ?? names?.length ?? 1;
-    if (names && names.length !== count) {
-      throw new UsageError(
-        `--socket-count is ${count}, but --can-devices names ${names.length}. Give one for each socket`,
-      );
-    }
+    const names = readInterfaces(flags);
     const createBus = (name: string | undefined) => {
       const dump = (frame: CanFrame) => backend.print(candumpLine(name ?? VIRTUAL_NAME, frame));
       return new CanBus({ interface: name, onFrame: flags.dump ? dump : undefined });
     };
     const buses = new Map<string | undefined, CanBus>();
-    backend.numberedSockets(count).forEach((socket, i) => {
+    backend.numberedSockets(names.length).forEach((socket, i) => {
       backend.serve(
-        (options) => serveCan({ ...options, bus: buses.getOrInsertComputed(names?.[i], createBus) }),
+        (options) => serveCan({ ...options, bus: buses.getOrInsertComputed(names[i], createBus) }),
         socket,
       );
     });

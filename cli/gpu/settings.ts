@@ -29,12 +29,12 @@ export const FLAGS = {
   },
   "resolution": { value: "WxH", help: "Their size if there is no display (default: 1280x800)" },
   "headless": { help: "Send nothing to the front end's display" },
-  "gpu-mode": { short: "g", value: "MODE", help: "virglrenderer, which is the same as --virgl" },
+  "gpu-mode": { short: "g", value: "MODE", help: "virglrenderer, which is the same as --virgl, or null for 2D" },
   "gpu-device": { value: "PATH", help: "The same as --render-node" },
   "capset": { value: "NAME,...", repeatable: true, help: "virgl, virgl2 (default: both). With --gpu-mode also -c" },
   "use-gles": { value: "BOOL", help: "Render with OpenGL ES (default: true with --gpu-mode, else false)" },
   "use-surfaceless": { value: "BOOL", help: "Render with no window system (default: true with no render node)" },
-  "use-egl": { value: "BOOL", help: "Only true is supported" },
+  "use-egl": { value: "BOOL", help: "Ignored: 3D always runs on EGL" },
   "use-glx": { value: "BOOL", help: "Only false is supported" },
   "iommu": { help: "Not supported" },
   "postcopy": { help: "Not supported" },
@@ -43,7 +43,7 @@ export const FLAGS = {
 
 type GpuFlags = BackendFlags<typeof FLAGS>;
 
-const VIRGL_FLAGS = ["gpu-device", "capset", "use-gles", "use-surfaceless", "use-egl", "use-glx"] as const;
+const GL_FLAGS = ["use-gles", "use-surfaceless", "use-egl", "use-glx"] as const;
 
 /**
  * `-c` means `--print-capabilities` to QEMU's program, and `--capset` to vhost-device-gpu. Only vhost-device-gpu has
@@ -76,28 +76,36 @@ function parseSize(text: string): Size {
 }
 
 function virglSettings(flags: GpuFlags): VirglOptions | undefined {
-  const mode = flags["gpu-mode"]?.replace(/^virgl-renderer$/, "virglrenderer");
-  if (
-    mode !== undefined && parseChoice("--gpu-mode", mode, ["virglrenderer", "gfxstream", "null"]) !== "virglrenderer"
-  ) {
-    throw new UsageError(`--gpu-mode ${mode} is not supported. Use virglrenderer, or leave the flag out for 2D`);
-  }
-  if (mode === undefined && !flags.virgl) {
-    // --render-node is accepted and ignored, because libvirt passes it for 2D too.
-    const stray = VIRGL_FLAGS.find((name) => flags[name]?.length);
-    if (stray) throw new UsageError(`--${stray} needs --virgl`);
+  const mode = parseMode(flags["gpu-mode"]);
+  if (mode === "null" && flags.virgl) throw new UsageError("--virgl cannot be used with --gpu-mode null");
+  const [gles, surfaceless, _egl, glx] = GL_FLAGS.map((name) => parseBoolean(`--${name}`, flags[name]));
+  if (mode !== "virglrenderer" && !flags.virgl) {
+    // libvirt passes --render-node for 2D too, and vhost-device-gpu takes GL_FLAGS in every mode. So those are ignored.
+    const stray = (["gpu-device", "capset", ...mode ? [] : GL_FLAGS] as const).find((name) => flags[name]?.length);
+    if (stray) throw new UsageError(`--${stray} needs ${mode ? "--gpu-mode virglrenderer" : "--virgl"}`);
     return undefined;
   }
-  const choice = (name: `use-${"gles" | "surfaceless" | "egl" | "glx"}`) =>
-    flags[name] === undefined ? undefined : parseChoice(`--${name}`, flags[name], ["true", "false"]) === "true";
-  if (choice("use-egl") === false) throw new UsageError("--use-egl false is not supported: virgl always runs on EGL");
-  if (choice("use-glx")) throw new UsageError("--use-glx true is not supported: virgl always runs on EGL");
+  // `--use-egl false` alone asks for nothing in EGL's place, and a guest cannot tell what the host uses.
+  if (glx) throw new UsageError("--use-glx true is not supported: virgl always runs on EGL");
   return {
     renderNode: flags["render-node"] ?? flags["gpu-device"],
-    gles: choice("use-gles") ?? mode !== undefined,
-    surfaceless: choice("use-surfaceless"),
+    gles: gles ?? mode !== undefined,
+    surfaceless,
     capsets: flags.capset.length > 0 ? flags.capset.flatMap((list) => list.split(",")).map(parseCapset) : undefined,
   };
+}
+
+function parseMode(text: string | undefined): "virglrenderer" | "null" | undefined {
+  if (text === undefined) return undefined;
+  if (text === "gfxstream") {
+    throw new UsageError("--gpu-mode gfxstream is not supported. Use virglrenderer, or null for 2D");
+  }
+  const name = text.replace(/^virgl-renderer$/, "virglrenderer");
+  return parseChoice("--gpu-mode", name, ["virglrenderer", "null"] as const);
+}
+
+function parseBoolean(what: string, text: string | undefined): boolean | undefined {
+  return text === undefined ? undefined : parseChoice(what, text, ["true", "false"]) === "true";
 }
 
 function parseCapset(name: string): "virgl" | "virgl2" {

@@ -31,10 +31,11 @@ test("what the other programs have and we lack is refused by name", async () => 
   const mode = ["-g", "virglrenderer"];
   await Promise.all([
     [["-g", "gfxstream"], /--gpu-mode gfxstream is not supported/],
-    [["--gpu-mode=null"], /--gpu-mode null is not supported/],
+    [["--gpu-mode=null", "--virgl"], /--virgl cannot be used with --gpu-mode null/],
+    [["--gpu-mode=null", "-c", "virgl"], /--capset needs --gpu-mode virglrenderer/],
     [[...mode, "-c", "virgl,gfxstream-gles"], /--capset gfxstream-gles is not supported/],
     [[...mode, "--use-glx", "true"], /--use-glx true is not supported/],
-    [[...mode, "--use-egl", "false"], /--use-egl false is not supported/],
+    [[...mode, "--use-egl", "no"], /--use-egl must be one of true, false/],
     [[...mode, "--use-gles", "yes"], /true, false/],
     [["--capset", "virgl"], /--capset needs --virgl/],
     [["--iommu"], /--iommu is not supported/],
@@ -66,13 +67,20 @@ test("a render node or screenshot that cannot work fails at the start", async ()
 
 test("vhost-device-gpu's command line gives 3D with the capsets that it names", async () => {
   await using stack = new AsyncDisposableStack();
-  const flags = "-g virgl-renderer -c virgl --use-egl true --use-glx false --use-surfaceless true --headless";
+  const flags = "-g virgl-renderer -c virgl --use-egl false --use-glx false --use-surfaceless true --headless";
   const { guest, driver, child } = await start(stack, flags.split(" "));
   assert.equal((await driver.frontend.readConfig(12, 1))[0], 1);
   assert.equal((await guest.ask(Cmd.GET_CAPSET_INFO, [0, 0]))[6], 1);
   await child.logged(/virgl: .* es profile/);
   assert.equal(await child.kill(), 0);
 }, whyNoVirgl());
+
+test("--gpu-mode null gives a 2D card", async () => {
+  await using stack = new AsyncDisposableStack();
+  const { guest, driver } = await start(stack, ["--gpu-mode", "null"]);
+  assert.equal(driver.frontend.offeredFeatures & 1n, 0n);
+  await guest.show(1, 8, 8, noise(64));
+});
 
 test("2D loads no native library, and its flags set the monitors and the limit", async () => {
   await using stack = new AsyncDisposableStack();

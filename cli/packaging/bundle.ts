@@ -1,21 +1,22 @@
 /** `deno task bundle`. */
 import { VERSION } from "../common/options.ts";
 import { runProgram } from "../frame/program.ts";
+import { embedNoVnc } from "./embed_novnc.ts";
 import { DENO_FLAGS, DIST, EXECUTABLES, output, smokeTest } from "./executables.ts";
 
 /** The file has no extension, and must not take on the configuration of whatever folder it is run in. */
-const SHEBANG = `#!/usr/bin/env -S DENO_NO_UPDATE_CHECK=1 deno run --ext=js --no-config --no-npm ${
-  DENO_FLAGS.join(" ")
-}`;
+const SHEBANG = "#!/usr/bin/env -S DENO_NO_UPDATE_CHECK=1 deno run --ext=js --no-config --no-npm";
 
 /** Writes each executable as one file of JavaScript. */
 export async function bundle(folder: string, names: Iterable<string> = EXECUTABLES.keys()): Promise<void> {
   await Deno.mkdir(folder, { recursive: true });
+  using noVnc = await embedNoVnc();
+  const flags = ["--quiet", "--minify", "--keep-names", noVnc.flag];
   for (const name of names) {
-    const code = await output(Deno.execPath(), "bundle", "--quiet", "--minify", "--keep-names", EXECUTABLES.get(name)!);
+    const code = await output(Deno.execPath(), "bundle", ...flags, EXECUTABLES.get(name)!);
     // A compiled executable of that name may be running, and could not be written to.
     await Deno.remove(`${folder}/${name}`).catch(() => {});
-    await Deno.writeTextFile(`${folder}/${name}`, `${SHEBANG}\n${code}`, { mode: 0o755 });
+    await Deno.writeTextFile(`${folder}/${name}`, `${SHEBANG} ${DENO_FLAGS.join(" ")}\n${code}`, { mode: 0o755 });
   }
 }
 

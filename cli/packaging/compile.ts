@@ -2,6 +2,7 @@
 import { VERSION } from "../common/options.ts";
 import { parseChoice } from "../frame/args.ts";
 import { runProgram } from "../frame/program.ts";
+import { embedNoVnc } from "./embed_novnc.ts";
 import { DENO_FLAGS, DIST, EXECUTABLES, output, smokeTest } from "./executables.ts";
 
 const ARCHITECTURES = { "x86-64": "x86_64", "arm64": "aarch64" };
@@ -25,6 +26,7 @@ await runProgram({
     const runs = arch === Deno.build.arch && Deno.build.os === "linux";
     const folder = flags.out ?? DIST;
     await Deno.mkdir(folder, { recursive: true });
+    using noVnc = await embedNoVnc();
     for (const name of names.length > 0 ? names : known) {
       // An existing executable is replaced only after the new one has passed its test.
       const temporary = `${folder}/${name}-new`;
@@ -35,6 +37,7 @@ await runProgram({
           "compile",
           "-q",
           "--exclude-unused-npm",
+          noVnc.flag,
           ...DENO_FLAGS,
           "--target",
           target,

@@ -4,9 +4,12 @@ import { statPath } from "../ffi/libc/file.ts";
 import { loadVirgl } from "../ffi/libraries/virgl.ts";
 import { SHARED_OPTIONS } from "./common/options.ts";
 import { type BackendOptions, runBackend } from "./frame/mod.ts";
+import { CONSOLE_FLAGS, planConsole } from "./gpu/console.ts";
 import { logNativeMessages } from "./gpu/native_messages.ts";
 import { Screenshots } from "./gpu/screenshots.ts";
-import { FLAGS, gpuSettings, withCapsetFlag } from "./gpu/settings.ts";
+import { FLAGS as DEVICE_FLAGS, gpuSettings, withCapsetFlag } from "./gpu/settings.ts";
+
+const FLAGS = { ...DEVICE_FLAGS, ...CONSOLE_FLAGS };
 
 export const gpu: BackendOptions<typeof FLAGS> = {
   ...SHARED_OPTIONS,
@@ -28,6 +31,7 @@ export const gpu: BackendOptions<typeof FLAGS> = {
   qemuDevice: (chardev) => `-device vhost-user-gpu-pci,chardev=${chardev}`,
   start(flags, backend) {
     const settings = gpuSettings(flags);
+    const startConsole = planConsole(flags);
     const log = backend.log("virgl");
     const virgl = settings.virgl && { ...settings.virgl, onMessage: (text: string) => log.write("info", text) };
     if (virgl) backend.use(logNativeMessages(log));
@@ -37,6 +41,9 @@ export const gpu: BackendOptions<typeof FLAGS> = {
       : backend.use(new Screenshots(flags.screenshot, backend.log("screenshot")));
     const server = backend.serve((options) => serveGpu({ ...options, ...settings, virgl }));
     screenshots?.attach(server);
+    // A monitor that has passed the GPU's socket as `--fd` expects the process to end with it, input devices and all.
+    server.finished.then(() => backend.stop());
+    return startConsole?.(server.screen, backend);
   },
 };
 

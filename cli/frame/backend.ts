@@ -64,6 +64,11 @@ export interface BackendSocket {
   readonly socketPath?: string;
   /** An inherited socket. */
   readonly fd?: number;
+  /**
+   * The id of its chardev in the logged arguments for QEMU. The sockets of one guest need different ids.
+   * @default "vhost"
+   */
+  readonly chardevId?: string;
   /** Replaces the program's `qemuDevice` for this socket. */
   qemuDevice?(chardev: string): string;
 }

@@ -120,7 +120,7 @@ export class RunningBackend implements Backend {
     }, log);
     checkType("serve", "createServer(options)", server, server?.finished instanceof Promise, "a server");
     const qemuDevice = given.qemuDevice ?? this.#options.qemuDevice;
-    this.#served.push({ socket: { socketPath, qemuDevice }, log, server });
+    this.#served.push({ socket: { socketPath, chardevId: given.chardevId, qemuDevice }, log, server });
     return this.use(server);
   }
 

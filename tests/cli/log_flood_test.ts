@@ -12,8 +12,13 @@ const FORGERY = "\nforged\r\x1b[2J\u202e\n";
 /** `budgets` is how many pairs of a source and a level the flood reaches. */
 async function assertTame(child, since, budgets) {
   assert.equal(await child.kill(), 0);
-  const most = budgets * (100 + (performance.now() - since) / 1000) + 5;
-  assert.ok(child.lines.length <= most, `${child.lines.length} lines`);
+  const counts = [...Map.groupBy(child.lines, (line) => /Z (.*?):/.exec(line)?.[1]).values()].map(({ length }) =>
+    length
+  );
+  // A pair that is not flooded has at most a greeting, and a line for each front end that comes or goes.
+  const flooded = counts.filter((count) => count > 5);
+  assert.ok(flooded.length <= budgets, child.stderr);
+  assert.ok(Math.max(...counts) <= 100 + (performance.now() - since) / 1000, `${counts} lines`);
   assert.deepEqual(child.lines.filter((line) => !/^\d{4}-[\d-]+T[\d:.]+Z [A-Z]+ +\w+: [ -~]*$/.test(line)), []);
   assert.equal(child.stdout, "");
 }

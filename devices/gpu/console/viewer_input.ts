@@ -35,7 +35,7 @@ class DeviceQueue {
   readonly held = new Set<number>();
   readonly #target: InputTarget | undefined;
   readonly #screen: ConsoleOptions["screen"];
-  readonly #waiting: Report[] = [];
+  #waiting: Report[] = [];
   /** When the report that the device has now was handed to it. */
   #sentAt: number | undefined;
 
@@ -56,11 +56,15 @@ class DeviceQueue {
   /** Returns false if the report is dropped. */
   offer(report: Report): boolean {
     if (!this.#target || !this.#screen.attached || this.#waiting.length >= MAX_WAITING_REPORTS) return false;
-    if (this.#sentAt !== undefined && performance.now() - this.#sentAt > STALLED_MS) return false;
+    if (this.#isStalled()) return false;
     // Of several places in a row, only the last matters.
     if (report[0].type === EV_ABS && this.#waiting.at(-1)?.[0].type === EV_ABS) this.#waiting.pop();
     this.#enqueue(report);
     return true;
+  }
+
+  #isStalled(): boolean {
+    return this.#sentAt !== undefined && performance.now() - this.#sentAt > STALLED_MS;
   }
 
   #enqueue(report: Report): void {
@@ -75,6 +79,9 @@ class DeviceQueue {
         await target.send(report);
       } catch {
         // The device has ended, or lacks this key.
+      }
+      if (this.#isStalled()) {
+        this.#waiting = this.#waiting.filter(([{ type, value }]) => type === EV_KEY && value === UP);
       }
     }
     this.#sentAt = undefined;

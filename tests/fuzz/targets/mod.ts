@@ -2,6 +2,7 @@ import { DEVICES, echo } from "../devices/mod.ts";
 import type { MeddlingThread } from "../support/meddler.ts";
 import { fuzzDevice } from "./device.ts";
 import { fuzzMessages } from "./messages.ts";
+import { fuzzRfb } from "./rfb.ts";
 import { fuzzRings } from "./rings.ts";
 
 const SUBJECTS = [echo, ...Object.values(DEVICES)];
@@ -10,6 +11,7 @@ const SUBJECTS = [echo, ...Object.values(DEVICES)];
 export const TARGETS: Record<string, (seed: number, meddler?: MeddlingThread) => number | Promise<number>> = {
   messages: (seed) => fuzzMessages(seed % 2 ? echo : SUBJECTS[seed % SUBJECTS.length], seed),
   rings: fuzzRings,
+  rfb: fuzzRfb,
   ...Object.fromEntries(Object.entries(DEVICES).map(([name, serve]) => [name, (seed) => fuzzDevice(serve, seed)])),
   race: (seed, meddler) => fuzzDevice(SUBJECTS[seed % SUBJECTS.length], seed, meddler),
 };

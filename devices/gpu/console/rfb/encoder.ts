@@ -13,12 +13,13 @@ const TILE_PLAIN_RLE = 128;
 const RGB = 0xffffff;
 /** Deflate with a window of 32 KiB, at the fastest level. */
 const ZLIB_HEADER = Uint8Array.of(0x78, 0x01);
-/** More than headers and framing can add to a rectangle's pixels. */
-const SLACK = 1024;
+
+/** The most bytes that these become. At its fastest level, deflate spends up to 9 bits on a byte. Headers add a little. */
+const roomFor = (bytes: number) => Math.ceil(bytes * 9 / 8) + 1024;
 
 /** Encodes the rectangles of one connection, one at a time. Each has at most `MAX_RUN` tiles. */
 export class Encoder implements Disposable {
-  readonly #bytes = new Uint8Array(MAX_RUN * TILE * TILE * BYTES_PER_PIXEL + SLACK);
+  readonly #bytes = new Uint8Array(roomFor(MAX_RUN * TILE * TILE * BYTES_PER_PIXEL));
   readonly #view = new DataView(this.#bytes.buffer);
   #format: P.PixelFormat | undefined;
   #encoding = P.ENCODING_RAW;
@@ -113,7 +114,7 @@ function writeRunLength(view: DataView, at: number, length: number): number {
 /** Compresses on another thread, and returns the new length. `target` may overlap `source`. */
 function compressInto(source: Uint8Array, target: Uint8Array): Promise<number> {
   // One chunk holds all of the output, and is freed at once. V8 would let such chunks pile up beside a large guest.
-  const chunkSize = source.length + SLACK;
+  const chunkSize = roomFor(source.length);
   return new Promise((resolve, reject) => {
     deflateRaw(source, { level: 1, finishFlush: constants.Z_SYNC_FLUSH, chunkSize }, (error, output) => {
       if (error) return reject(error);

@@ -115,7 +115,7 @@ async function typePasted() {
   const missing = findUntypable(text, connection.state.characters);
   if (missing) {
     const code = missing.codePointAt(0).toString(16).toUpperCase().padStart(4, "0");
-    $("#problem").textContent = `Nothing was typed: the guest's keyboard has no key for ${missing} (U+${code}).`;
+    $("#problem").textContent = `Nothing was typed: the guest has no key for ${missing} (U+${code}).`;
     return;
   }
   $("dialog").close();

@@ -7,6 +7,7 @@ import type { FlagValues } from "../frame/flags.ts";
 import { type Backend, type Flags, UsageError } from "../frame/mod.ts";
 
 export const CONSOLE_FLAGS = {
+  "web": { value: "[HOST:]PORT", help: "Show the guest in a browser, and print the URL. Port 0 is any free one" },
   "vnc": {
     value: "ADDRESS",
     repeatable: true,
@@ -33,7 +34,8 @@ export function planConsole(
   flags: ConsoleFlags,
 ): ((screen: ScreenView, backend: Backend) => Promise<void>) | undefined {
   const vnc = vncSettings(flags);
-  if (vnc.length === 0) {
+  const web = flags.web === undefined ? undefined : parseHostAndPort("--web", flags.web, "PORT or HOST:PORT");
+  if (vnc.length === 0 && !web) {
     const stray = (["keyboard-socket", "tablet-socket"] as const).find((name) => flags[name] !== undefined);
     if (stray) throw new UsageError(`--${stray} needs --web, --vnc or --dbus`);
     return undefined;
@@ -50,6 +52,11 @@ export function planConsole(
         onError: (error) => log.write("error", error.message),
       };
     };
+    if (web) {
+      const { serveWeb } = await import("../../devices/gpu/console/web/server.ts");
+      // The URL holds the secret, so it stays out of the log.
+      backend.print(backend.use(await serveWeb({ ...optionsFor("web"), ...web })).url);
+    }
     for (const [scanout, settings] of vnc.entries()) {
       const { serveVnc } = await import("../../devices/gpu/console/vnc.ts");
       const { address } = backend.use(serveVnc({ ...optionsFor("vnc"), ...settings, scanout }));

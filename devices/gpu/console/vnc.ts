@@ -1,11 +1,12 @@
 /** VNC: the RFB protocol on a Unix or TCP socket. */
-import { checkRange, type Fd, listen, type ListenAddress, Readiness, type Watch, watch } from "../../../mod.ts";
+import { checkRange, type Fd, listen, type ListenAddress } from "../../../mod.ts";
 import { VIRTIO_GPU_MAX_SCANOUTS } from "../protocol.ts";
 import { checkConsoleOptions, type ConsoleOptions, type ConsoleServer } from "./options.ts";
-import { RfbServer, type RfbTransport } from "./rfb/server.ts";
+import { RfbServer } from "./rfb/server.ts";
+import { Socket } from "./web/socket.ts";
 
 /** How much of one viewer's input is handled before the guest and the other viewers get a turn. */
-const READ_BYTES = 1024;
+const READ_BYTES = 4096;
 
 /** Options of {@link serveVnc}. A TCP port needs `password` or `allowNoPassword`. */
 export interface VncOptions extends ConsoleOptions, ListenAddress {
@@ -50,7 +51,7 @@ export function serveVnc(options: VncOptions): VncServer {
     throw new TypeError("Cannot serve VNC: a TCP port needs a password, or allowNoPassword");
   }
   const rfb = new RfbServer(options);
-  const onClient = (fd: Fd, peer: string) => new ViewerSocket(fd, peer, (socket) => rfb.accept(socket, scanout));
+  const onClient = (fd: Fd, peer: string) => serveClient(rfb, new Socket(fd), peer, scanout);
   const listening = listen(options, onClient, options.onError);
   function shutdown(): Promise<void> {
     listening[Symbol.dispose]();
@@ -60,48 +61,9 @@ export function serveVnc(options: VncOptions): VncServer {
   return { address: listening.address, shutdown, [Symbol.asyncDispose]: shutdown };
 }
 
-class ViewerSocket implements RfbTransport {
-  readonly name: string;
-  readonly #fd: Fd;
-  readonly #watch: Watch;
-  readonly #connection: ReturnType<RfbServer["accept"]>;
-  readonly #received = new Uint8Array(READ_BYTES);
-  /** Resumes the send that waits for room in the socket. */
-  #resume: (() => void) | undefined;
-
-  constructor(fd: Fd, name: string, accept: (socket: ViewerSocket) => ReturnType<RfbServer["accept"]>) {
-    this.name = name;
-    this.#fd = fd;
-    // A read or a write fails when the viewer has gone, which is no fault.
-    this.#watch = watch(fd.raw, (ready) => this.#onReady(ready), () => this.#connection.close());
-    this.#watch.want(Readiness.READABLE);
-    this.#connection = accept(this);
-  }
-
-  #onReady(ready: number): void {
-    if (ready & Readiness.WRITABLE) {
-      this.#watch.want(Readiness.READABLE);
-      this.#resume?.();
-    }
-    const count = ready === Readiness.WRITABLE ? undefined : this.#fd.read(this.#received);
-    if (count === 0) this.#connection.close();
-    else if (count) this.#connection.receive(this.#received.subarray(0, count));
-  }
-
-  async send(bytes: Uint8Array): Promise<void> {
-    try {
-      while ((bytes = bytes.subarray(this.#fd.write(bytes) ?? 0)).length > 0) {
-        this.#watch.want(Readiness.READABLE | Readiness.WRITABLE);
-        await new Promise<void>((resolve) => this.#resume = resolve);
-      }
-    } catch {
-      this.#connection.close();
-    }
-  }
-
-  close(): void {
-    this.#watch[Symbol.dispose]();
-    this.#fd.close();
-    this.#resume?.();
-  }
+async function serveClient(rfb: RfbServer, socket: Socket, name: string, scanout: number): Promise<void> {
+  const connection = rfb.accept({ name, send: (bytes) => socket.write(bytes), close: () => socket.close() }, scanout);
+  const received = new Uint8Array(READ_BYTES);
+  for (let count; (count = await socket.read(received)) > 0;) connection.receive(received.subarray(0, count));
+  connection.close();
 }

@@ -38,6 +38,7 @@ class Ours extends AsyncDisposableStack {
     ours.bus = ours.use(await startBus());
     ours.rig = ours.use(await Rig.start(gpuOptions));
     const device = {
+      keystrokesFor: () => undefined,
       send: (events) =>
         Promise.resolve(ours.input.push(events.map((e) => `${e.type} ${e.code} ${e.value}`).join(", "))),
     };

@@ -2,7 +2,7 @@
 import { Bus, type BusMessage, sessionBusAddress } from "../../../../ffi/libraries/sd_bus.ts";
 import { checkType, errorReporter } from "../../../../mod.ts";
 import type { Size } from "../../rect.ts";
-import type { ConsoleOptions, ConsoleServer } from "../options.ts";
+import { checkConsoleOptions, type ConsoleOptions, type ConsoleServer } from "../options.ts";
 import { Clients } from "./clients.ts";
 import { Connection } from "./connection.ts";
 import { consoleObject } from "./console_object.ts";
@@ -43,7 +43,7 @@ export interface DbusOptions extends ConsoleOptions {
 export async function serveDbus(options: DbusOptions): Promise<ConsoleServer> {
   const { screen, name = "vhostkit", uuid = NIL_UUID } = options;
   const action = "serve a console on D-Bus";
-  checkType(action, "screen", screen, typeof screen?.watch === "function", "the `screen` of a GPU");
+  checkConsoleOptions(action, options);
   checkType(action, "address", options.address, typeof options.address === "string", "a string");
   checkType(action, "name", name, typeof name === "string" && !/[\0\p{NChar}]/u.test(name), "plain text");
   checkType(action, "uuid", uuid, /^\p{AHex}{8}(-\p{AHex}{4}){3}-\p{AHex}{12}$/u.test(uuid), "a UUID");

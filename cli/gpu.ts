@@ -7,7 +7,7 @@ import { type BackendOptions, runBackend } from "./frame/mod.ts";
 import { CONSOLE_FLAGS, planConsole } from "./gpu/console.ts";
 import { logNativeMessages } from "./gpu/native_messages.ts";
 import { Screenshots } from "./gpu/screenshots.ts";
-import { FLAGS as DEVICE_FLAGS, gpuSettings, withCapsetFlag } from "./gpu/settings.ts";
+import { FLAGS as DEVICE_FLAGS, gpuSettings, withCapsetFlag, withFlagName } from "./gpu/settings.ts";
 
 const FLAGS = { ...DEVICE_FLAGS, ...CONSOLE_FLAGS };
 
@@ -39,7 +39,9 @@ export const gpu: BackendOptions<typeof FLAGS> = {
     const screenshots = flags.screenshot === undefined
       ? undefined
       : backend.use(new Screenshots(flags.screenshot, backend.log("screenshot")));
-    const server = backend.serve((options) => serveGpu({ ...options, ...settings, virgl }));
+    const server = backend.serve((options) =>
+      serveGpu({ ...options, ...settings, virgl, onError: (error) => options.onError?.(withFlagName(error)) })
+    );
     screenshots?.attach(server);
     // A monitor that has passed the GPU's socket as `--fd` expects the process to end with it, input devices and all.
     server.finished.then(() => backend.stop());

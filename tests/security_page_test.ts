@@ -77,8 +77,10 @@ const SOURCES = {
     "Waiting events, held keys and lit LEDs of a saved state": "devices/input/saved_state.ts MAX_SAVED_EVENTS",
   },
   gpu: {
-    "Resources in 2D": "devices/gpu/server.ts DEFAULT_MEMORY_MIB.plain",
-    "Resources in 3D": "devices/gpu/server.ts DEFAULT_MEMORY_MIB.virgl",
+    "Resources in 2D, with small monitors": "devices/gpu/memory_limit.ts MIN_MEMORY_MIB.plain",
+    "Resources in 2D, with the largest monitors": "devices/gpu/memory_limit.ts MAX_MEMORY_MIB.plain",
+    "Resources in 3D, with small monitors": "devices/gpu/memory_limit.ts MIN_MEMORY_MIB.virgl",
+    "Resources in 3D, with the largest monitors": "devices/gpu/memory_limit.ts MAX_MEMORY_MIB.virgl",
     "Each side of a 2D resource": "devices/gpu/commands_2d.ts MAX_SIDE",
     "A picture that is shown": "devices/gpu/resource.ts MAX_BITMAP_BYTES",
     "Entries of a backing": "devices/gpu/commands_2d.ts MAX_BACKING_ENTRIES",

@@ -1,8 +1,8 @@
 /** vhost-user-gpu's flags, which are those of QEMU's program and of vhost-device-gpu, and the options that they give. */
 import { MAX_MODE_SIZE } from "../../devices/gpu/edid.ts";
+import { MIN_MEMORY_MIB } from "../../devices/gpu/memory_limit.ts";
 import type { GpuOptions, Size, VirglOptions } from "../../devices/gpu/mod.ts";
 import { VIRTIO_GPU_MAX_SCANOUTS } from "../../devices/gpu/protocol.ts";
-import { DEFAULT_MEMORY_MIB } from "../../devices/gpu/server.ts";
 import { parseChoice, parseInteger } from "../frame/args.ts";
 import { type BackendFlags, type Flags, UsageError } from "../frame/mod.ts";
 
@@ -20,7 +20,7 @@ export const FLAGS = {
   "max-memory": {
     value: "MIB",
     range: [1, 2 ** 20],
-    help: `The limit on resources (default: ${DEFAULT_MEMORY_MIB.plain}, or ${DEFAULT_MEMORY_MIB.virgl} with 3D)`,
+    help: `The limit on resources (default: by the monitors, at least ${MIN_MEMORY_MIB.plain})`,
   },
   "scanouts": {
     value: "N",
@@ -66,6 +66,13 @@ export function gpuSettings(flags: GpuFlags): Omit<GpuOptions, "virgl"> & { virg
     maxMemoryBytes: mebibytes && mebibytes * 2 ** 20,
     headless: flags.headless,
   };
+}
+
+/** Rewrites an error that names the library's option, so that it names the flag. At debug level the log shows the stack. */
+export function withFlagName(error: Error): Error {
+  if (!error.message.includes("maxMemoryBytes")) return error;
+  const rename = (text: string) => text.replace("maxMemoryBytes", "--max-memory");
+  return Object.assign(error, { stack: rename(error.stack ?? ""), message: rename(error.message) });
 }
 
 function parseSize(text: string): Size {

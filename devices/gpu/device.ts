@@ -6,6 +6,7 @@ import { commands3d } from "./commands_3d.ts";
 import { ControlQueue } from "./control_queue.ts";
 import { cursorQueue } from "./cursor_queue.ts";
 import { DisplayChannel } from "./display_channel.ts";
+import { defaultMemoryLimit } from "./memory_limit.ts";
 import { Monitors } from "./monitors.ts";
 import { Presenter } from "./presenter.ts";
 import { Config, VIRTIO_GPU_F_EDID, VIRTIO_GPU_F_VIRGL } from "./protocol.ts";
@@ -21,7 +22,7 @@ export interface GpuSetup {
   readonly renderer: Renderer | undefined;
   readonly scanouts: number | undefined;
   readonly size: Size;
-  readonly maxMemoryBytes: number;
+  readonly maxMemoryBytes: number | undefined;
   readonly headless: boolean;
   readonly onTrace?: (line: string) => void;
   readonly view: LatestScreen;
@@ -32,8 +33,10 @@ export interface GpuSetup {
 /** A GPU for one front end. Its screen keeps the last picture after the front end has left. */
 export function createGpu(connection: Connection, setup: GpuSetup): Device {
   const { renderer, view, report } = setup;
-  const resources = new Resources(setup.maxMemoryBytes);
   const monitors = new Monitors(setup.scanouts, setup.size);
+  const resources = new Resources(() =>
+    setup.maxMemoryBytes ?? defaultMemoryLimit(monitors.mostPixels, renderer ? "virgl" : "plain")
+  );
   const screen: Screen = new Screen({
     resized(id) {
       presenter.resized(id);

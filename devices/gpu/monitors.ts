@@ -16,6 +16,7 @@ export class Monitors {
   /** The first scanout id that a guest may not use. */
   #limit: number;
   #modes: readonly DisplayMode[];
+  #mostPixels: number;
   #channel: DisplayChannel | undefined;
   /** The channel that has yet to answer a query. It is sent no further one, so that queries cannot pile up. */
   #unanswered: DisplayChannel | undefined;
@@ -24,6 +25,12 @@ export class Monitors {
     this.count = this.#limit = count ?? 1;
     this.#countIsConfigured = count !== undefined;
     this.#modes = Array.from({ length: this.count }, (_, i) => ({ x: i * size.width, y: 0, ...size, enabled: true }));
+    this.#mostPixels = countPixels(this.#modes);
+  }
+
+  /** The most pixels that the monitors have had together. A guest may keep its pictures after a monitor has gone. */
+  get mostPixels(): number {
+    return this.#mostPixels;
   }
 
   setChannel(channel: DisplayChannel | undefined): void {
@@ -42,7 +49,9 @@ export class Monitors {
 
   async modes(): Promise<readonly DisplayMode[]> {
     const modes = await this.#ask((channel) => channel.getDisplayInfo());
-    return this.#modes = modes?.slice(0, this.#limit) ?? this.#modes;
+    this.#modes = modes?.slice(0, this.#limit) ?? this.#modes;
+    this.#mostPixels = Math.max(this.#mostPixels, countPixels(this.#modes));
+    return this.#modes;
   }
 
   async edid(id: number): Promise<Uint8Array> {
@@ -62,4 +71,8 @@ export class Monitors {
     const timer = setTimeout(timeout.resolve, ANSWER_TIMEOUT_MS, undefined);
     return await Promise.race([answer, timeout.promise]).finally(() => clearTimeout(timer));
   }
+}
+
+function countPixels(modes: readonly DisplayMode[]): number {
+  return modes.reduce((sum, { enabled, width, height }) => enabled ? sum + width * height : sum, 0);
 }

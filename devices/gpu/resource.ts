@@ -17,17 +17,20 @@ export interface Shape extends Size {
 
 /** Counts the memory that a guest's resources take, up to a limit. */
 export class Budget {
-  readonly #limit: number;
+  readonly #limit: () => number;
   #used = 0;
 
-  constructor(limit: number) {
+  /** `limit` gives the bytes that are allowed now. They may rise, but never fall. */
+  constructor(limit: () => number) {
     this.#limit = limit;
   }
 
   /** Throws if the limit would be exceeded. A negative count gives memory back. */
   charge(bytes: number): void {
-    if (this.#used + bytes > this.#limit) {
-      const reason = `it needs ${bytes} bytes, and ${this.#limit - this.#used} of the ${this.#limit} allowed are left`;
+    const limit = this.#limit();
+    if (this.#used + bytes > limit) {
+      const reason = `it needs ${bytes} bytes, and ${limit - this.#used} of the ${limit} allowed are left. `
+        + "Raise maxMemoryBytes to allow more";
       throw new P.CommandError(P.VIRTIO_GPU_RESP_ERR_OUT_OF_MEMORY, reason);
     }
     this.#used += bytes;
@@ -154,7 +157,7 @@ export class Resources {
   readonly #budget: Budget;
   readonly #byId = new Map<number, Resource>();
 
-  constructor(maxBytes: number) {
+  constructor(maxBytes: () => number) {
     this.#budget = new Budget(maxBytes);
   }
 

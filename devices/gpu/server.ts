@@ -18,8 +18,6 @@ import { describeRect, fits, type Rect, type Size, whole } from "./rect.ts";
 import { Renderer, type VirglOptions } from "./renderer.ts";
 import { LatestScreen, type ScreenView } from "./screen_view.ts";
 
-export const DEFAULT_MEMORY_MIB = { plain: 256, virgl: 2048 };
-
 /** Options of {@link serveGpu}. */
 export interface GpuOptions extends SocketOptions {
   /**
@@ -35,7 +33,10 @@ export interface GpuOptions extends SocketOptions {
    * @default { width: 1280, height: 800 }
    */
   size?: Size;
-  /** How much memory the guest's resources may take. By default 256 MiB, or 2 GiB with virgl. */
+  /**
+   * How much memory the guest's resources may take. The default grows with the monitors, from 256 MiB to 4 GiB, or with
+   * virgl from 2 GiB to 8 GiB.
+   */
   maxMemoryBytes?: number;
   /**
    * Send nothing to the front end's display. Scripts still see the screen.
@@ -77,12 +78,12 @@ export interface GpuServer extends Server {
  * ```
  */
 export function serveGpu(options: GpuOptions): GpuServer {
-  const { virgl, scanouts, size = DEFAULT_SIZE, headless = false, onTrace, onResize, onDamage } = options;
-  const { maxMemoryBytes = DEFAULT_MEMORY_MIB[virgl ? "virgl" : "plain"] * 2 ** 20 } = options;
+  const { virgl, scanouts, size = DEFAULT_SIZE, maxMemoryBytes, headless = false, onTrace, onResize, onDamage } =
+    options;
   if (scanouts !== undefined) checkRange("scanouts", scanouts, 1, VIRTIO_GPU_MAX_SCANOUTS);
   checkRange("width", size.width, 1, MAX_MODE_SIZE);
   checkRange("height", size.height, 1, MAX_MODE_SIZE);
-  checkRange("maxMemoryBytes", maxMemoryBytes, 1, Number.MAX_SAFE_INTEGER);
+  if (maxMemoryBytes !== undefined) checkRange("maxMemoryBytes", maxMemoryBytes, 1, Number.MAX_SAFE_INTEGER);
   if ((options.enableFeatures ?? 0n) & VIRTIO_F_ACCESS_PLATFORM) {
     throw new TypeError("Cannot serve a GPU behind an IOMMU: its backing pages are not translated");
   }

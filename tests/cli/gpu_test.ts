@@ -87,6 +87,7 @@ test("2D loads no native library, and its flags set the monitors and the limit",
   const { guest, child } = await start(stack, ["--scanouts", 2, "--resolution", "800x600", "--max-memory", 1]);
   assert.deepEqual([...(await guest.ask(Cmd.GET_DISPLAY_INFO)).subarray(12, 17)], [800, 0, 800, 600, 1]);
   assert.equal((await guest.ask(Cmd.CREATE_2D, [1, 2, 512, 512]))[0], Resp.OUT_OF_MEMORY);
+  await child.logged(/of the 1048576 allowed are left. Raise --max-memory to allow more$/);
   assert.doesNotMatch(Deno.readTextFileSync(`/proc/${child.pid}/maps`), /virgl|EGL/);
 });
 

@@ -22,6 +22,6 @@ test("a command stream one word over 4 MiB is refused unread", async () => {
 }, whyNoVirgl());
 
 test("a picture over 1 GiB is not shown, whatever memory is allowed", () => {
-  const resource = new PlainResource({ width: 16384, height: 16385, format: 2 }, new Budget(2 ** 40));
+  const resource = new PlainResource({ width: 16384, height: 16385, format: 2 }, new Budget(() => 2 ** 40));
   assert.throws(() => resource.bitmap(), /16384x16385 is too large to show/);
 });

@@ -74,6 +74,7 @@ const SOURCES = {
   input: {
     "A host device's events that wait for the guest": "devices/input/passthrough.ts MAX_BACKLOG_EVENTS",
     "Touches that are restored after such a loss": "devices/input/host_state.ts MAX_SLOTS",
+    "Characters in a line of a script": "cli/input/standard_input.ts MAX_LINE_LENGTH",
     "Waiting events, held keys and lit LEDs of a saved state": "devices/input/saved_state.ts MAX_SAVED_EVENTS",
   },
   gpu: {

@@ -1,4 +1,5 @@
 import { checkType } from "../../mod.ts";
+import { EV_ABS, EV_REP, EV_SYN, type InputEvent, REP_CODES } from "./events.ts";
 
 /** The range of an absolute axis. */
 export interface InputAxis {
@@ -37,6 +38,14 @@ export interface InputDescription {
   readonly events: Readonly<Record<number, readonly number[]>>;
   /** Its absolute axes, by code. */
   readonly axes?: Readonly<Record<number, InputAxis>>;
+}
+
+/** Whether a device has an event's type and code. Linux drops any other event without a word. */
+export function offers({ events, axes = {} }: InputDescription, { type, code }: InputEvent): boolean {
+  if (type === EV_SYN) return true;
+  if (type === EV_ABS) return code in axes;
+  if (type === EV_REP) return events[EV_REP]?.length > 0 && REP_CODES.includes(code);
+  return events[type]?.includes(code) ?? false;
 }
 
 /** Checks the types in a program's description. Its numbers are checked when they go into the configuration space. */

@@ -2,7 +2,7 @@ import type { Chain, Connection, Device, Queue } from "../../mod.ts";
 import { Backlog } from "./backlog.ts";
 import { capabilitiesChecksum, type ConfigItems, configItemsOf, ConfigSpace } from "./config_space.ts";
 import type { InputDescription } from "./description.ts";
-import { EV_KEY, EV_LED, EV_SND, type InputEvent, VirtioInputEvent } from "./events.ts";
+import { EV_KEY, EV_LED, EV_SND, type InputEvent, keyEvent, VirtioInputEvent } from "./events.ts";
 import { decodeState, encodeState, type InputState } from "./saved_state.ts";
 
 const EVENT_QUEUE = 0;
@@ -62,6 +62,11 @@ export class InputDevice {
     return this.#pressedKeys;
   }
 
+  /** The LEDs that the guest has turned on. */
+  get litLeds(): ReadonlySet<number> {
+    return this.#litLeds;
+  }
+
   createDevice(connection: Connection): Device {
     const config = new ConfigSpace(this.#configItems);
     const onQueueChange = ({ index }: Queue) => {
@@ -98,6 +103,13 @@ export class InputDevice {
     if (!this.running) return;
     this.#deliver(this.#eventQueue!, this.backlog);
     this.#eventQueue!.flush();
+  }
+
+  /** Drops the reports that wait, and releases as many of the guest's keys as it has buffers for, before it returns. */
+  releaseKeys(): void {
+    this.clear();
+    if (this.#pressedKeys.size > 0) this.push(Array.from(this.#pressedKeys, (code) => keyEvent(code, false)));
+    this.flush();
   }
 
   /** Drops the reports that wait. */

@@ -24,6 +24,9 @@ export const EV_LED = 0x11;
 export const EV_SND = 0x12;
 export const EV_REP = 0x14;
 
+/** REP_DELAY and REP_PERIOD. Linux has no bitmap for EV_REP: a device with that type has both. */
+export const REP_CODES: readonly number[] = [0, 1];
+
 export const SYN_REPORT = 0;
 export const SYN_DROPPED = 3;
 export const END_OF_REPORT: InputEvent = { type: EV_SYN, code: SYN_REPORT, value: 0 };

@@ -12,7 +12,6 @@ const MAX_SLOTS = 64;
 
 /** Makes the reports that bring a guest to the state of a host's device. `guestKeys` are down as far as the guest knows. */
 export class HostState {
-  readonly #evdev: Evdev;
   readonly #switches: readonly number[];
   /** The axes that have one value. ABS_MT_SLOT is the last, because later events refer to the slot that it chooses. */
   readonly #plainAxes: readonly number[];
@@ -20,8 +19,7 @@ export class HostState {
   readonly #slotAxes: readonly number[];
   readonly #slotCount: number;
 
-  constructor(evdev: Evdev, { events, axes = {} }: InputDescription) {
-    this.#evdev = evdev;
+  constructor({ events, axes = {} }: InputDescription) {
     this.#switches = events[EV_SW];
     // A HID device with very many axes numbers them through ABS_RESERVED into the multitouch codes, and has no slots.
     this.#slotCount = axes[ABS_MT_SLOT] && !axes[ABS_RESERVED] ? Math.min(axes[ABS_MT_SLOT].max + 1, MAX_SLOTS) : 0;
@@ -31,8 +29,7 @@ export class HostState {
   }
 
   /** The keys, switches, touches and axes as they are now. The guest ignores those that have not changed. */
-  current(guestKeys: ReadonlySet<number>): InputEvent[] {
-    const evdev = this.#evdev;
+  current(evdev: Evdev, guestKeys: ReadonlySet<number>): InputEvent[] {
     const closed = evdev.closedSwitches();
     const values = this.#slotAxes.map((code) => evdev.slots(code, MAX_SLOTS));
     return [
@@ -55,7 +52,7 @@ export class HostState {
 }
 
 /** Presses the keys in `pressed`, after releasing the guest's other keys. */
-export function keyChanges(guestKeys: ReadonlySet<number>, pressed: readonly number[]): InputEvent[] {
+function keyChanges(guestKeys: ReadonlySet<number>, pressed: readonly number[]): InputEvent[] {
   const now = new Set(pressed);
   return [...guestKeys.difference(now), ...now].map((code) => keyEvent(code, now.has(code)));
 }

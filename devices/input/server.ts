@@ -1,5 +1,5 @@
 import { checkRange, checkType, errorReporter, guarded, serve, type Server, type SocketOptions } from "../../mod.ts";
-import { checkDescription, type InputDescription } from "./description.ts";
+import { checkDescription, type InputDescription, offers } from "./description.ts";
 import { InputDevice } from "./device.ts";
 import { checkValue, type InputEvent } from "./events.ts";
 
@@ -12,8 +12,8 @@ export interface InputOptions extends SocketOptions {
 /** An input device that a script drives. */
 export interface InputServer extends Server {
   /**
-   * Sends events as one report, and resolves when the guest has them. It waits for a guest for as long as that takes, and
-   * rejects only if the server ends.
+   * Sends events as one report, and resolves when the guest has them. It waits for a guest for as long as that takes. It
+   * rejects if the device lacks the type or the code of an event, or if the server ends.
    */
   send(events: readonly InputEvent[]): Promise<void>;
 }
@@ -27,15 +27,14 @@ export function serveInput(options: InputOptions & { description: InputDescripti
   const onStatus = options.onStatus && guarded(options.onStatus, errorReporter(options.onError));
   const device = new InputDevice(options.description, { onStatus });
   let ended = false;
-  const server = serve({
-    ...options,
-    device: (connection) => device.createDevice(connection),
-    resources: {
-      [Symbol.dispose]() {
-        ended = true;
-        device.clear();
-      },
-    },
+  const resources = new DisposableStack();
+  resources.defer(() => {
+    ended = true;
+    device.clear();
+  });
+  const server = serveDevice(options, device, resources, () => {
+    if (!ended) device.releaseKeys();
+    ended = true;
   });
   return {
     ...server,
@@ -49,8 +48,28 @@ export function serveInput(options: InputOptions & { description: InputDescripti
           code: checkRange("event code", code, 0, 0xffff),
           value: checkValue("event value", value),
         }));
+        const lacking = checked.find((event) => !offers(options.description, event));
+        if (lacking) {
+          const { type, code } = lacking;
+          throw new RangeError(`Cannot send input: the device has no event of type ${type} with code ${code}`);
+        }
         if (ended) done(false);
         else device.push(checked, done);
       }),
   };
+}
+
+/** Serves `device`, and takes over `resources`. `onShutdown` is called while the guest can still be sent events. */
+export function serveDevice(
+  options: SocketOptions,
+  device: InputDevice,
+  resources: DisposableStack,
+  onShutdown: () => void,
+): Server {
+  // This listener must be added before the server's own, which hangs up on the front end.
+  options.signal?.addEventListener("abort", onShutdown);
+  resources.defer(() => options.signal?.removeEventListener("abort", onShutdown));
+  const server = serve({ ...options, resources, device: (connection) => device.createDevice(connection) });
+  const shutdown = () => (onShutdown(), server.shutdown());
+  return { ...server, shutdown, [Symbol.asyncDispose]: shutdown };
 }

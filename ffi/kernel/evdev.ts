@@ -1,6 +1,6 @@
 import { check, SystemError } from "../libc/errno.ts";
 import { type Fd, O_NONBLOCK } from "../libc/fd.ts";
-import { O_NOCTTY, O_RDONLY, O_RDWR, open } from "../libc/file.ts";
+import { O_NOCTTY, O_RDONLY, O_RDWR, open, readAll } from "../libc/file.ts";
 import { libc } from "../libc/libc.ts";
 
 /** The direction and the type of an ioctl that reads from evdev. A request adds its number and its size to this. */
@@ -10,6 +10,7 @@ const IOC_SIZESHIFT = 16;
 const EVIOCGVERSION = 0x01;
 const EVIOCGID = 0x02;
 const EVIOCGNAME = 0x06;
+const EVIOCGPHYS = 0x07;
 const EVIOCGUNIQ = 0x08;
 const EVIOCGPROP = 0x09;
 const EVIOCGMTSLOTS = 0x0a;
@@ -22,6 +23,10 @@ const EVIOCGRAB = 0x40044590;
 
 /** Enough for every bitmap and for as much of a string as virtio carries. */
 const ANSWER_SIZE = 128;
+
+const DEVICE_LIST = "/proc/bus/input/devices";
+/** Room for over 500 devices. */
+const MAX_DEVICE_LIST_SIZE = 256 * 1024;
 
 /** An open /dev/input/event node and its ioctls. Events are read from and written to `fd`. */
 export class Evdev implements Disposable {
@@ -65,6 +70,11 @@ export class Evdev implements Disposable {
     return this.#text(EVIOCGNAME);
   }
 
+  /** Where it is plugged in, such as `usb-0000:00:14.0-2/input0`. */
+  port(): string {
+    return this.#text(EVIOCGPHYS);
+  }
+
   serial(): string {
     return this.#text(EVIOCGUNIQ);
   }
@@ -102,7 +112,7 @@ export class Evdev implements Disposable {
     return this.#bits(EVIOCGSW);
   }
 
-  /** Keeps the events from everyone else, until the node is closed. */
+  /** Keeps the events from everyone else, until {@link ungrab} or until the node is closed. */
   grab(): void {
     try {
       check(libc().ioctlValue(this.fd.raw, EVIOCGRAB, 1n), `grab ${this.path}`);
@@ -112,9 +122,35 @@ export class Evdev implements Disposable {
     }
   }
 
+  ungrab(): void {
+    // This fails only if the node is not grabbed or the device has gone.
+    libc().ioctlValue(this.fd.raw, EVIOCGRAB, 0n);
+  }
+
   [Symbol.dispose](): void {
     this.fd.close();
   }
+}
+
+export interface ListedDevice {
+  readonly name: string;
+  readonly port: string;
+  /** Its folder in sysfs. That is a new one each time that a device is plugged in, whereas nodes are reused. */
+  readonly sysfs: string;
+  readonly path: string;
+}
+
+/** The devices that have an evdev node, without opening any. There are none if Linux's list cannot be read. */
+export function listDevices(): ListedDevice[] {
+  let list: string;
+  try {
+    using fd = open(DEVICE_LIST, O_RDONLY);
+    list = new TextDecoder().decode(readAll(fd, DEVICE_LIST, MAX_DEVICE_LIST_SIZE));
+  } catch {
+    return [];
+  }
+  const entries = list.matchAll(/^N: Name="(.*)"\nP: Phys=(.*)\nS: Sysfs=(.*)\nU: .*\nH: .*\b(event\d+)/gm);
+  return Array.from(entries, ([, name, port, sysfs, node]) => ({ name, port, sysfs, path: `/dev/input/${node}` }));
 }
 
 function openNode(path: string): [fd: Fd, writable: boolean] {

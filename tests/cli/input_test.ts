@@ -4,7 +4,7 @@ import { UsageError } from "../../cli/frame/mod.ts";
 import { input } from "../../cli/input.ts";
 import { inputTest } from "../devices/input/support.ts";
 import { ascii, test } from "../support/mod.ts";
-import { startWith } from "./command_line.ts";
+import { parseFlags, startWith } from "./command_line.ts";
 import { Executable } from "./executable.ts";
 
 const startInput = (args) => new Executable(args, { name: "input" });
@@ -17,9 +17,8 @@ inputTest(
     await child.logged(new RegExp(`path=${scene.socketPath} -device vhost-user-input-pci,chardev=vhost$`));
     const guest = await scene.attach();
     assert.deepEqual(await guest.reports(2), ["1:30:1", "1:30:0"]);
-    await child.input.write(ascii("tipe b\nkey esc\n"));
+    await child.input.write(ascii("key esc\n"));
     assert.deepEqual(await guest.reports(2), ["1:1:1", "1:1:0"]);
-    await child.logged(/ERROR keyboard: Line 2: Unknown command "tipe". Did you mean type\?$/);
     await child.input.close();
     await child.logged(/The script has ended/);
     await guest.status("17:1:1 17:0:0");
@@ -31,11 +30,15 @@ inputTest(
   },
 );
 
-for (const [state, script] of [["is silent", ""], ["sleeps", "sleep 600000\n"], ["waits for a guest", "click\n"]]) {
+for (
+  const [state, script] of [["is silent", ""], ["sleeps", "sleep 600000\n"], ["waits for a guest", "click\n".repeat(9)]]
+) {
   inputTest(`SIGTERM ends it while standard input is open and the script ${state}`, async (scene) => {
     const child = scene.use(startInput(["--socket-path", scene.socketPath, "--virtual", "mouse"]));
-    await child.input.write(ascii(`mark\n${script}`));
-    await child.logged(/Line 1/);
+    await child.input.write(ascii(`scroll 1\n${script}`));
+    await child.logged(/Listening/);
+    await using guest = await scene.attach();
+    assert.equal(await guest.report(), "2:8:1");
     assert.equal(await child.kill(), 0);
     assert.deepEqual([...Deno.readDirSync(scene.dir.path)], []);
   });
@@ -84,6 +87,8 @@ test("a mistake in the flags is named before anything is opened", async () => {
       "-s s --virtual mouse -n": /--virtual cannot be used with --no-grab/,
       "-s s --virtual pen": /one of keyboard, mouse, tablet/,
       "-s s --virtual mouse --delay 60001": /from 0 to 60000/,
+      "-s s --virtual mouse --layout de": /--layout needs --virtual keyboard/,
+      "-s s -p a --layout de": /--layout needs --virtual keyboard/,
       "-f 0 --virtual mouse": /reads its script from fd 0/,
     })
   ) {
@@ -92,4 +97,12 @@ test("a mistake in the flags is named before anything is opened", async () => {
       return error instanceof UsageError;
     }, line);
   }
+});
+
+test("the command lines in the manuals of vhost-device-input and QEMU's vhost-user-input are accepted", () => {
+  const list = "/dev/input/event14,/dev/input/event15";
+  const rustVmm = parseFlags(input, ["--socket-path", "/some/path/input.sock", "--event-list", list]);
+  assert.deepEqual([rustVmm["socket-path"], rustVmm["event-list"]], ["/some/path/input.sock", [list]]);
+  const qemu = parseFlags(input, ["--socket-path=input.sock", "--evdev-path=/dev/input/event17"]);
+  assert.deepEqual([qemu["socket-path"], qemu["evdev-path"]], ["input.sock", "/dev/input/event17"]);
 });

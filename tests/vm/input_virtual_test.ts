@@ -3,15 +3,23 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { gunzipSync } from "node:zlib";
 import { PRINTABLE, textOf } from "../devices/input/support.ts";
-import { backEndCommand, Child, Guest, loggedArguments, TempDir, testOn } from "./harness/mod.ts";
+import { Apt, backEndCommand, cached, Child, Guest, loggedArguments, TempDir, testOn } from "./harness/mod.ts";
 
-const KINDS = ["keyboard", "mouse", "tablet"];
+/** The German keyboard comes last, so `nodeOf` finds the other. */
+const DEVICES = {
+  keyboard: ["--virtual=keyboard"],
+  mouse: ["--virtual=mouse"],
+  tablet: ["--virtual=tablet"],
+  german: ["--virtual=keyboard", "--layout=de"],
+};
 const EVENT_SIZE = 24;
 /** A reader that has lost events waits this long for them. */
 const READ_TIMEOUT_S = 180;
 
 const nodeOf = (guest: Guest, kind: string) =>
-  guest.run(`echo /dev/input/$(grep -lx 'vhostkit ${kind}' /sys/class/input/event*/device/name | cut -d/ -f5)`);
+  guest.run(
+    `echo /dev/input/$(grep -lx 'vhostkit ${kind}' /sys/class/input/event*/device/name | cut -d/ -f5 | head -n 1)`,
+  );
 
 /** Has a program in the guest read `count` events while the back end runs `script`. */
 async function eventsFrom(guest: Guest, backEnd: Child, script: string, count: number) {
@@ -30,22 +38,36 @@ async function eventsFrom(guest: Guest, backEnd: Child, script: string, count: n
   });
 }
 
+/** The console's own German keymap, which does not come from XKB. */
+async function germanKeymap(): Promise<Uint8Array> {
+  const root = await cached("stable-console-data", async (folder) => {
+    const apt = await Apt.open("stable");
+    await apt.unpack(await apt.closure(["console-data"]), folder);
+  });
+  const folder = `${root}/usr/share/keymaps/i386`;
+  const read = (path) =>
+    gunzipSync(Deno.readFileSync(path)).toString("latin1")
+      .replace(/^include "(.+?)(?:\.inc|\.kmap)?"/gm, (_, name) => read(`${folder}/include/${name}.inc.gz`));
+  return Buffer.from(read(`${folder}/qwertz/de-latin1.kmap.gz`), "latin1");
+}
+
 const spell = (events) =>
   events.map(({ type, code, value }) => type === 0 && code === 0 ? "|" : `${type}:${code}:${value}`).join(" ");
 
 await testOn("sid", "virtual input devices reach a reader of evdev", async (t) => {
   using dir = new TempDir();
   await using stack = new AsyncDisposableStack();
-  const backEnds = KINDS.map((name) =>
+  const backEnds = Object.entries(DEVICES).map(([name, flags]) =>
     stack.use(
-      new Child(backEndCommand("input", ["--socket-path", dir.file(name), "--virtual", name]), { name, input: true }),
+      new Child(backEndCommand("input", ["--socket-path", dir.file(name), ...flags]), { name, input: true }),
     )
   );
-  const [keyboard, mouse, tablet] = backEnds;
+  const [keyboard, mouse, tablet, german] = backEnds;
   await using guest = await Guest.boot({
     stack: "sid",
     modules: ["virtio_input", "evdev"],
-    programs: ["evtest"],
+    programs: ["evtest", ["loadkeys", "kbd"]],
+    files: { "/de.map": await germanKeymap() },
     qemuArgs: (await Promise.all(backEnds.map((backEnd) => loggedArguments(backEnd, backEnd.name)))).flat(),
     peers: backEnds,
   });
@@ -56,6 +78,21 @@ await testOn("sid", "virtual input devices reach a reader of evdev", async (t) =
     const events = await eventsFrom(guest, keyboard, `type ${text}\n`, 4 * (text.length + shifted));
     assert.equal(events.filter(({ type, code }) => type === 0 && code === 3).length, 0, "SYN_DROPPED");
     assert.equal(textOf(events), text);
+  });
+
+  await t.step("the key that a US keyboard lacks arrives, and stays down until it is released", async () => {
+    const events = await eventsFrom(guest, keyboard, "press 102nd\nkey f24\nrelease\n", 8);
+    assert.equal(spell(events), "1:86:1 | 1:194:1 | 1:194:0 | 1:86:0 |");
+  });
+
+  await t.step("a console with a German keymap reads what --layout de types", async () => {
+    const text = `Müller ÄÖÜäöß §°²³µ café crème château ${PRINTABLE}`;
+    await guest.run("/usr/bin/loadkeys -u /de.map");
+    const reader = guest.spawn("exec 4</dev/tty1; echo open; head -n 2 <&4 | tail -n 1 | base64");
+    await reader.printed("open");
+    // The first Enter ends the line that the steps above have left on the console.
+    await german.write(`key enter\ntype ${text}\nkey enter\n`);
+    assert.equal(Buffer.from((await reader.output()).slice("open".length), "base64").toString(), `${text}\n`);
   });
 
   await t.step("a tablet has its ranges, and points", async () => {
@@ -74,8 +111,10 @@ await testOn("sid", "virtual input devices reach a reader of evdev", async (t) =
 
   await t.step("a mouse moves, clicks and scrolls", async () => {
     assert.equal(
-      spell(await eventsFrom(guest, mouse, "move -5 7\nclick left\nclick right\nclick middle\nscroll -3\n", 17)),
-      "2:0:-5 2:1:7 | 1:272:1 | 1:272:0 | 1:273:1 | 1:273:0 | 1:274:1 | 1:274:0 | 2:8:-3 |",
+      spell(
+        await eventsFrom(guest, mouse, "move -5 7\nclick left\nclick right\nclick middle\nscroll -3\nhscroll 2\n", 19),
+      ),
+      "2:0:-5 2:1:7 | 1:272:1 | 1:272:0 | 1:273:1 | 1:273:0 | 1:274:1 | 1:274:0 | 2:8:-3 | 2:6:2 |",
     );
   });
 

@@ -5,7 +5,7 @@ import { Driver, serve, VIRTIO_F_EVENT_IDX, VIRTIO_F_RING_PACKED } from "../../.
 import { fromHex, turns, within } from "../../support/mod.ts";
 import { eventsOf, inputTest, type Scene } from "./support.ts";
 
-const description = { name: "Test", events: { 1: [30], 4: [4], 0x11: [0, 1], 0x12: [1] } };
+const description = { name: "Test", events: { 1: [30], 2: [0x108], 4: [4], 0x11: [0, 1], 0x12: [1] } };
 const LONG = "4:4:1 4:4:2 4:4:3 4:4:4 4:4:5 4:4:6 4:4:7 4:4:8 4:4:9";
 
 const start = (scene: Scene, options = {}) => scene.use(serveInput({ ...scene.options, description, ...options }));
@@ -31,7 +31,7 @@ for (const [name, features] of Object.entries(RINGS)) {
     const guest = await scene.attach(features);
     const reports = Array.from(
       { length: 70 },
-      (_, n) => Array.from({ length: n + 1 }, (_, i) => `4:${n}:${-1 - i}`).join(" "),
+      (_, n) => Array.from({ length: n + 1 }, (_, i) => `4:4:${-100 * n - 1 - i}`).join(" "),
     );
     const sent = Promise.all(reports.map((report) => server.send(eventsOf(report))));
     assert.deepEqual(await guest.reports(reports.length), reports);
@@ -89,6 +89,33 @@ inputTest("a report with a wrong event is refused whole", async (scene) => {
   server.send(eventsOf("1:30:0"));
   assert.equal(await (await scene.attach()).report(), "1:30:0");
 });
+
+inputTest("an event that the device does not have is refused, since the guest would drop it", async (scene) => {
+  const events = { ...description.events, 0x14: [0] };
+  const server = start(scene, { description: { name: "", events, axes: { 1: { min: 0, max: 9 } } } });
+  for (const [type, code] of [[1, 86], [2, 8], [3, 0], [5, 0], [0x14, 2]]) {
+    await assert.rejects(server.send(eventsOf(`1:30:1 ${type}:${code}:1`)), {
+      name: "RangeError",
+      message: `Cannot send input: the device has no event of type ${type} with code ${code}`,
+    });
+  }
+  server.send(eventsOf("3:1:5 0:2:0 20:1:30 17:1:1"));
+  assert.equal(await (await scene.attach()).report(), "3:1:5 0:2:0 20:1:30 17:1:1");
+});
+
+for (const way of ["shutdown()", "its signal"]) {
+  inputTest(`a server that ends by ${way} lets go of the keys that are down`, async (scene) => {
+    const stop = new AbortController();
+    const server = start(scene, { signal: stop.signal });
+    const guest = await scene.attach();
+    await server.send(eventsOf("1:30:1"));
+    assert.equal(await guest.report(), "1:30:1");
+    await guest.driver.frontend.readConfig(0, 1);
+    if (way === "its signal") stop.abort();
+    else server.shutdown();
+    assert.equal(await guest.report(), "1:30:0");
+  });
+}
 
 inputTest("the server's end rejects the reports that wait, and later ones", async (scene) => {
   const server = start(scene);

@@ -14,7 +14,11 @@ const KEYS = `esc=1 escape=1 1=2 0=11 minus=12 -=12 equal=13 backspace=14 tab=15
   kp5=76 kp6=77 kpplus=78 kp1=79 kp2=80 kp3=81 kp0=82 kpdot=83 f11=87 f12=88 kpenter=96 rightctrl=97 kpslash=98 sysrq=99
   print=99 rightalt=100 altgr=100 home=102 up=103 pageup=104 left=105 right=106 end=107 down=108 pagedown=109 insert=110
   delete=111 del=111 mute=113 volumedown=114 volumeup=115 power=116 pause=119 meta=125 leftmeta=125 super=125
-  rightmeta=126 menu=127`.split(/\s+/).map((pair) => pair.split("="));
+  rightmeta=126 menu=127 control=29 win=125 windows=125 cmd=125 command=125 option=56 pgup=104 pgdn=109 pgdown=109
+  Page_Down=109 ins=110 ret=28 spc=57 bksp=14 prtsc=99 printscreen=99 break=119 compose=127 comma=51 dot=52 period=52
+  slash=53 backslash=43 zenkakuhankaku=85 102nd=86 ro=89 katakana=90 hiragana=91 henkan=92 katakanahiragana=93
+  muhenkan=94 hangeul=122 hanja=123 yen=124 sleep=142 wakeup=143 nextsong=163 playpause=164 previoussong=165 f13=183
+  f24=194`.split(/\s+/).map((pair) => pair.split("="));
 
 inputTest("the keyboard types every printable character, tabs and line ends", async (scene) => {
   const [keyboard, guest] = await start(scene, serveKeyboard);
@@ -60,6 +64,47 @@ inputTest("a combination goes down in order and up in reverse, and calls keep th
   await all;
 });
 
+inputTest("a combination has the usual spellings", async (scene) => {
+  const [keyboard, guest] = await start(scene, serveKeyboard);
+  for (
+    const [combination, codes] of Object.entries({
+      "Ctrl-C": [29, 46],
+      "control + c ": [29, 46],
+      "ctrl-alt-del": [29, 56, 111],
+      "Win+Page Down": [125, 109],
+      "ctrl+-": [29, 12],
+      "ctrl--": [29, 12],
+      "ctrl++": [29, 42, 13],
+      "ctrl+shift+plus": [29, 42, 13],
+      "_": [42, 12],
+    })
+  ) {
+    keyboard.key(combination);
+    const expected = [...codes.map((code) => `1:${code}:1`), ...codes.toReversed().map((code) => `1:${code}:0`)];
+    assert.deepEqual(await guest.reports(expected.length), expected, combination);
+  }
+});
+
+inputTest("keys stay down from press() to release(), which by default releases all", async (scene) => {
+  const [keyboard, guest] = await start(scene, serveKeyboard);
+  const { press, key, release } = keyboard;
+  const all = Promise.all([press("alt+shift"), press("a"), key("tab"), release("a"), release(), release(), key("b")]);
+  assert.equal(
+    (await guest.reports(10)).join(" "),
+    "1:56:1 1:42:1 1:30:1 1:15:1 1:15:0 1:30:0 1:42:0 1:56:0 1:48:1 1:48:0",
+  );
+  await all;
+});
+
+inputTest("a drag ends exactly where it should, and a wrong one sends nothing", async (scene) => {
+  const [mouse, guest] = await start(scene, serveMouse);
+  await assert.rejects(mouse.drag(1, 1, 32768, 0), /coordinate 32768/);
+  await assert.rejects(mouse.drag(1, 1, 1, 1, "top"), /Cannot drag with "top"/);
+  mouse.drag(3, 4, 20, -8, "right");
+  const steps = [3, 2, 3, 2, 3, 2, 3, 2].map((x) => `2:0:${x} 2:1:-1`);
+  assert.deepEqual(await guest.reports(11), ["2:0:3 2:1:4", "1:273:1", ...steps, "1:273:0"]);
+});
+
 inputTest("long text waits for a guest, and none is dropped", async (scene) => {
   const text = "the quick brown fox ".repeat(150);
   const typed = scene.use(serveKeyboard({ ...scene.options, delayMs: 0 })).type(text);
@@ -71,7 +116,7 @@ inputTest("a character or a key that does not exist is named, and nothing of tha
   const [keyboard, guest] = await start(scene, serveKeyboard);
   await assert.rejects(keyboard.type("ab😀"), /no key for "😀"/);
   await assert.rejects(keyboard.type("a\x07"), /no key for "\\u0007"/);
-  for (const keys of ["ctrl+nope", "ctrl+", "", "!", "ctrl-c"]) {
+  for (const keys of ["ctrl+nope", "ctrl+", "ctrl-", "", " ", "+a", "ctrl++c", "ctrl c", "ü", "constructor"]) {
     await assert.rejects(keyboard.key(keys), /Cannot press/);
   }
   keyboard.type("z");
@@ -138,6 +183,7 @@ inputTest("an argument of the wrong type is named with its type", async (scene) 
   assert.throws(describe({ events: { 1: 30 } }), named("description.events[1]", "number"));
   assert.throws(() => serveEvdev({ ...scene.options, evdevPath: 3 }), named("evdevPath", "number"));
   assert.throws(() => serveKeyboard({ ...scene.options, onStatus: true }), named("onStatus", "boolean"));
+  assert.throws(() => serveKeyboard({ ...scene.options, layout: 7 }), named("layout", "number"));
   const keyboard = scene.use(serveKeyboard(scene.options));
   await assert.rejects(keyboard.type(42), named("text", "number"));
   await assert.rejects(keyboard.key(["ctrl", "c"]), named("combination", "array"));

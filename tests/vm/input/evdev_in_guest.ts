@@ -1,11 +1,12 @@
 /** Runs inside the guest of ../input_evdev_test.ts, and nowhere else: it makes, opens and grabs input devices. */
 import assert from "node:assert/strict";
 import { serveEvdev } from "../../../devices/input/mod.ts";
+import { Evdev } from "../../../ffi/kernel/evdev.ts";
 import { O_NONBLOCK } from "../../../ffi/libc/fd.ts";
 import { O_RDONLY, open } from "../../../ffi/libc/file.ts";
 import { Executable } from "../../cli/executable.ts";
 import { InputGuest, inScene, type Scene } from "../../devices/input/support.ts";
-import { ascii, u16, u32 } from "../../support/mod.ts";
+import { ascii, u16, u32, until } from "../../support/mod.ts";
 import { moveDriver, saveDevice } from "../../support/moving_driver.ts";
 import { type Capabilities, nodeIn, Uinput, waitingEvents } from "./uinput.ts";
 
@@ -204,6 +205,119 @@ inputTest("unplugging lets go of keys and touches, and is reported once", async 
   assert.equal(await guest.report(), "1:330:0 3:47:0 3:57:-1 3:47:1 3:57:-1");
   await eventsRead(guest);
   assert.match(scene.errors.pop()!, /^Cannot read \/dev\/input\/event\d+ any more: it has been unplugged/);
+});
+
+/** Taps S, and returns whether a program on the host heard it. */
+function hostHears(device: Uinput): boolean {
+  using host = open(device.path, O_RDONLY | O_NONBLOCK);
+  device.emit("1:31:1", "1:31:0");
+  return waitingEvents(host).length > 0;
+}
+
+inputTest("the host has its device before a guest runs, in a pause, and after the VM has gone", async (scene) => {
+  const device = scene.use(new Uinput(KEYBOARD));
+  const left = Promise.withResolvers<void>();
+  scene.use(serveEvdev({ ...scene.options, evdevPath: device.path, onDisconnect: left.resolve }));
+  assert.ok(hostHears(device));
+  const guest = await scene.attach();
+  assert.ok(!hostHears(device));
+  assert.deepEqual(await guest.reports(2), ["1:31:1", "1:31:0"]);
+  await guest.driver.pause();
+  assert.ok(hostHears(device));
+  await guest.driver.resume();
+  await eventsRead(guest);
+  assert.ok(!hostHears(device));
+  await guest[Symbol.asyncDispose]();
+  await left.promise;
+  assert.ok(hostHears(device));
+  await scene.attach();
+  assert.ok(!hostHears(device));
+});
+
+inputTest("the grab waits until every key is up, so that none stays down on the host", async (scene) => {
+  const device = scene.use(new Uinput(KEYBOARD));
+  const host = scene.use(open(device.path, O_RDONLY | O_NONBLOCK));
+  device.emit("1:29:1 1:30:1");
+  scene.use(serveEvdev({ ...scene.options, evdevPath: device.path }));
+  const guest = await scene.attach();
+  assert.equal(await guest.report(), "1:29:1 1:30:1");
+  for (const report of ["1:30:0", "1:29:0", "1:46:1"]) {
+    device.emit(report);
+    assert.equal(await guest.report(), report);
+  }
+  assert.deepEqual(waitingEvents(host), ["1:29:1", "1:30:1", "1:30:0", "1:29:0"]);
+});
+
+inputTest("a device that another program grabs first is reported once, and grabbed when it is free", async (scene) => {
+  const device = scene.use(new Uinput(KEYBOARD));
+  scene.use(serveEvdev({ ...scene.options, evdevPath: device.path }));
+  const other = scene.use(new Evdev(device.path));
+  other.grab();
+  const guest = await scene.attach();
+  assert.match(scene.errors.pop()!, /Another program has grabbed it/);
+  other.ungrab();
+  assert.ok(hostHears(device));
+  assert.deepEqual(await guest.reports(2), ["1:31:1", "1:31:0"]);
+  assert.ok(!hostHears(device));
+});
+
+/** The usual deadline is too short under emulation. */
+const next = (list: string[]) => until(() => list.shift(), 120_000, { intervalMs: 50 });
+
+async function unplug(scene: Scene, device: Uinput): Promise<void> {
+  device[Symbol.dispose]();
+  assert.match(await next(scene.errors), /it has been unplugged/);
+}
+
+inputTest("a device that is plugged in again is used again, with its LEDs and its grab", async (scene) => {
+  const back = [];
+  let { device, guest } = await passed(scene, KEYBOARD, { onReplug: (path) => back.push(path) });
+  for (let i = 0; i < 2; i++) {
+    await unplug(scene, device);
+    await guest.status("17:1:1");
+    device = scene.use(new Uinput(KEYBOARD));
+    assert.equal(await next(back), device.path);
+    assert.deepEqual(waitingEvents(device.fd), ["17:1:1"]);
+    assert.ok(!hostHears(device));
+    assert.deepEqual(await guest.reports(2), ["1:31:1", "1:31:0"]);
+  }
+});
+
+inputTest("a device is found under a new number, and neither a stranger nor a twin is taken for it", async (scene) => {
+  const back = [];
+  const capabilities = { ...KEYBOARD, port: "usb-1" };
+  const twin = scene.use(new Uinput(capabilities));
+  const { device, guest } = await passed(scene, capabilities, { onReplug: (path) => back.push(path) });
+  await unplug(scene, device);
+  const stranger = scene.use(new Uinput({ events: { 1: [31] }, port: "usb-1" }));
+  const elsewhere = scene.use(new Uinput({ ...KEYBOARD, port: "usb-2" }));
+  assert.equal(stranger.path, device.path);
+  assert.equal(
+    await next(scene.errors),
+    `Cannot use ${device.path}: it is now "Test device", which differs from the unplugged device`,
+  );
+  const returned = scene.use(new Uinput(capabilities));
+  assert.equal(await next(back), returned.path);
+  assert.deepEqual([twin, stranger, elsewhere, returned].map(hostHears), [true, true, true, false]);
+  assert.deepEqual(await guest.reports(2), ["1:31:1", "1:31:0"]);
+});
+
+inputTest("a symbolic link is followed to another port, and SIGTERM ends the wait for a device", async (scene) => {
+  const device = scene.use(new Uinput({ ...KEYBOARD, port: "usb-1" }));
+  const link = scene.dir.join("by-id");
+  Deno.symlinkSync(device.path, link);
+  const child = scene.use(startInput(["-s", scene.socketPath, "-p", link]));
+  await child.logged(/Listening/);
+  const moved = scene.use(new Uinput({ ...KEYBOARD, port: "usb-2" }));
+  device[Symbol.dispose]();
+  await child.logged(/unplugged/);
+  Deno.removeSync(link);
+  Deno.symlinkSync(moved.path, link);
+  await child.logged(/INFO .*The device is back, as .*by-id$/);
+  assert.deepEqual(await heardByHost(moved, scene.socketPath), []);
+  moved[Symbol.dispose]();
+  await child.logged(/unplugged/, 2);
+  assert.equal(await child.kill(), 0);
 });
 
 for (const way of ["shutdown()", "its signal"]) {

@@ -13,6 +13,7 @@ const UI_SET_EVBIT = 0x40045564;
 const UI_SET_PROPBIT = 0x4004556e;
 /** UI_SET_KEYBIT and the like, by type of event, as distances from UI_SET_EVBIT. */
 const CODE_SETTERS = { 1: 1, 2: 2, 4: 4, 5: 9, 0x11: 5, 0x12: 6 };
+const UI_SET_PHYS = 0x4008556c;
 const UI_GET_SYSNAME = 0x8040552c;
 const EVENT_SIZE = 24;
 
@@ -21,6 +22,7 @@ export interface Capabilities {
   /** The minimum, the maximum, the fuzz, the flat and the resolution. */
   axes?: Record<number, number[]>;
   properties?: number[];
+  port?: string;
 }
 
 /** The events that wait on an evdev node or on uinput, without the ends of reports. */
@@ -41,7 +43,7 @@ export class Uinput implements Disposable {
   readonly fd = open("/dev/uinput", O_RDWR | O_NONBLOCK);
   readonly path: string;
 
-  constructor({ events, axes = {}, properties = [] }: Capabilities) {
+  constructor({ events, axes = {}, properties = [], port = "" }: Capabilities) {
     const set = (request, value) => check(libc().ioctlValue(this.fd.raw, request, BigInt(value)), "set a bit");
     const call = (request, bytes) => (check(libc().ioctl(this.fd.raw, request, bytes), "set up uinput"), bytes);
     for (const [type, codes] of Object.entries(events)) {
@@ -53,6 +55,7 @@ export class Uinput implements Disposable {
       call(UI_ABS_SETUP, u32(Number(code), 0, min, max, fuzz, flat, resolution));
     }
     for (const property of properties) set(UI_SET_PROPBIT, property);
+    if (port) call(UI_SET_PHYS, ascii(`${port}\0`));
     call(UI_DEV_SETUP, cat(u16(3, 0x1234, 0xabcd, 0x111), ascii("Test device".padEnd(80, "\0")), u32(0)));
     set(UI_DEV_CREATE, 0);
     const [name] = new TextDecoder().decode(call(UI_GET_SYSNAME, new Uint8Array(64))).split("\0");

@@ -91,6 +91,8 @@ export class DisplayChannel implements Disposable {
   readonly #trace: ((line: string) => void) | undefined;
   /** The protocol features that both sides support. */
   readonly #features: Promise<bigint>;
+  /** One bit for each scanout that has had no pixels since {@link setScanout}. */
+  #newScanouts = 0;
   #state: State = "ready";
   #drained: PromiseWithResolvers<void> | undefined;
 
@@ -167,10 +169,12 @@ export class DisplayChannel implements Disposable {
   setScanout(scanout: number, size: Size | undefined): void {
     const fields = { scanout_id: checkScanout(scanout), width: size?.width, height: size?.height };
     this.#send(D.VHOST_USER_GPU_SCANOUT, fields);
+    this.#newScanouts |= 1 << scanout;
   }
 
   /**
    * Shows new pixels in a part of a scanout. They are not copied, so leave them alone while the channel is busy.
+   * The first update after {@link setScanout} is followed by one that repeats its first pixel, for QEMU's GL window.
    *
    * @param pixels Each as blue, green, red and an unused byte.
    * @param stride The bytes from one row to the next.
@@ -194,6 +198,11 @@ export class DisplayChannel implements Disposable {
     }
     const rows = { bytes: pixels, start, stride, length, count: height };
     this.#send(D.VHOST_USER_GPU_UPDATE, { scanout_id: checkScanout(scanout), x, y, width, height }, rows);
+    if (!(this.#newScanouts & 1 << scanout)) return;
+    // At the first update QEMU only switches to the scanout's new surface. Its GL window is not redrawn until the next.
+    this.#newScanouts &= ~(1 << scanout);
+    const pixel = { ...rows, length: BYTES_PER_PIXEL, count: 1 };
+    this.#enqueue(D.VHOST_USER_GPU_UPDATE, { scanout_id: scanout, x, y, width: 1, height: 1 }, pixel);
   }
 
   /** Shows the cursor at a position. If `image` is given, a copy of it becomes the cursor's picture. */

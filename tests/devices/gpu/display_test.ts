@@ -5,7 +5,7 @@ import { receiveMessage } from "../../../ffi/libc/socket_message.ts";
 import { fdCount, test, turns, until, within } from "../../support/mod.ts";
 import { Display } from "./support/display.ts";
 import { Cmd, encode, noise } from "./support/guest.ts";
-import { Rig } from "./support/rig.ts";
+import { crop, Rig } from "./support/rig.ts";
 
 const [WIDTH, HEIGHT] = [1600, 1200];
 const RECT = { x: 1, y: 2, width: 3, height: 4 };
@@ -87,10 +87,11 @@ test("a display that stops reading gets the rest of its message, and then all la
   }
   await rig.driver.frontend.readConfig(0, 16);
   display.reading = true;
-  await until(() => display.log.length === 4);
+  await until(() => display.log.length === 5);
   assert.deepEqual(display.takeLog(), [
     "SCANOUT 0 1600 1200",
     "UPDATE 0 0 0 1600 1200",
+    "UPDATE 0 0 0 1 1",
     "CURSOR_UPDATE 0 5 599 0 0",
     "UPDATE 0 0 100 1600 500",
   ]);
@@ -109,7 +110,12 @@ test("a new display gets the whole screen, even if the old one left in the middl
   assert.deepEqual(display.takeLog(), [], "the next start may be a reboot");
   await rig.driver.resume();
   await rig.showing(noise(WIDTH * HEIGHT));
-  assert.deepEqual(display.takeLog(), ["CURSOR_UPDATE 0 5 6 0 0", "SCANOUT 0 1600 1200", "UPDATE 0 0 0 1600 1200"]);
+  assert.deepEqual(await rig.sent(), [
+    "CURSOR_UPDATE 0 5 6 0 0",
+    "SCANOUT 0 1600 1200",
+    "UPDATE 0 0 0 1600 1200",
+    "UPDATE 0 0 0 1 1",
+  ]);
 
   await rig.driver.pause();
   await rig.plugIn();
@@ -154,6 +160,25 @@ test("headless, the display stays open and hears nothing, and a script still see
   assert.deepEqual([display.closed, display.log, rig.gpu.rgba().width], [false, [], 8]);
   await rig.gpu.shutdown();
   await until(() => display.closed);
+});
+
+test("the channel repeats a pixel after the first update of each new size, and after no other", async () => {
+  using display = new Display();
+  using channel = new DisplayChannel(display.theirs);
+  const pixels = noise(1 + 12);
+  const update = (scanout) => channel.update(scanout, RECT, new Uint8Array(pixels.buffer), 12, 4);
+  for (const side of [8, 9]) {
+    for (const scanout of [0, 15]) channel.setScanout(scanout, { width: side, height: side });
+    for (const scanout of [15, 0, 15, 0]) update(scanout);
+    channel.setScanout(1, { width: side, height: side });
+    update(1);
+    await channel.getDisplayInfo();
+    assert.deepEqual(display.takeLog().filter((line) => line.startsWith("UPDATE")), [
+      ...["UPDATE 15 1 2 3 4", "UPDATE 15 1 2 1 1", "UPDATE 0 1 2 3 4", "UPDATE 0 1 2 1 1"],
+      ...["UPDATE 15 1 2 3 4", "UPDATE 0 1 2 3 4", "UPDATE 1 1 2 3 4", "UPDATE 1 1 2 1 1"],
+    ]);
+    assert.deepEqual(crop(display.surfaces[1].pixels, side, Object.values(RECT)), pixels.slice(1));
+  }
 });
 
 test("the channel sends a DMABUF with its fd, and its modifier only to a display that knows of them", async () => {

@@ -25,7 +25,7 @@ testBoth("only the damaged rectangle is copied and sent, from a backing in odd p
   await rig.plugIn();
   const [before, after] = [noise(100 * 50, 1), noise(100 * 50, 2)];
   const backing = await rig.guest.show(1, 100, 50, before, { pieceBytes: 333 });
-  assert.deepEqual(await rig.sent(), ["SCANOUT 0 100 50", "UPDATE 0 0 0 100 50"]);
+  assert.deepEqual(await rig.sent(), ["SCANOUT 0 100 50", "UPDATE 0 0 0 100 50", "UPDATE 0 0 0 1 1"]);
   backing.fill(after);
   await rig.guest.draw(1, 100, [10, 20, 70, 9]);
   assert.deepEqual(await rig.sent(), ["UPDATE 0 10 20 70 9"]);
@@ -100,7 +100,7 @@ testBoth("resource 0, an empty rectangle, or releasing the shown resource, turns
   await rig.guest.run(Cmd.SET_SCANOUT, [0, 0, 20, 10, 0, 1]);
   await rig.guest.run(Cmd.UNREF, [1, 0]);
   assert.equal(await rig.gpu.png(), undefined);
-  const cycle = ["SCANOUT 0 20 10", "UPDATE 0 0 0 20 10", "SCANOUT 0 0 0"];
+  const cycle = ["SCANOUT 0 20 10", "UPDATE 0 0 0 20 10", "UPDATE 0 0 0 1 1", "SCANOUT 0 0 0"];
   assert.deepEqual(await rig.sent(), [...cycle, ...cycle, ...cycle]);
   assert.equal(rig.events.at(-1), "resize 0 off");
 });

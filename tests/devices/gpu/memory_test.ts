@@ -4,10 +4,10 @@ import { runScript, test, until } from "../../support/mod.ts";
 import { Cmd, encode, noise } from "./support/guest.ts";
 import { Rig, whyNoVirgl } from "./support/rig.ts";
 
-/** What the display had on its first scanout after each update. */
+/** What the display had on its first scanout after each update, except for those that repeat one pixel. */
 function picturesOn(display) {
   const pictures = [];
-  display.onUpdate = () => pictures.push(display.surfaces[0].pixels.slice());
+  display.onUpdate = (_x, _y, width) => width > 1 && pictures.push(display.surfaces[0].pixels.slice());
   return pictures;
 }
 

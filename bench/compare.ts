@@ -47,7 +47,8 @@ export interface Row<C extends Contender> {
   readonly lessIsBetter?: boolean;
   /** The second contender is a peer, and this is the ratio to it that we aim for, if any. */
   readonly peer?: { readonly target?: number };
-  /** The most that the first contender's figure is meant to be. */
+  /** The least and the most that the first contender's figure is meant to be. */
+  readonly least?: number;
   readonly most?: number;
   /** The first is compared with each of the others. */
   readonly contenders: readonly C[];
@@ -114,6 +115,7 @@ export async function compare<C extends Contender>(row: Row<C>, settings: Settin
   for (const tally of tallies) {
     console.log(tally.describe(row.workUnit, tally === ours ? undefined : ours.median).trimEnd());
   }
+  if (row.least) judge(`at least ${row.least}`, ours.median >= row.least);
   if (row.most) judge(`at most ${row.most}`, ours.median <= row.most);
   if (!row.peer) return;
   const { target } = row.peer;

@@ -6,6 +6,7 @@ import type { Settings } from "./compare.ts";
 import { benchCopies } from "./copies.ts";
 import { benchFootprint } from "./footprint.ts";
 import { benchGpu } from "./gpu/suite.ts";
+import { benchVnc } from "./gpu/vnc.ts";
 import { benchNet } from "./net/suite.ts";
 import { describeMachine } from "./process.ts";
 import { benchVsock } from "./vsock/suite.ts";
@@ -34,6 +35,7 @@ await runProgram({
     await benchVsock(settings);
     await benchNet(settings);
     await benchGpu(settings);
+    await benchVnc(settings);
     await benchFootprint(settings);
     await benchCopies(settings);
     if (flags.chart) await Deno.writeTextFile(flags.chart, drawChart(settings.results, describeMachine()));

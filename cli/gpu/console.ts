@@ -15,7 +15,9 @@ export const CONSOLE_FLAGS = {
   },
   "vnc-password-file": { value: "FILE", excludes: ["vnc-no-password"], help: "Its first line is the VNC password" },
   "vnc-no-password": { help: "Let in everyone who can reach VNC's TCP port" },
+  "dbus": { value: "ADDRESS", help: "Serve org.qemu.Display1 on this bus, or on `session`" },
   "keyboard-socket": { value: "PATH", help: "The vhost-user socket of a keyboard that viewers drive" },
+  "layout": { value: "NAME", help: "The guest's keyboard layout, for pasted text and plain VNC keys (default: us)" },
   "tablet-socket": { value: "PATH", help: "The vhost-user socket of a tablet that viewers drive" },
 } as const satisfies Flags;
 
@@ -35,7 +37,10 @@ export function planConsole(
 ): ((screen: ScreenView, backend: Backend) => Promise<void>) | undefined {
   const vnc = vncSettings(flags);
   const web = flags.web === undefined ? undefined : parseHostAndPort("--web", flags.web, "PORT or HOST:PORT");
-  if (vnc.length === 0 && !web) {
+  if (flags.layout !== undefined && flags["keyboard-socket"] === undefined) {
+    throw new UsageError("--layout needs --keyboard-socket");
+  }
+  if (vnc.length === 0 && !web && flags.dbus === undefined) {
     const stray = (["keyboard-socket", "tablet-socket"] as const).find((name) => flags[name] !== undefined);
     if (stray) throw new UsageError(`--${stray} needs --web, --vnc or --dbus`);
     return undefined;
@@ -62,11 +67,16 @@ export function planConsole(
       const { address } = backend.use(serveVnc({ ...optionsFor("vnc"), ...settings, scanout }));
       backend.log("vnc").write("info", `Monitor ${scanout + 1} is on ${address}`);
     }
+    if (flags.dbus !== undefined) {
+      const { serveDbus } = await import("../../devices/gpu/console/dbus/server.ts");
+      backend.use(await serveDbus({ ...optionsFor("dbus"), address: flags.dbus }));
+      backend.log("dbus").write("info", `org.qemu is on the bus ${flags.dbus}`);
+    }
   };
 }
 
 async function serveInputDevices(flags: ConsoleFlags, backend: Backend): Promise<Partial<ConsoleOptions>> {
-  const { "keyboard-socket": keyboardPath, "tablet-socket": tabletPath } = flags;
+  const { "keyboard-socket": keyboardPath, "tablet-socket": tabletPath, layout } = flags;
   if (keyboardPath === undefined && tabletPath === undefined) {
     backend.log().write("info", "The console is view-only. For input, add --keyboard-socket and --tablet-socket");
     return {};
@@ -78,7 +88,9 @@ async function serveInputDevices(flags: ConsoleFlags, backend: Backend): Promise
     qemuDevice: (chardev: string) => `-device vhost-user-input-pci,chardev=${chardev}`,
   });
   return {
-    keyboard: keyboardPath === undefined ? undefined : backend.serve(serveKeyboard, socket(keyboardPath, "keyboard")),
+    keyboard: keyboardPath === undefined
+      ? undefined
+      : backend.serve((options) => serveKeyboard({ ...options, layout }), socket(keyboardPath, "keyboard")),
     tablet: tabletPath === undefined ? undefined : backend.serve(serveTablet, socket(tabletPath, "tablet")),
   };
 }

@@ -48,28 +48,40 @@ export async function vncSteps(t: Deno.TestContext, scene: ConsoleScene): Promis
   const user = (...words: (string | number)[]) =>
     execute(["env", `DISPLAY=${x.display}`, ...xdotool, ...words.map(String)]);
   const seen = async (width = WIDTH, height = HEIGHT) => toRgb(width, height, await x.corner(width, height), [2, 1, 0]);
-  const openViewer = (...flags: string[]) =>
-    new Child([
+  /** With no window manager, the test itself puts the window in the corner and gives it the keyboard. */
+  async function openViewer(...flags: string[]): Promise<Child> {
+    const argv = [
       ...viewer,
       "-passwd",
       dir.file("right"),
-      "-geometry",
-      "+0+0",
       "-AutoSelect=0",
       "-MenuKey=",
       ...flags,
       `127.0.0.1::${port}`,
-    ], {
-      name: "TigerVNC",
-      env,
-    });
+    ];
+    const child = new Child(argv, { name: "TigerVNC", env });
+    await user(
+      "search",
+      "--sync",
+      "--onlyvisible",
+      "--name",
+      "^vhostkit",
+      "windowmove",
+      "--sync",
+      0,
+      0,
+      "windowfocus",
+      "--sync",
+    );
+    return child;
+  }
 
   await t.step("TigerVNC gets near colours in a format of 8 bits", async () => {
-    await using _viewer = openViewer("-FullColor=0", "-LowColorLevel=2");
+    await using _viewer = await openViewer("-FullColor=0", "-LowColorLevel=2");
     await until("the picture", async () => isNear(await seen(), noise, 14));
   });
 
-  await using tiger = openViewer("-PreferredEncoding=ZRLE");
+  await using tiger = await openViewer("-PreferredEncoding=ZRLE");
   await t.step("TigerVNC gets exact pixels, also after a change of size", async () => {
     await untilEqual(seen, () => noise);
     const modetest = guest.spawn(`rm -f done; id=$(cat /sys/class/drm/card0-Virtual-1/connector_id)
@@ -78,7 +90,7 @@ export async function vncSteps(t: Deno.TestContext, scene: ConsoleScene): Promis
     await untilEqual(() => seen(640, 480), scene.screen);
     await guest.run("touch done");
     await modetest.output();
-    await scene.startShell();
+    await until("the old size", async () => (await scene.screen()).width === WIDTH);
     await untilEqual(seen, scene.screen);
   });
 
@@ -92,7 +104,7 @@ export async function vncSteps(t: Deno.TestContext, scene: ConsoleScene): Promis
   });
 
   await t.step("a command is typed in it, and its output seen", async () => {
-    await user("windowfocus", "--sync", (await user("search", "--name", "vhostkit")).trim().split("\n")[0]);
+    await scene.startShell();
     await user("type", "echo VNC_$((6*7))\n");
     await scene.printed(/^VNC_42$/);
     await untilEqual(seen, scene.screen);

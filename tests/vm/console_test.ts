@@ -4,6 +4,7 @@ import { startBus } from "./console/dbus_client.ts";
 import { dbusSteps } from "./console/dbus_steps.ts";
 import { bootScene } from "./console/scene.ts";
 import { PASSWORD, vncSteps } from "./console/vnc_steps.ts";
+import { webSteps } from "./console/web_steps.ts";
 import { TempDir, testOn } from "./harness/mod.ts";
 
 await testOn("sid", "people see and use a guest", async (t) => {
@@ -19,6 +20,7 @@ await testOn("sid", "people see and use a guest", async (t) => {
 
   await vncSteps(t, scene);
   await dbusSteps(t, scene, bus.address);
+  await webSteps(t, scene);
 
   assert.deepEqual(scene.backEnd.stderr.match(/ERROR (?!.*the password is wrong).*/g), null);
 });

@@ -27,6 +27,11 @@ for (const source of ["a clone", "a URL"]) {
   Deno.test(`deno run and deno install work from ${source}, with --allow-ffi alone`, async () => {
     await using user = new User();
     const base = source === "a clone" ? await user.clone() : user.publish();
+    const gpu = ["deno", "run", "--allow-ffi", `${base}/cli/gpu.ts`];
+    await user.tryBackEnd("gpu", gpu);
+    assert.ok(!user.hasUsedNpm);
+    await user.tryWebConsole(gpu);
+    assert.ok(user.hasUsedNpm);
     for (const device of DEVICES) {
       const [entry, name] = [`${base}/cli/${device}.ts`, `vhost-user-${device}`];
       await user.tryBackEnd(device, ["deno", "run", "--allow-ffi", entry]);
@@ -60,6 +65,26 @@ Deno.test("the tarball from deno pack installs, and runs a device under Deno", a
     program((device) => `@vhostkit/vhostkit${device ? `/${device}` : ""}`),
   );
   assert.match(await user.run("deno", "run", "--check", "--allow-ffi", "main.ts"), PROGRAM_OUTPUT);
+
+  await Deno.writeTextFile(
+    user.dir.file("web.ts"),
+    `import { serveGpu } from "@vhostkit/vhostkit/gpu";
+    import { serveWeb } from "@vhostkit/vhostkit/gpu/console";
+    await using gpu = serveGpu({ socketPath: "gpu.sock" });
+    await using web = await serveWeb({ screen: gpu.screen, port: 0 });
+    console.log(await (await fetch(web.url + "main.js")).text());`,
+  );
+  await user.run("npm", "install", "--no-audit", "--no-fund", "@novnc/novnc@1.7.0");
+  const script = await user.run(
+    "deno",
+    "run",
+    "--check",
+    "--allow-ffi",
+    "--allow-read=node_modules",
+    "--allow-net=127.0.0.1",
+    "web.ts",
+  );
+  assert.equal(script.trim(), Deno.readTextFileSync(`${ROOT}devices/gpu/console/web/page/main.js`).trim());
 });
 
 Deno.test("bundles are installed with their descriptors and units, and need no network", async (t) => {
@@ -78,6 +103,12 @@ Deno.test("bundles are installed with their descriptors and units, and need no n
     await Deno.writeTextFile(user.dir.file("vms.yaml"), CONFIG(user.dir.path));
     const command = [...user.shell, ...offline, `${prefix}/bin/vhost-user-vsock`, "--config", "vms.yaml"];
     await using _ = await startServer("vsock", command, [user.dir.file("c.sock")]);
+  });
+
+  await t.step("the web console has noVNC built in", async () => {
+    await user.tryWebConsole([`${prefix}/bin/vhost-user-gpu`]);
+    await user.tryWebConsole([`${prefix}/bin/vhostkit`, "gpu"]);
+    assert.ok(!user.hasUsedNpm);
   });
 
   await t.step("each descriptor names a program of its type, and CAN has none", async () => {

@@ -1,5 +1,6 @@
 /** Someone who has Deno, an empty cache and a folder of their own, and nothing of this checkout. */
 import assert from "node:assert/strict";
+import { globSync } from "node:fs";
 import { dirname } from "node:path";
 import { fileURLToPath } from "node:url";
 import { Frontend } from "../../../mod.ts";
@@ -41,6 +42,32 @@ export class User extends AsyncDisposableStack {
       assert.equal(frontend.queueCount, queues);
     }
     assert.equal((await child.stop()).code, 0, child.report());
+  }
+
+  /** Starts a GPU with `--web`, and fetches its page and every module that the page imports. */
+  async tryWebConsole(command: string[]): Promise<void> {
+    const path = this.dir.file(`s${this.#count++}`);
+    await using child = await startServer(
+      "gpu",
+      [...this.shell, ...command, "--socket-path", path, "--web", "0"],
+      [path],
+    );
+    await child.until("the URL", () => child.stdout.includes("\n"));
+    const urls = new Set(["", "main.js", "novnc/LICENSE.txt"].map((name) => child.stdout.trim() + name));
+    for (const url of urls) {
+      const response = await fetch(url);
+      assert.equal(response.status, 200, url);
+      for (const [, next] of (await response.text()).matchAll(/\bfrom ["'](\..+?)["']/g)) {
+        urls.add(new URL(next, url).href);
+      }
+    }
+    assert.ok([...urls].some((url) => url.endsWith("/zlib/inflate.js")));
+    assert.equal((await child.stop()).code, 0, child.report());
+  }
+
+  /** Whether Deno has fetched anything from npm. */
+  get hasUsedNpm(): boolean {
+    return globSync("cache/npm/*/*", { cwd: this.dir.path }).length > 0;
   }
 
   /** A clone of the working tree as it is now, from a git URL. */

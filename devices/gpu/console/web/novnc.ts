@@ -14,7 +14,7 @@ export async function loadNoVnc(): Promise<Map<string, string>> {
   const paths = new Set([ENTRY, ...NOTICES]);
   for (const path of paths) {
     const url = new URL(path, root);
-    // Unlike reading it, importing a file of an npm package needs no permission.
+    // Unlike reading it, importing a file from Deno's cache of npm needs no permission.
     const text: string = (await import(url.href, { with: { type: "text" } })).default;
     files.set(path, text);
     for (const [, next] of text.matchAll(IMPORT)) paths.add(new URL(next, url).href.slice(root.href.length));

@@ -4,11 +4,12 @@ import { existsSync } from "node:fs";
 import { MAX_VIEWERS } from "../../devices/gpu/console/rfb/server.ts";
 import { serveWeb } from "../../devices/gpu/console/web/server.ts";
 import { serveKeyboard } from "../../devices/input/mod.ts";
-import { Cmd, noise } from "../devices/gpu/support/guest.ts";
+import { Cmd, encode, noise } from "../devices/gpu/support/guest.ts";
 import { asRgba, Rig } from "../devices/gpu/support/rig.ts";
 import { Browser, whyNoChromium } from "./console/browser.ts";
 import { testUnless, until } from "./harness/mod.ts";
 
+const B8G8R8A8 = 1;
 const [WIDTH, HEIGHT] = [333, 200];
 const [CTRL, SHIFT, ALT, DELETE, TAB, ENTER, A, B, BTN_LEFT] = [29, 42, 56, 111, 15, 28, 30, 48, 0x110];
 
@@ -61,6 +62,13 @@ testUnless(whyNoChromium, "the web console in Chromium", async (t) => {
     backing.fill(pixels);
     await rig.guest.draw(1, WIDTH, [70, 50, 130, 40]);
     await showsFirst();
+  });
+
+  await t.step("the guest's cursor becomes the browser's", async () => {
+    await rig.guest.create(9, 64, 64, new Uint32Array(64 * 64).fill(0xff102030), { format: B8G8R8A8 });
+    await rig.guest.run(Cmd.TRANSFER_2D, [0, 0, 64, 64, 0, 0, 9, 0]);
+    await rig.driver.queues[1].request([encode(Cmd.UPDATE_CURSOR, [0, 5, 5, 0, 9, 7, 11, 0])], 0);
+    await browser.until(`/^url\\("data:.*"\\) 7 11,/.test(getComputedStyle($("#screen canvas")).cursor)`);
   });
 
   await t.step("Fit and 1:1 scale the screen, and a click lands on its pixel in both", async () => {

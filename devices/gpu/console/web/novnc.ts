@@ -33,6 +33,6 @@ async function locateEntry(): Promise<string> {
     return (await import(`data:text/javascript,${encodeURIComponent(source)}`)).default;
   } catch (cause) {
     const [reason] = (cause as Error).message.split("\n");
-    throw new Error(`Cannot load ${PACKAGE}, which the web console needs: ${reason}`, { cause });
+    throw new Error(`Cannot load noVNC for the web console (its first use fetches ${PACKAGE}): ${reason}`, { cause });
   }
 }

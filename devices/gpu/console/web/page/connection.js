@@ -1,4 +1,5 @@
 /** The page's two connections to the back end: one for the state, and noVNC's for the monitor that is shown. */
+// @ts-ignore: The server adds this folder, from npm.
 import RFB from "./novnc/core/rfb.js";
 
 const RETRY_MS = 1000;

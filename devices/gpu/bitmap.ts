@@ -98,17 +98,13 @@ export class Bitmap implements Size {
   }
 }
 
-/** A frame's pixels, one to a word. */
-export function wordsOf({ pixels }: Frame): Int32Array {
-  return new Int32Array(pixels.buffer, pixels.byteOffset, pixels.length / BYTES_PER_PIXEL);
-}
-
 /** Copies a rectangle as red, green, blue and an alpha of 255. */
 export function toRgba(frame: Frame, { x, y, width, height }: Rect): Uint8ClampedArray<ArrayBuffer> {
-  const words = wordsOf(frame);
+  const { pixels, stride } = frame;
+  const words = new Int32Array(pixels.buffer, pixels.byteOffset, pixels.length / BYTES_PER_PIXEL);
   const target = new Int32Array(width * height);
   for (let row = 0, to = 0; row < height; row++) {
-    const start = (y + row) * frame.stride / BYTES_PER_PIXEL + x;
+    const start = (y + row) * stride / BYTES_PER_PIXEL + x;
     for (let from = start; from < start + width; from++) target[to++] = swapRedAndBlue(words[from]) | 0xff000000;
   }
   return new Uint8ClampedArray(target.buffer);

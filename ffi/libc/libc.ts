@@ -69,6 +69,7 @@ const SYMBOLS = {
     parameters: [/* address */ "usize", /* length */ "usize", /* prot */ "i32", /* flags */ "i32", "i32", "i64"],
     result: "isize",
   },
+  memcmp: { parameters: ["usize", "usize", /* length */ "u32"], result: "i32" },
   memmove: { parameters: [/* to */ "usize", /* from */ "usize", /* length */ "u32"], result: "void" },
   /**
    * Returns the address of a buffer without allocating. labs() leaves its argument alone, as no address is negative.

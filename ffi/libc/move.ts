@@ -20,12 +20,16 @@ export function locate(bytes: ArrayBufferView): number {
   return halves[0] + halves[1] * 2 ** 32 + (small ? bytes.byteOffset : 0);
 }
 
+function setAddresses(first: number, second: number): void {
+  halves[0] = first;
+  halves[1] = first / 2 ** 32;
+  halves[2] = second;
+  halves[3] = second / 2 ** 32;
+}
+
 /** memmove() between two raw addresses, with no bounds check. */
 export function moveUnchecked(to: number, from: number, length: number): void {
-  halves[0] = to;
-  halves[1] = to / 2 ** 32;
-  halves[2] = from;
-  halves[3] = from / 2 ** 32;
+  setAddresses(to, from);
   libc().memmove(addresses[0], addresses[1], length);
 }
 
@@ -47,4 +51,11 @@ export function moveIn(target: Mapping, to: number, source: ArrayBufferView, fro
 export function moveOut(target: ArrayBufferView, to: number, source: Mapping, from: number, length: number): void {
   checkBounds(to, target.byteLength, from, source.size, length);
   moveUnchecked(locate(target) + to, source.address + from, length);
+}
+
+/** Whether two arrays have the same `length` bytes at `offset`. */
+export function areEqual(a: Uint8Array, b: Uint8Array, offset: number, length: number): boolean {
+  checkBounds(offset, a.length, offset, b.length, length);
+  setAddresses(locate(a) + offset, locate(b) + offset);
+  return libc().memcmp(addresses[0], addresses[1], length) === 0;
 }

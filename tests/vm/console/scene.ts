@@ -2,7 +2,7 @@
 import { Buffer } from "node:buffer";
 import { randomBytes } from "node:crypto";
 import { type Rgb, screendump, toRgb, untilEqual } from "../gpu/pictures.ts";
-import { backEndCommand, Child, Guest, loggedArguments, TempDir, until } from "../harness/mod.ts";
+import { backEndCommand, Child, Guest, loggedArguments, type TempDir, until } from "../harness/mod.ts";
 
 export const [WIDTH, HEIGHT] = [800, 600];
 const EVENT_BYTES = 24;

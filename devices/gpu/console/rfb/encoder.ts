@@ -1,16 +1,12 @@
-/** The two encodings of pixels: RFC 6143, 7.7.1 Raw Encoding and 7.7.6 ZRLE. */
-import { constants, deflateRaw } from "node:zlib";
+/** The rectangles of an update: RFC 6143, 7.7.1 Raw Encoding, and the compressed stream of 7.7.6 ZRLE. */
+import { constants, deflateRawSync } from "node:zlib";
 import { type Bitmap, BYTES_PER_PIXEL } from "../../bitmap.ts";
 import type { Rect } from "../../rect.ts";
 import { PixelWriter } from "./pixel_format.ts";
 import * as P from "./protocol.ts";
-import { MAX_RUN, TILE } from "./tiles.ts";
+import { MAX_RUN, TILE, tilesOf } from "./tiles.ts";
+import { writeTile } from "./zrle.ts";
 
-/** The subencodings of a ZRLE tile. The ones with a palette are not used, as zlib finds much of what they would. */
-const TILE_RAW = 0;
-const TILE_SOLID = 1;
-const TILE_PLAIN_RLE = 128;
-const RGB = 0xffffff;
 /** Deflate with a window of 32 KiB, at the fastest level. */
 const ZLIB_HEADER = Uint8Array.of(0x78, 0x01);
 
@@ -34,93 +30,34 @@ export class Encoder implements Disposable {
   }
 
   /** A rectangle with its header. The bytes are valid until the next call. */
-  async encode(bitmap: Bitmap, rect: Rect): Promise<Uint8Array> {
-    const start = P.Rectangle.size;
+  encode(bitmap: Bitmap, rect: Rect): Uint8Array {
     const end = this.#encoding === P.ENCODING_RAW
-      ? this.#writePixels(start, bitmap, rect)
-      : await this.#writeZrle(start, bitmap, rect);
+      ? this.#pixels.writeRect(this.#view, P.Rectangle.size, bitmap, rect)
+      : this.#writeZrle(P.Rectangle.size, bitmap, rect);
     P.Rectangle.write(this.#view, 0, { ...rect, encoding_type: this.#encoding });
     return this.#bytes.subarray(0, end);
   }
 
-  /** This and the other `write` methods return where they have stopped. */
-  #writePixels(at: number, bitmap: Bitmap, { x, y, width, height }: Rect): number {
-    const [view, pixels, { words }] = [this.#view, this.#pixels, bitmap];
-    for (let row = y; row < y + height; row++) {
-      if (pixels.isNative) {
-        this.#bytes.set(bitmap.bytes.subarray(bitmap.offsetOf(x, row), bitmap.offsetOf(x + width, row)), at);
-        at += width * BYTES_PER_PIXEL;
-      } else {
-        for (let i = row * bitmap.width + x, end = i + width; i < end; i++) at = pixels.write(view, at, words[i]);
-      }
-    }
-    return at;
-  }
-
-  async #writeZrle(start: number, bitmap: Bitmap, rect: Rect): Promise<number> {
+  /** Writes at `start`, and returns where it has stopped. */
+  #writeZrle(start: number, bitmap: Bitmap, rect: Rect): number {
     let length = 0;
-    for (let left = 0; left < rect.width; left += TILE) {
-      const tile = { x: rect.x + left, y: rect.y, width: Math.min(TILE, rect.width - left), height: rect.height };
-      length = this.#writeTile(length, bitmap, tile);
-    }
+    for (const tile of tilesOf(rect)) length = writeTile(this.#view, length, this.#pixels, bitmap, tile);
     // A connection has one zlib stream. Pieces that are compressed apart and flushed can be joined into that.
+    const chunkSize = roomFor(length);
+    const options = { level: 1, finishFlush: constants.Z_SYNC_FLUSH, chunkSize };
+    const compressed = deflateRawSync(this.#bytes.subarray(0, length), options);
     const header = ZLIB_HEADER.subarray(this.#zlibHasStarted ? ZLIB_HEADER.length : 0);
     this.#zlibHasStarted = true;
-    const at = start + P.Word.size + header.length;
-    const compressed = await compressInto(this.#bytes.subarray(0, length), this.#bytes.subarray(at));
-    P.Word.write(this.#view, start, { value: header.length + compressed });
+    const size = header.length + compressed.length;
+    P.Word.write(this.#view, start, { value: size });
     this.#bytes.set(header, start + P.Word.size);
-    return at + compressed;
-  }
-
-  /** Writes runs of equal pixels, and starts again with plain pixels once the runs have turned out longer. */
-  #writeTile(start: number, bitmap: Bitmap, tile: Rect): number {
-    const [view, pixels, { words }] = [this.#view, this.#pixels, bitmap];
-    const { x, y, width, height } = tile;
-    const endIfRaw = start + 1 + width * height * pixels.size;
-    let at = start + 1;
-    let color = words[y * bitmap.width + x] & RGB;
-    let run = 0;
-    for (let row = y; row < y + height; row++) {
-      for (let i = row * bitmap.width + x, end = i + width; i < end; i++, run++) {
-        if ((words[i] & RGB) === color) continue;
-        at = writeRunLength(view, pixels.write(view, at, color), run);
-        color = words[i] & RGB;
-        run = 0;
-      }
-      if (at > endIfRaw) {
-        view.setUint8(start, TILE_RAW);
-        return this.#writePixels(start + 1, bitmap, tile);
-      }
-    }
-    const isSolid = at === start + 1;
-    view.setUint8(start, isSolid ? TILE_SOLID : TILE_PLAIN_RLE);
-    at = pixels.write(view, at, color);
-    return isSolid ? at : writeRunLength(view, at, run);
+    this.#bytes.set(compressed, start + P.Word.size + header.length);
+    // Unless it is part of Node's pool, the chunk is freed at once. V8 would let chunks pile up beside a large guest.
+    if (compressed.buffer.byteLength === chunkSize) (compressed.buffer as ArrayBuffer).transfer(0);
+    return start + P.Word.size + size;
   }
 
   [Symbol.dispose](): void {
     this.#bytes.buffer.transfer(0);
   }
-}
-
-/** A length is one more than the sum of its bytes, of which all but the last are 255. */
-function writeRunLength(view: DataView, at: number, length: number): number {
-  for (length--; length >= 255; length -= 255) view.setUint8(at++, 255);
-  view.setUint8(at, length);
-  return at + 1;
-}
-
-/** Compresses on another thread, and returns the new length. `target` may overlap `source`. */
-function compressInto(source: Uint8Array, target: Uint8Array): Promise<number> {
-  // One chunk holds all of the output, and is freed at once. V8 would let such chunks pile up beside a large guest.
-  const chunkSize = roomFor(source.length);
-  return new Promise((resolve, reject) => {
-    deflateRaw(source, { level: 1, finishFlush: constants.Z_SYNC_FLUSH, chunkSize }, (error, output) => {
-      if (error) return reject(error);
-      target.set(output);
-      resolve(output.length);
-      if (output.buffer.byteLength === chunkSize) (output.buffer as ArrayBuffer).transfer(0);
-    });
-  });
 }

@@ -2,11 +2,12 @@
  * A copy of one scanout, which its viewers share. Many guests flush the whole screen for each small change, so the copy
  * is there to find the tiles that really differ. It also keeps pixels at hand while an update waits for its socket.
  */
-import { Bitmap, BYTES_PER_PIXEL, type Frame, wordsOf } from "../../bitmap.ts";
+import { areEqual } from "../../../../ffi/libc/move.ts";
+import { Bitmap, BYTES_PER_PIXEL, type Frame } from "../../bitmap.ts";
 import { DEFAULT_SIZE } from "../../monitors.ts";
 import { type Rect, whole } from "../../rect.ts";
 import type { ScreenView } from "../../screen_view.ts";
-import { Tiles } from "./tiles.ts";
+import { Tiles, tilesOf } from "./tiles.ts";
 
 export interface MirrorListener {
   /** The tiles that this viewer has yet to be sent. The mirror adds to the set, and replaces it when the size changes. */
@@ -59,10 +60,9 @@ export class Mirror implements Disposable {
     // The guest has changed the size again. The viewers have been woken for that.
     if (frame && !sameSize(frame, this.bitmap)) return;
     // With a stride of 0, one black row stands for all of them.
-    const source = frame ? wordsOf(frame) : new Int32Array(this.bitmap.width);
-    for (const tile of this.#stale.take(area, 1)) {
-      if (!copyIfChanged(source, (frame?.stride ?? 0) / BYTES_PER_PIXEL, this.bitmap, tile)) continue;
-      for (const { dirty } of this.listeners) dirty.add(tile);
+    const source = frame ?? { pixels: new Uint8Array(this.bitmap.stride), stride: 0 };
+    for (const run of this.#stale.take(area)) {
+      for (const tile of copyRun(source, this.bitmap, run)) for (const { dirty } of this.listeners) dirty.add(tile);
     }
   }
 
@@ -76,15 +76,21 @@ function sameSize(frame: Frame, bitmap: Bitmap): boolean {
   return frame.width === bitmap.width && frame.height === bitmap.height;
 }
 
-/** Copies a rectangle of `source`, whose rows are `stride` pixels apart. Returns whether any pixel differed. */
-function copyIfChanged(source: Int32Array, stride: number, bitmap: Bitmap, { x, y, width, height }: Rect): boolean {
-  const target = bitmap.words;
-  let difference = 0;
-  for (let row = y; row < y + height; row++) {
-    for (let from = row * stride + x, to = row * bitmap.width + x, end = to + width; to < end; from++, to++) {
-      difference |= target[to] ^ source[from];
-      target[to] = source[from];
-    }
+/** Copies a run of tiles, and returns those that differed. Whole rows are compared and copied, which is the fastest way. */
+function copyRun(source: Pick<Frame, "pixels" | "stride">, bitmap: Bitmap, run: Rect): Rect[] {
+  const changed: Rect[] = [];
+  let unchanged = tilesOf(run);
+  for (let y = run.y; y < run.y + run.height; y++) {
+    const [start, end] = [run.x * BYTES_PER_PIXEL, (run.x + run.width) * BYTES_PER_PIXEL];
+    const from = source.pixels.subarray(y * source.stride + start, y * source.stride + end);
+    const to = bitmap.bytes.subarray(y * bitmap.stride + start, y * bitmap.stride + end);
+    if (areEqual(from, to, 0, to.length)) continue;
+    unchanged = unchanged.filter((tile) => {
+      const isSame = areEqual(from, to, (tile.x - run.x) * BYTES_PER_PIXEL, tile.width * BYTES_PER_PIXEL);
+      if (!isSame) changed.push(tile);
+      return isSame;
+    });
+    to.set(from);
   }
-  return difference !== 0;
+  return changed;
 }

@@ -1,5 +1,7 @@
 /** Turns the screen's pixels into those that a client has asked for. */
 import { ProtocolError } from "../../../../mod.ts";
+import { type Bitmap, BYTES_PER_PIXEL } from "../../bitmap.ts";
+import type { Rect } from "../../rect.ts";
 import * as P from "./protocol.ts";
 
 /** The screen's own format, which a client gets unless it asks for another. */
@@ -42,7 +44,7 @@ export class PixelWriter {
   /** The bytes of one pixel on the wire. */
   readonly size: number;
   /** The screen's bytes can be sent as they are. */
-  readonly isNative: boolean;
+  readonly #isNative: boolean;
   /** What each value of red, then of green and of blue, adds to a pixel. The low byte is the first on the wire. */
   readonly #table = new Int32Array(3 * 256);
 
@@ -63,7 +65,7 @@ export class PixelWriter {
     const shrinks = compact && size === 4 && format.true_color_flag && format.depth <= 24 && !(usesFirst && usesLast);
     if (shrinks && usesLast) this.#table.forEach((value, i) => this.#table[i] = value >>> 8);
     this.size = shrinks ? 3 : size;
-    this.isNative = this.size === 4 && this.#table.every((value, i) => value === (i & 0xff) << 16 - 8 * (i >> 8));
+    this.#isNative = this.size === 4 && this.#table.every((value, i) => value === (i & 0xff) << 16 - 8 * (i >> 8));
   }
 
   /** Writes one of the screen's pixels, and returns where it ends. Four bytes must fit at `at`, whatever its size. */
@@ -71,5 +73,19 @@ export class PixelWriter {
     const table = this.#table;
     out.setInt32(at, table[pixel >> 16 & 0xff] | table[256 + (pixel >> 8 & 0xff)] | table[512 + (pixel & 0xff)], true);
     return at + this.size;
+  }
+
+  /** Writes a rectangle's pixels, row by row, and returns where they end. */
+  writeRect(out: DataView, at: number, bitmap: Bitmap, { x, y, width, height }: Rect): number {
+    const [{ words }, bytes] = [bitmap, new Uint8Array(out.buffer, out.byteOffset)];
+    for (let row = y; row < y + height; row++) {
+      if (this.#isNative) {
+        bytes.set(bitmap.bytes.subarray(bitmap.offsetOf(x, row), bitmap.offsetOf(x + width, row)), at);
+        at += width * BYTES_PER_PIXEL;
+      } else {
+        for (let i = row * bitmap.width + x, end = i + width; i < end; i++) at = this.write(out, at, words[i]);
+      }
+    }
+    return at;
   }
 }

@@ -3,7 +3,7 @@ import { clip, type Rect, type Size, whole } from "../../rect.ts";
 /** The side of a tile. ZRLE cuts a rectangle into tiles of this size too. */
 export const TILE = 64;
 /** The most tiles in one rectangle of an update. This bounds the time and the memory that one rectangle takes. */
-export const MAX_RUN = 32;
+export const MAX_RUN = 16;
 
 /** A set of the tiles of a picture. However much is added to it, it does not grow. */
 export class Tiles {
@@ -23,13 +23,13 @@ export class Tiles {
     this.#forRows(rect, (start, end) => this.#marks.fill(1, start, end));
   }
 
-  /** Removes the tiles that `area` touches. Returns them as rectangles, each a run of up to `maxRun` tiles of a row. */
-  take(area: Rect, maxRun: number): Rect[] {
+  /** Removes the tiles that `area` touches. Returns them as rectangles, each a run of up to `MAX_RUN` tiles of a row. */
+  take(area: Rect): Rect[] {
     const runs: Rect[] = [];
     this.#forRows(area, (start, end) => {
       for (let at = start; at < end;) {
         const first = at;
-        while (at < end && at - first < maxRun && this.#marks[at]) this.#marks[at++] = 0;
+        while (at < end && at - first < MAX_RUN && this.#marks[at]) this.#marks[at++] = 0;
         if (at === first) at++;
         else runs.push(this.#rectOf(first, at - first));
       }
@@ -51,4 +51,13 @@ export class Tiles {
       visit(row * this.#columns + left, row * this.#columns + right);
     }
   }
+}
+
+/** The tiles of a run, from left to right. */
+export function tilesOf({ x, y, width, height }: Rect): Rect[] {
+  const tiles = [];
+  for (let left = 0; left < width; left += TILE) {
+    tiles.push({ x: x + left, y, width: Math.min(TILE, width - left), height });
+  }
+  return tiles;
 }

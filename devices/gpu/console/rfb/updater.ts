@@ -10,7 +10,7 @@ import { Encoder } from "./encoder.ts";
 import type { Mirror, MirrorListener } from "./mirror.ts";
 import { colorMap, NATIVE_FORMAT } from "./pixel_format.ts";
 import * as P from "./protocol.ts";
-import { MAX_RUN, TILE, Tiles } from "./tiles.ts";
+import { TILE, Tiles } from "./tiles.ts";
 
 /** An update lets the guest's commands run after this much work. */
 const SLICE_MS = 1;
@@ -117,7 +117,7 @@ export class Updater implements MirrorListener, Disposable {
     const newSize = this.#takeNewSize();
     const pseudo = [this.#takeExtendedKeys(), this.#takeCursor(), newSize].filter((rect) => rect !== undefined);
     // After a new size, the viewer asks again. One that cannot change its size gets the part that fits.
-    const rects = newSize ? [] : this.dirty.take(area, MAX_RUN).flatMap((rect) => clip(rect, whole(this.size)) ?? []);
+    const rects = newSize ? [] : this.dirty.take(area).flatMap((rect) => clip(rect, whole(this.size)) ?? []);
     const number_of_rectangles = pseudo.length + rects.length;
     if (number_of_rectangles === 0 && incremental) return;
     this.#request = undefined;
@@ -129,7 +129,7 @@ export class Updater implements MirrorListener, Disposable {
       await send(...this.#takeColorMap(), header, ...pseudo);
       for (const rect of rects) {
         if (!await this.#mayContinue()) return;
-        await send(await this.#encoder.encode(bitmap, rect));
+        await send(this.#encoder.encode(bitmap, rect));
       }
     } finally {
       bitmap.release();

@@ -1,6 +1,7 @@
 /** What a VNC client sees. */
 import assert from "node:assert/strict";
 import { turns, until } from "../../../support/mod.ts";
+import { seeded } from "../../../support/seeded.ts";
 import { Cmd, noise } from "../support/guest.ts";
 import { crop, whyNoVirgl } from "../support/rig.ts";
 import { Encoding, Message, XRGB } from "./support/rfb_client.ts";
@@ -48,6 +49,34 @@ vncTest("each pixel format gets the nearest colours, raw and compressed, on one 
       );
       assert.equal(wrong, -1, `${name} in encoding ${encoding}`);
     }
+  }
+});
+
+vncTest("tiles with few colours arrive exactly, in less room than their runs would take", async (rig) => {
+  const client = await rig.connect();
+  // Each is a count of colours, the length of a run, and the most bits that a pixel may take.
+  const cases = [
+    [2, 1, 1.5],
+    [3, 1, 3],
+    [4, 1, 3],
+    [5, 1, 5],
+    [16, 1, 5],
+    [17, 1, 9],
+    [127, 1, 10],
+    [128, 1, 27],
+    [9, 7, 3],
+  ];
+  for (const [i, [colors, run, bits]] of cases.entries()) {
+    const random = seeded(colors);
+    const indices = Array.from({ length: 125 * 64 }, () => random(colors));
+    const pixels = Uint32Array.from(indices, (_, at) => noise(1, indices[Math.floor(at / run)])[0]);
+    await rig.guest.show(i + 1, 125, 64, pixels);
+    const before = client.received;
+    await untilShown(client, pixels);
+    assert.ok(
+      client.received - before < pixels.length * bits / 8,
+      `${client.received - before} bytes for ${colors} colours`,
+    );
   }
 });
 
@@ -100,11 +129,11 @@ vncTest("a request waits for a change in its area, and the rest is kept for late
 });
 
 vncTest("a screen wider than one rectangle arrives whole, even if compression makes it larger", async (rig) => {
-  const pixels = new Uint32Array(4200 * 64);
+  const pixels = new Uint32Array(2200 * 64);
   for (let at = 0; at < pixels.length; at += 16384) crypto.getRandomValues(pixels.subarray(at, at + 16384));
-  await rig.guest.show(1, 4200, 64, pixels);
+  await rig.guest.show(1, 2200, 64, pixels);
   const client = await rig.connect();
-  assert.deepEqual(areas(await client.update()), ["0,0 2048x64", "2048,0 2048x64", "4096,0 104x64"]);
+  assert.deepEqual(areas(await client.update()), ["0,0 1024x64", "1024,0 1024x64", "2048,0 152x64"]);
   assert.ok(shows(client, pixels));
   await client.setFormat(FORMATS["30 bits"]);
   await client.update(false);

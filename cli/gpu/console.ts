@@ -81,7 +81,7 @@ async function serveInputDevices(flags: ConsoleFlags, backend: Backend): Promise
     backend.log().write("info", "The console is view-only. For input, add --keyboard-socket and --tablet-socket");
     return {};
   }
-  const { serveKeyboard, serveTablet } = await import("../../devices/input/virtual.ts");
+  const { serveKeyboard, serveTablet } = await import("../../devices/input/mod.ts");
   const socket = (socketPath: string, chardevId: string) => ({
     socketPath,
     chardevId,

@@ -1,101 +1,61 @@
 /** One viewer's keys and pointer, on their way to the guest. */
 import type { Size } from "../rect.ts";
+import { EV_ABS, EV_KEY, InputFeed, KEY_RELEASED, type Report } from "./input_feed.ts";
 import type { ConsoleOptions, InputTarget } from "./options.ts";
 
-const EV_KEY = 1;
 const EV_REL = 2;
-const EV_ABS = 3;
 const ABS_X = 0;
 const ABS_Y = 1;
 const REL_HWHEEL = 6;
 const REL_WHEEL = 8;
 const AXIS_END = 32767;
-/** The values of a key event. */
-const UP = 0;
-const DOWN = 1;
-const REPEAT = 2;
+const KEY_PRESSED = 1;
+const KEY_REPEATED = 2;
 /** The last code of a keyboard's keys. The codes of buttons follow. */
 const LAST_KEY = 248;
 const BUTTON_CODES = { left: 0x110, right: 0x111, middle: 0x112, side: 0x113, extra: 0x114 };
 
-/** The most reports of one viewer that wait for one device. This is room for a few thousand pasted characters. */
-export const MAX_WAITING_REPORTS = 16384;
-/** A guest that has taken no report for this long has no driver, or is paused. It should not get old input later. */
-export const STALLED_MS = 2000;
-
 export type Button = keyof typeof BUTTON_CODES;
-type Report = Parameters<InputTarget["send"]>[0];
 
-/**
- * The reports of one viewer for one device. Only one at a time is handed to the device, so viewers take turns, and one
- * that floods it delays only itself.
- */
-class DeviceQueue {
+/** One viewer's use of one device. Without the device, it does nothing. */
+class DeviceUse implements Disposable {
   /** The keys or buttons that will be down once the guest has every report. */
   readonly held = new Set<number>();
-  readonly #target: InputTarget | undefined;
+  readonly #feed: InputFeed | undefined;
   readonly #screen: ConsoleOptions["screen"];
-  #waiting: Report[] = [];
-  /** When the report that the device has now was handed to it. */
-  #sentAt: number | undefined;
 
   constructor(target: InputTarget | undefined, screen: ConsoleOptions["screen"]) {
-    this.#target = target;
+    this.#feed = target && InputFeed.of(target);
     this.#screen = screen;
   }
 
-  /** A release is never dropped, so that no key stays down. There can be only one for each key that is held. */
   key(code: number, down: boolean): void {
     if (!down) {
-      if (this.held.delete(code)) this.#enqueue([{ type: EV_KEY, code, value: UP }]);
-    } else if (this.offer([{ type: EV_KEY, code, value: this.held.has(code) ? REPEAT : DOWN }])) {
+      if (this.held.delete(code)) this.#feed!.offer(this, [{ type: EV_KEY, code, value: KEY_RELEASED }]);
+    } else if (this.offer([{ type: EV_KEY, code, value: this.held.has(code) ? KEY_REPEATED : KEY_PRESSED }])) {
       this.held.add(code);
     }
   }
 
   /** Returns false if the report is dropped. */
   offer(report: Report): boolean {
-    if (!this.#target || !this.#screen.attached || this.#waiting.length >= MAX_WAITING_REPORTS) return false;
-    if (this.#isStalled()) return false;
-    // Of several places in a row, only the last matters.
-    if (report[0].type === EV_ABS && this.#waiting.at(-1)?.[0].type === EV_ABS) this.#waiting.pop();
-    this.#enqueue(report);
-    return true;
+    return this.#feed !== undefined && this.#screen.attached && this.#feed.offer(this, report);
   }
 
-  #isStalled(): boolean {
-    return this.#sentAt !== undefined && performance.now() - this.#sentAt > STALLED_MS;
-  }
-
-  #enqueue(report: Report): void {
-    this.#waiting.push(report);
-    if (this.#sentAt === undefined) this.#sendWaiting(this.#target!);
-  }
-
-  async #sendWaiting(target: InputTarget): Promise<void> {
-    for (let report; (report = this.#waiting.shift());) {
-      this.#sentAt = performance.now();
-      try {
-        await target.send(report);
-      } catch {
-        // The device has ended, or lacks this key.
-      }
-      if (this.#isStalled()) {
-        this.#waiting = this.#waiting.filter(([{ type, value }]) => type === EV_KEY && value === UP);
-      }
-    }
-    this.#sentAt = undefined;
+  [Symbol.dispose](): void {
+    for (const code of [...this.held].reverse()) this.key(code, false);
+    this.#feed?.leave(this);
   }
 }
 
 /** No method throws or waits. Input is dropped while no guest takes it. Disposing of this releases what is held. */
 export class ViewerInput implements Disposable {
-  readonly #keyboard: DeviceQueue;
-  readonly #tablet: DeviceQueue;
+  readonly #keyboard: DeviceUse;
+  readonly #tablet: DeviceUse;
 
   constructor({ screen, keyboard, tablet }: Pick<ConsoleOptions, "screen" | "keyboard" | "tablet">) {
-    this.#keyboard = new DeviceQueue(keyboard, screen);
-    this.#tablet = new DeviceQueue(tablet, screen);
+    this.#keyboard = new DeviceUse(keyboard, screen);
+    this.#tablet = new DeviceUse(tablet, screen);
   }
 
   isDown(code: number): boolean {
@@ -127,9 +87,8 @@ export class ViewerInput implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    for (const queue of [this.#keyboard, this.#tablet]) {
-      for (const code of [...queue.held].reverse()) queue.key(code, false);
-    }
+    this.#keyboard[Symbol.dispose]();
+    this.#tablet[Symbol.dispose]();
   }
 }
 

@@ -3,7 +3,7 @@ import { checkRange, type Fd, listen, type ListenAddress } from "../../../mod.ts
 import { VIRTIO_GPU_MAX_SCANOUTS } from "../protocol.ts";
 import { checkConsoleOptions, type ConsoleOptions, type ConsoleServer } from "./options.ts";
 import { RfbServer } from "./rfb/server.ts";
-import { Socket } from "./web/socket.ts";
+import { Socket } from "./socket.ts";
 
 /** How much of one viewer's input is handled before the guest and the other viewers get a turn. */
 const READ_BYTES = 4096;

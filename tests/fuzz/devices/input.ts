@@ -15,7 +15,7 @@ export const input: Serve = (scene) => {
   const { random } = scene;
   const socket = scene.socket();
   const statuses = [];
-  const description = { name: "fuzz", events: { [EV_KEY]: [30], [EV_LED]: LEDS } };
+  const description = { name: "fuzz", events: { [EV_KEY]: [...LEDS, 30], [EV_LED]: LEDS } };
   const server = scene.use(serveInput({ ...socket, description, onStatus: (event) => void statuses.push(event) }));
   const event = (type: number) => ({ type, code: random.pick(LEDS), value: random.below(2 ** 32) | 0 });
 

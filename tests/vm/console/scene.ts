@@ -70,7 +70,9 @@ export async function bootScene(owned: AsyncDisposableStack, dir: TempDir, flags
       return picture;
     },
     async startShell() {
-      await guest.run("kill -9 $(cat shell.pid 2>&-) 2>&- || true; printf '\\ec' >/dev/tty1");
+      await guest.run("kill -9 $(cat shell.pid 2>&-) 2>&- || true");
+      // The end of the old shell hangs the terminal up, which fails a write that is under way.
+      await guest.run("until printf '\\ec' >/dev/tty1; do sleep 0.1; done");
       guest.spawn("setsid sh -c 'echo $$ >shell.pid; exec sh -i </dev/tty1 >/dev/tty1 2>&1'");
       await printed(/#$/);
     },

@@ -3,14 +3,11 @@ import { Agent, AGENT_SCRIPT } from "../harness/agent.ts";
 import { type GuestContents, writeInitramfs } from "../harness/initramfs.ts";
 import { guestKernel } from "../harness/kernel.ts";
 import { Apt, cached, Child, TempDir, within } from "../harness/mod.ts";
+import { startXServer } from "../harness/x_server.ts";
 import { type Rgb, toRgb } from "./pictures.ts";
 
 /** The window has no frame and no menu, so the guest's picture is in the top left corner of the X server's. */
 const DISPLAY = "gtk,gl=on,show-menubar=off,zoom-to-fit=off";
-const SCREEN = "1280x1024x24";
-/** The fields of an XWD file's header, as indices of 32-bit words. A colour table follows it, and then the pixels. */
-const XWD = { header_size: 0, bytes_per_line: 12, ncolors: 19 };
-const XWD_COLOR_BYTES = 12;
 
 /** QEMU with its GTK module and Mesa. The sound servers that the module's package depends on are left out. */
 export function windowRoot(): Promise<string> {
@@ -34,14 +31,7 @@ export async function openWindow(contents: GuestContents, qemuArgs: readonly str
   const [root, kernel] = [await windowRoot(), await guestKernel("sid")];
   await writeInitramfs(dir.file("initramfs"), kernel, contents, AGENT_SCRIPT);
 
-  // Xvfb picks a free display number and prints it. It keeps its pixels in a file in `-fbdir`.
-  const xvfb = new Child(
-    ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-nocursor", "-screen", "0", SCREEN, "-fbdir", dir.path],
-    { name: "Xvfb" },
-  );
-  // SIGTERM lets it remove its socket.
-  owned.defer(async () => void await xvfb.stop());
-  await xvfb.until("a display number", () => xvfb.stdout.endsWith("\n"));
+  const x = owned.use(await startXServer());
 
   const libraries = `${root}/usr/lib/x86_64-linux-gnu`;
   using serial = Deno.listen({ transport: "unix", path: dir.file("agent") });
@@ -59,7 +49,7 @@ export async function openWindow(contents: GuestContents, qemuArgs: readonly str
     ], {
       name: "QEMU",
       env: {
-        DISPLAY: `:${xvfb.stdout.trim()}`,
+        DISPLAY: x.display,
         GDK_BACKEND: "x11",
         // These keep GTK away from the desktop of whoever runs the test.
         DBUS_SESSION_BUS_ADDRESS: "disabled:",
@@ -85,18 +75,7 @@ export async function openWindow(contents: GuestContents, qemuArgs: readonly str
       const { status, output } = await within(script, agent.start(script).result).catch(fail);
       if (status !== 0) fail(new Error(`Cannot run ${script}: ${output}`));
     },
-    picture: async (width, height) => cornerOf(await Deno.readFile(dir.file("Xvfb_screen0")), width, height),
+    picture: async (width, height) => toRgb(width, height, await x.corner(width, height), [2, 1, 0]),
     [Symbol.asyncDispose]: () => resources.disposeAsync(),
   };
-}
-
-function cornerOf(xwd: Uint8Array, width: number, height: number): Rgb {
-  const field = (index: number) => new DataView(xwd.buffer, xwd.byteOffset).getUint32(4 * index);
-  const start = field(XWD.header_size) + field(XWD.ncolors) * XWD_COLOR_BYTES;
-  const pixels = new Uint8Array(4 * width * height);
-  for (let y = 0; y < height; y++) {
-    const row = start + y * field(XWD.bytes_per_line);
-    pixels.set(xwd.subarray(row, row + 4 * width), 4 * width * y);
-  }
-  return toRgb(width, height, pixels, [2, 1, 0]);
 }

@@ -1,6 +1,6 @@
 /** The little of HTTP/1.1 that the page needs: one GET request on each connection. RFC 9112. */
 import { ProtocolError } from "../../../../mod.ts";
-import type { Socket } from "./socket.ts";
+import type { Socket } from "../socket.ts";
 
 /** Browsers share cookies between the ports of a host, so other programs' cookies arrive here too. */
 export const MAX_REQUEST_BYTES = 32 * 2 ** 10;

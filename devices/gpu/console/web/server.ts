@@ -2,10 +2,10 @@
 import { checkRange, checkType, errorReporter, type Fd, inContext, listen } from "../../../../mod.ts";
 import { checkConsoleOptions, type ConsoleOptions, type ConsoleServer } from "../options.ts";
 import { RfbServer } from "../rfb/server.ts";
+import { Socket } from "../socket.ts";
 import { admit, newSecret, SECRET } from "./access.ts";
 import { loadFiles, type WebFile } from "./files.ts";
 import { readRequest, Refusal, respond } from "./http.ts";
-import { Socket } from "./socket.ts";
 import { stateServer } from "./state.ts";
 import { WebSocketConnection } from "./websocket.ts";
 

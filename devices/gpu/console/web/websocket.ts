@@ -5,8 +5,8 @@
  * it gathers a client's message of many megabytes before the program sees any of it.
  */
 import { ProtocolError } from "../../../../mod.ts";
+import type { Socket } from "../socket.ts";
 import { type HttpRequest, Refusal, responseHead } from "./http.ts";
-import type { Socket } from "./socket.ts";
 
 /** The most payload in a client's frame. noVNC sends up to 10 KiB. Fragments are passed on singly, and never joined. */
 export const MAX_FRAME_BYTES = 16 * 2 ** 10;

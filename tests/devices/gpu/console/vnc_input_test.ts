@@ -1,6 +1,6 @@
 /** What a VNC client's keys and pointer become. */
 import assert from "node:assert/strict";
-import { MAX_WAITING_REPORTS, STALLED_MS } from "../../../../devices/gpu/console/viewer_input.ts";
+import { MAX_WAITING_REPORTS, STALLED_MS } from "../../../../devices/gpu/console/input_feed.ts";
 import { turns, until } from "../../../support/mod.ts";
 import { noise } from "../support/guest.ts";
 import { Encoding, Message, u32 } from "./support/rfb_client.ts";
@@ -85,11 +85,34 @@ vncTest("a flood of input is bounded, delays no other viewer, and leaves no key 
   guest.resolve();
   await turns();
   const { reports } = rig.keyboard;
-  assert.deepEqual(reports.slice(0, 4), ["21=1", "1=1", "21=0", "1=0"]);
+  assert.deepEqual(reports.slice(0, 5), ["21=1", "21=0", "1=1", "21=1", "1=0"]);
   assert.ok(reports.length <= MAX_WAITING_REPORTS + 4, `${reports.length} reports`);
   assert.equal(reports.at(-1), "21=0");
   assert.deepEqual(rig.tablet.reports, ["3:0=12,3:1=20", "3:0=25587,3:1=20"]);
 }, { layout });
+
+vncTest("what viewers type before they leave arrives in order, and is bounded however many they are", async (rig) => {
+  async function typeAndLeave(scripts) {
+    const guest = Promise.withResolvers();
+    rig.keyboard.stall = guest.promise;
+    for (const messages of scripts) {
+      const client = await rig.connect();
+      await client.send(...messages, [99]);
+      await client.closed();
+    }
+    guest.resolve();
+    await turns();
+    rig.errors.length = 0;
+    return rig.keyboard.reports.splice(0);
+  }
+  assert.equal(
+    (await typeAndLeave([[tap(0xff1b), tap(0xff09)], [tap(0xff0d)]])).join(" "),
+    "1=1 1=0 15=1 15=0 28=1 28=0",
+  );
+  const reports = await typeAndLeave(Array(3).fill(Array(MAX_WAITING_REPORTS / 4).fill(tap(0xff1b))));
+  assert.ok(reports.length <= MAX_WAITING_REPORTS + 1, `${reports.length} reports`);
+  assert.equal(reports.at(-1), "1=0");
+});
 
 vncTest("keys are not kept for a guest that takes none, or for a VM that has yet to start", async (rig) => {
   const client = await rig.connect();

@@ -187,15 +187,19 @@ export class RfbClient implements Disposable {
     }
     if (encoding === Encoding.ZRLE) return this.#decodeZrle(rect, await this.#inflate());
     if (encoding !== Encoding.RAW) throw new Error(`The server has sent encoding ${encoding}`);
-    for (let row = y; row < y + height; row++) {
-      const [bytes, at] = [await this.read(width * size), row * this.width + x];
-      if (size === 4 && !this.#format.bigEndian) new Uint8Array(this.pixels.buffer).set(bytes, 4 * at);
+    const [all, target] = [await this.read(width * height * size), new Uint8Array(this.pixels.buffer)];
+    for (let row = 0; row < height; row++) {
+      const bytes = new Uint8Array(all.buffer, all.byteOffset + row * width * size, width * size);
+      const at = (y + row) * this.width + x;
+      if (size === 4 && !this.#format.bigEndian) target.set(bytes, 4 * at);
       else for (let i = 0; i < width; i++) this.pixels[at + i] = this.#pixelAt(bytes, i * size, size);
     }
   }
 
-  #pixelAt(bytes: Buffer, at: number, size: number): number {
-    return this.#format.bigEndian ? bytes.readUIntBE(at, size) : bytes.readUIntLE(at, size);
+  #pixelAt(bytes: Uint8Array, at: number, size: number): number {
+    let pixel = 0;
+    for (let i = 0; i < size; i++) pixel |= bytes[at + i] << 8 * (this.#format.bigEndian ? size - 1 - i : i);
+    return pixel >>> 0;
   }
 
   async #inflate(): Promise<Buffer> {
@@ -222,19 +226,24 @@ export class RfbClient implements Disposable {
       return length;
     };
     const tile = new Uint32Array(64 * 64);
+    let filled = 0;
+    // Most runs are short, and for those a loop is faster than `fill`.
+    const run = (color: number, length: number) => {
+      for (const end = filled + length; filled < end;) tile[filled++] = color;
+    };
     for (let top = 0; top < rect.height; top += 64) {
       for (let left = 0; left < rect.width; left += 64) {
         const [width, height] = [Math.min(64, rect.width - left), Math.min(64, rect.height - top)];
         const [kind, count] = [data[at++], width * height];
         const palette = Array.from({ length: kind & 127 }, pixel);
-        let filled = 0;
+        filled = 0;
         if (kind === 0) { while (filled < count) tile[filled++] = pixel(); }
         else if (kind === 1) tile.fill(palette[0], 0, filled = count);
-        else if (kind === 128) { while (filled < count) tile.fill(pixel(), filled, filled += runLength()); }
+        else if (kind === 128) { while (filled < count) run(pixel(), runLength()); }
         else if (kind > 128) {
           while (filled < count) {
             const index = data[at++];
-            tile.fill(palette[index & 127], filled, filled += index > 127 ? runLength() : 1);
+            run(palette[index & 127], index > 127 ? runLength() : 1);
           }
         } else {
           const indexBits = kind > 4 ? 4 : kind > 2 ? 2 : 1;

@@ -1,5 +1,5 @@
 /** A client's socket, with reads and writes that can be awaited. */
-import { type Fd, Readiness, type Watch, watch } from "../../../../mod.ts";
+import { type Fd, Readiness, type Watch, watch } from "../../../mod.ts";
 
 /** It has one read and one write at a time. Neither rejects: a client that has gone just closes the socket. */
 export class Socket {

@@ -21,6 +21,8 @@ export class InputFeed {
   readonly #target: InputTarget;
   /** The reports that wait, by viewer. The first viewer's turn is next. No list is empty. */
   readonly #waiting = new Map<object, Report[]>();
+  /** The viewers that have offered a report. */
+  readonly #known = new WeakSet<object>();
   /** When the report that the device has now was handed to it. */
   #sentAt: number | undefined;
 
@@ -35,6 +37,7 @@ export class InputFeed {
 
   /** Returns false if the report is dropped. The release of a key never is, so that no key stays down. */
   offer(viewer: object, report: Report): boolean {
+    if (!this.#known.has(viewer)) this.#join(viewer);
     const reports = this.#waiting.get(viewer) ?? [];
     if (!isRelease(report) && (reports.length >= MAX_WAITING_REPORTS || this.#isStalled())) return false;
     // Of several places in a row, only the last matters.
@@ -52,6 +55,13 @@ export class InputFeed {
     this.#waiting.delete(viewer);
     const leftovers = this.#waiting.get(this)?.concat(reports) ?? reports;
     this.#setWaiting(this, leftovers.length > MAX_WAITING_REPORTS ? releasesOf(leftovers) : leftovers);
+  }
+
+  /** A new viewer takes over the reports of those that have left, so that one script's Enter follows another's text. */
+  #join(viewer: object): void {
+    this.#known.add(viewer);
+    this.#setWaiting(viewer, this.#waiting.get(this) ?? []);
+    this.#waiting.delete(this);
   }
 
   #setWaiting(viewer: object, reports: Report[]): void {

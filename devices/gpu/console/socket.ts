@@ -1,7 +1,7 @@
 /** A client's socket, with reads and writes that can be awaited. */
-import { type Fd, Readiness, type Watch, watch } from "../../../mod.ts";
+import { type Fd, Readiness, SystemError, type Watch, watch } from "../../../mod.ts";
 
-/** It has one read and one write at a time. Neither rejects: a client that has gone just closes the socket. */
+/** It has one read and one write at a time. Neither rejects: once the client has gone, a read finds the end. */
 export class Socket {
   readonly #fd: Fd;
   readonly #watch: Watch;
@@ -30,8 +30,9 @@ export class Socket {
   async write(bytes: Uint8Array): Promise<void> {
     try {
       while ((bytes = bytes.subarray(this.#fd.write(bytes) ?? 0)).length > 0) await this.#until(Readiness.WRITABLE);
-    } catch {
-      this.close();
+    } catch (error) {
+      // What a client sent before it hung up, such as its last keys, is still there to be read.
+      if (!SystemError.is(error, "EPIPE", "ECONNRESET")) this.close();
     }
   }
 

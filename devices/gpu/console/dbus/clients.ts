@@ -9,7 +9,7 @@ import { Listener } from "./listener.ts";
 /** The most clients that have sent input and are still on the bus. */
 export const MAX_INPUT_CLIENTS = 64;
 export const MAX_LISTENERS = 32;
-/** Enough for every scanout, and it leaves room for others. */
+/** One for each scanout, which leaves room for other clients. */
 export const MAX_LISTENERS_PER_CLIENT = 16;
 
 export class ClientInput extends ViewerInput {

@@ -7,6 +7,7 @@ import type { ViewerInput } from "../viewer_input.ts";
 
 const KEY_LEFTSHIFT = 42;
 const KEY_RIGHTSHIFT = 54;
+const KEY_LEFTALT = 56;
 const KEY_RIGHTALT = 100;
 const KEY_TAB = 15;
 /** The modifiers that choose among the symbols of a key. Right Alt is AltGr. */
@@ -42,25 +43,37 @@ const RUNS: readonly (readonly [first: number, codes: readonly number[]])[] = [
   [0xff9e, [110, 111]], // KP_Insert, KP_Delete
   [0xffbe, [59, 60, 61, 62, 63, 64, 65, 66, 67, 68, 87, 88]], // F1 to F12
   [0xffe1, [KEY_LEFTSHIFT, KEY_RIGHTSHIFT, 29, 97]], // Shift and Control, left and right
-  [0xffe7, [56, KEY_RIGHTALT, 56, KEY_RIGHTALT, 125, 126]], // Meta, Alt and Super. X11 sends Meta for Shift+Alt.
+  // Meta and Alt, left and right. X11 sends Meta for Shift+Alt. The guest's right Alt key may be AltGr, so it is not used.
+  [0xffe7, [KEY_LEFTALT, KEY_LEFTALT, KEY_LEFTALT, KEY_LEFTALT]],
+  [0xffeb, [125, 126]], // Super
   [0xffff, [111]], // Delete
 ];
 const KEYS = new Map(RUNS.flatMap(([first, codes]) => codes.map((code, i) => [first + i, code])));
 
-/** Presses or releases the keys for a keysym. One that the guest's layout lacks is ignored. */
-export function sendKeysym(input: ViewerInput, keyboard: KeyboardTarget, keysym: number, down: boolean): void {
-  const code = KEYS.get(keysym);
-  if (code !== undefined) return input.key(code, down);
-  const character = characterOf(keysym);
-  const keystrokes = keysym === XK_ISO_LEFT_TAB
-    ? [[KEY_LEFTSHIFT, KEY_TAB]]
-    : character && keyboard.keystrokesFor(character) || [];
-  // All but the last keystroke are dead keys, which are tapped. The last key stays down for as long as the viewer's does.
-  keystrokes.forEach((keys, i) => {
-    const isLast = i === keystrokes.length - 1;
-    if (down) press(input, keys);
-    if (down !== isLast) input.key(keys.at(-1)!, false);
-  });
+/** Returns a function that presses or releases the keys for a keysym. One that the guest's layout lacks is ignored. */
+export function keysymSender(input: ViewerInput, keyboard?: KeyboardTarget): (keysym: number, down: boolean) => void {
+  /** The key of the character that was pressed last. */
+  let latest = 0;
+  return (keysym, down) => {
+    const code = KEYS.get(keysym);
+    if (code !== undefined) return input.key(code, down);
+    const character = characterOf(keysym);
+    const keystrokes = keysym === XK_ISO_LEFT_TAB
+      ? [[KEY_LEFTSHIFT, KEY_TAB]]
+      : character && keyboard?.keystrokesFor(character) || [];
+    const key = keystrokes.at(-1)?.at(-1);
+    if (down) {
+      // All but the last keystroke are dead keys, which are tapped. The last key stays down while the viewer's does.
+      keystrokes.forEach((keys, i) => {
+        press(input, keys);
+        if (i < keystrokes.length - 1) input.key(keys.at(-1)!, false);
+      });
+      latest = key ?? latest;
+    } else if (character || key) {
+      // Once Shift is up, some viewers name the same key by its other symbol, which the guest may have on another key.
+      input.key(key && input.isDown(key) ? key : latest, false);
+    }
+  };
 }
 
 /** Presses the last of `keys` while exactly the others are down, and then puts the viewer's modifiers back. */

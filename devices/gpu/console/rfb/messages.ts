@@ -1,9 +1,10 @@
 /** RFC 6143, 7.5 Client-to-Server Messages. */
 import { ProtocolError } from "../../../../mod.ts";
+import type { Size } from "../../rect.ts";
 import type { KeyboardTarget } from "../options.ts";
 import { keyForQnum } from "../qnum.ts";
 import type { ViewerInput } from "../viewer_input.ts";
-import { sendKeysym } from "./keysyms.ts";
+import { keysymSender } from "./keysyms.ts";
 import { checkFormat } from "./pixel_format.ts";
 import * as P from "./protocol.ts";
 import { KNOWN_ENCODINGS, type Updater } from "./updater.ts";
@@ -13,7 +14,13 @@ const BUTTONS = [["left", 0x01], ["middle", 0x02], ["right", 0x04], ["side", 0x8
 const WHEELS = [["up", 0x08], ["down", 0x10], ["left", 0x20], ["right", 0x40]] as const;
 
 /** Handles a viewer's messages for as long as it stays. Throws at the first one that is malformed. */
-export function* handleMessages(updater: Updater, input: ViewerInput, keyboard?: KeyboardTarget): P.Reader<never> {
+export function* handleMessages(
+  updater: Updater,
+  input: ViewerInput,
+  scanoutSize: () => Size,
+  keyboard?: KeyboardTarget,
+): P.Reader<never> {
+  const sendKeysym = keysymSender(input, keyboard);
   let lastMask = 0;
   while (true) {
     const { value: type } = yield* P.read(P.Byte);
@@ -40,7 +47,7 @@ export function* handleMessages(updater: Updater, input: ViewerInput, keyboard?:
       }
       case P.KEY_EVENT: {
         const { down_flag, key } = yield* P.read(P.KeyEvent);
-        if (keyboard) sendKeysym(input, keyboard, key, down_flag !== 0);
+        sendKeysym(key, down_flag !== 0);
         break;
       }
       case P.QEMU_CLIENT_MESSAGE: {
@@ -49,12 +56,12 @@ export function* handleMessages(updater: Updater, input: ViewerInput, keyboard?:
         const { down_flag, keysym, keycode } = yield* P.read(P.QemuExtendedKeyEvent);
         const code = keyForQnum(keycode);
         if (code !== undefined) input.key(code, down_flag !== 0);
-        else if (keyboard) sendKeysym(input, keyboard, keysym, down_flag !== 0);
+        else sendKeysym(keysym, down_flag !== 0);
         break;
       }
       case P.POINTER_EVENT: {
         const { button_mask, x_position, y_position } = yield* P.read(P.PointerEvent);
-        input.moveTo(x_position, y_position, updater.size);
+        input.moveTo(x_position, y_position, scanoutSize());
         for (const [button, bit] of BUTTONS) input.button(button, (button_mask & bit) !== 0);
         for (const [direction, bit] of WHEELS) if (button_mask & ~lastMask & bit) input.scroll(direction);
         lastMask = button_mask;

@@ -78,7 +78,8 @@ export class RfbServer implements Disposable {
     send(P.ServerInit.encode({ width, height, pixel_format: NATIVE_FORMAT }), P.encodeString(title));
     resources.defer(guarded(() => onDisconnect?.(name), this.#report));
     guarded(() => onConnect?.(name), this.#report)();
-    yield* handleMessages(updater, input, keyboard);
+    // The viewer's own size is no measure for its pointer, since it may not have followed a change.
+    yield* handleMessages(updater, input, () => screen.frame(scanout) ?? mirror.bitmap, keyboard);
   }
 
   [Symbol.dispose](): void {

@@ -10,8 +10,8 @@ interface State {
   attached: boolean;
   /** `null` is a monitor that is off. */
   monitors: ({ width: number; height: number } | null)[];
-  /** The characters that the guest's layout has, or `null` without a keyboard. */
-  characters: string | null;
+  /** The characters that the guest's layout has, and how many keys each takes. It is `null` without a keyboard. */
+  characters: Record<string, number> | null;
   tablet: boolean;
 }
 
@@ -54,7 +54,8 @@ export function stateServer(
 }
 
 /** Layouts keep to Unicode's first plane. */
-function charactersOf(keyboard: KeyboardTarget): string {
+function charactersOf(keyboard: KeyboardTarget): Record<string, number> {
   const plane = Array.from({ length: 0x10000 }, (_, code) => String.fromCharCode(code));
-  return plane.filter((character) => keyboard.keystrokesFor(character)).join("");
+  const typable = plane.filter((character) => keyboard.keystrokesFor(character));
+  return Object.fromEntries(typable.map((character) => [character, keyboard.keystrokesFor(character)!.flat().length]));
 }

@@ -7,7 +7,7 @@ import { Encoding, Message, u32 } from "./support/rfb_client.ts";
 import { vncTest } from "./support/vnc_rig.ts";
 
 const { key, extendedKey, pointer } = Message;
-const [SHIFT_L, SHIFT_R, CONTROL_L, CAPS_LOCK] = [0xffe1, 0xffe2, 0xffe3, 0xffe5];
+const [SHIFT_L, SHIFT_R, CONTROL_L, CAPS_LOCK, ALT_R] = [0xffe1, 0xffe2, 0xffe3, 0xffe5, 0xffea];
 /** Some of a German layout. */
 const layout = { z: [[21]], Z: [[42, 21]], "#": [[43]], "€": [[100, 18]], "é": [[13], [18]], "7": [[8]] };
 const symbol = (character) => character.codePointAt(0);
@@ -31,6 +31,7 @@ vncTest("an extended key event presses the key that it names, whatever its symbo
     "86=1 100=1 111=1 125=1",
   );
   assert.equal(await sent(extendedKey(0, 0xb8, false), extendedKey(symbol("z"), 0, true)), "100=0 21=1");
+  assert.equal(await sent(...[0x55, 0x6f, 0xf8].map((qnum) => extendedKey(0, qnum, true))), "186=1 194=1 133=1");
   assert.equal(await sent(extendedKey(0, 2 ** 32 - 1, true)), "");
 }, { layout });
 
@@ -133,4 +134,50 @@ vncTest("a clipboard of any size is skipped", async (rig) => {
   const client = await rig.connect();
   const text = new Uint8Array(3_000_001).fill(4);
   assert.equal(await reportsOf(client, rig.keyboard, [6, 0, 0, 0, ...u32(text.length)], text, tap(0xff1b)), "1=1 1=0");
+});
+
+vncTest("the pointer of a viewer that cannot change its size stays on the pixel that it shows", async (rig) => {
+  await rig.guest.show(1, 128, 64, noise(128 * 64));
+  const client = await rig.connect({ encodings: [] });
+  await rig.guest.show(2, 256, 128, noise(256 * 128));
+  assert.equal(await reportsOf(client, rig.tablet, pointer(0, 127, 63)), "3:0=16320,3:1=16256");
+});
+
+vncTest("a key comes up even if its release names a symbol that is on another key in the guest", async (rig) => {
+  const client = await rig.connect();
+  // On the viewer's British keyboard, ~ is Shift and #. In the guest it is AltGr and +.
+  const messages = [key(SHIFT_L, true), key(symbol("~"), true), key(SHIFT_L, false), key(symbol("#"), false)];
+  assert.equal(await reportsOf(client, rig.keyboard, ...messages), "42=1 42=0 100=1 27=1 42=1 100=0 42=0 27=0");
+}, { layout: { ...layout, "~": [[100, 27]] } });
+
+vncTest("the right Alt key stays Alt, and is not taken for AltGr", async (rig) => {
+  const client = await rig.connect();
+  const messages = [key(ALT_R, true), tap(symbol("z")), key(ALT_R, false)];
+  assert.equal(await reportsOf(client, rig.keyboard, ...messages), "56=1 21=1 21=0 56=0");
+}, { layout });
+
+vncTest("a new viewer's keys follow those of one that has left, and an earlier viewer's do not wait", async (rig) => {
+  const earlier = await rig.connect();
+  await reportsOf(earlier, rig.keyboard, key(SHIFT_L, true));
+  const guest = Promise.withResolvers();
+  rig.keyboard.stall = guest.promise;
+  const script = await rig.connect();
+  await script.send(tap(symbol("z")), tap(symbol("7")), tap(symbol("#")), [99]);
+  await script.closed();
+  rig.errors.length = 0;
+  await reportsOf(earlier, rig.keyboard, key(SHIFT_L, false));
+  await reportsOf(await rig.connect(), rig.keyboard, tap(0xff0d));
+  guest.resolve();
+  await turns();
+  assert.equal(rig.keyboard.reports.join(" "), "21=1 42=0 21=0 8=1 8=0 43=1 43=0 28=1 28=0");
+}, { layout });
+
+vncTest("a viewer that hangs up in the middle of an update still has all its keys read", async (rig) => {
+  await rig.guest.show(1, 1024, 768, noise(1024 * 768));
+  const client = await rig.connect({ encodings: [] });
+  await client.send(Message.request(false, [0, 0, 1024, 768]));
+  await client.read(16);
+  await client.send(...Array(1000).fill(tap(0xff1b)));
+  client[Symbol.dispose]();
+  await until(() => rig.keyboard.reports.length === 2000);
 });

@@ -1,8 +1,10 @@
 /** The web console's server, without a browser. tests/vm/console_web_test.ts has the page. */
 import assert from "node:assert/strict";
 import { MAX_REQUEST_BYTES } from "../../../../devices/gpu/console/web/http.ts";
+import { typeText } from "../../../../devices/gpu/console/web/page/typing.js";
 import { MAX_REQUESTS, MAX_WEBSOCKETS, serveWeb } from "../../../../devices/gpu/console/web/server.ts";
 import { MAX_FRAME_BYTES } from "../../../../devices/gpu/console/web/websocket.ts";
+import { DEFAULT_DELAY_MS } from "../../../../devices/input/actions.ts";
 import { ascii, cat, fdCount, runScript, seeded, test, until, within } from "../../../support/mod.ts";
 import { Cmd, noise } from "../support/guest.ts";
 import { Rig } from "../support/rig.ts";
@@ -327,14 +329,14 @@ test("the number of WebSockets is bounded, and one that leaves frees its place",
 });
 
 test("Deno's WebSocket client follows the guest's state", async () => {
-  const keyboard = { send() {}, keystrokesFor: (character) => "aü€".includes(character) ? [[30]] : undefined };
+  const keyboard = { send() {}, keystrokesFor: (character) => ({ a: [[30]], "É": [[13], [42, 18]] })[character] };
   await using rig = await start({ keyboard }, { scanouts: 2 });
   const socket = new WebSocket(new URL("state", rig.url));
   let state;
   socket.onmessage = ({ data }) => state = JSON.parse(data);
   const closed = new Promise((resolve) => socket.onclose = resolve);
   await until(() => state);
-  assert.deepEqual(state, { attached: true, monitors: [null, null], characters: "aü€", tablet: false });
+  assert.deepEqual(state, { attached: true, monitors: [null, null], characters: { a: 1, "É": 3 }, tablet: false });
   await rig.guest.create(1, 8, 4, noise(32));
   await rig.guest.run(Cmd.SET_SCANOUT, [0, 0, 8, 4, 1, 1]);
   assert.deepEqual(await until(() => state.monitors[1]), { width: 8, height: 4 });
@@ -342,6 +344,18 @@ test("Deno's WebSocket client follows the guest's state", async () => {
   await until(() => !state.attached);
   socket.close(1000);
   assert.equal((await within(closed)).code, 1000);
+});
+
+test("the page leaves the keyboard time for every press and release of a pasted text", async () => {
+  const pauses = [];
+  const { setTimeout } = globalThis;
+  globalThis.setTimeout = (resume, ms) => (pauses.push(ms), resume());
+  try {
+    await typeText({ sendKey() {} }, "aÉ\n", { a: 1, "É": 3 }, new AbortController().signal, () => {});
+  } finally {
+    globalThis.setTimeout = setTimeout;
+  }
+  assert.deepEqual([1, 3, 1].map((keys, i) => pauses[i] > 2 * keys * DEFAULT_DELAY_MS), [true, true, true]);
 });
 
 test("a wrong option or a port in use is named", async () => {

@@ -32,7 +32,7 @@ function render() {
   const { state, monitor, rfb } = connection;
   const name = stateName();
   const size = state?.monitors[monitor];
-  const keyboard = typeof state?.characters === "string";
+  const keyboard = Boolean(state?.characters);
   const takesKeys = keyboard && state.attached && rfb !== undefined;
 
   document.body.dataset.state = name;
@@ -112,7 +112,8 @@ function saveScreenshot() {
 
 async function typePasted() {
   const text = $("textarea").value.normalize();
-  const missing = findUntypable(text, connection.state.characters);
+  const { characters } = connection.state;
+  const missing = findUntypable(text, characters);
   if (missing) {
     const code = missing.codePointAt(0).toString(16).toUpperCase().padStart(4, "0");
     $("#problem").textContent = `Nothing was typed: the guest has no key for ${missing} (U+${code}).`;
@@ -122,7 +123,7 @@ async function typePasted() {
   focusGuest();
   typing = new AbortController();
   render();
-  await typeText(connection.rfb, text, typing.signal, (share) => $("progress").value = share);
+  await typeText(connection.rfb, text, characters, typing.signal, (share) => $("progress").value = share);
   typing = undefined;
   render();
 }

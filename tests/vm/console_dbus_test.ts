@@ -361,10 +361,10 @@ test("a listener that breaks the protocol or says nothing is dropped", async (ou
 
 test("listeners are bounded, for each client and in all", async (ours, first) => {
   const [second, third] = [ours.client(), ours.client()];
-  for (let i = 0; i < 16; i++) await first.listen("plain");
-  await assert.rejects(first.listen("plain"), /Cannot register a listener: this client has 16 already/);
-  for (let i = 0; i < 16; i++) await second.listen("plain");
-  await assert.rejects(third.listen("plain"), /Cannot register a listener: there are 32 already/);
+  for (let i = 0; i < 32; i++) await first.listen("plain");
+  await assert.rejects(first.listen("plain"), /Cannot register a listener: this client has 32 already/);
+  for (let i = 0; i < 32; i++) await second.listen("plain");
+  await assert.rejects(third.listen("plain"), /Cannot register a listener: there are 64 already/);
   await first.ask("close", 0);
   await until(() => ours.viewers.some((line) => line.startsWith("-")));
   await third.listen("plain");

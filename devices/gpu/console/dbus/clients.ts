@@ -8,9 +8,9 @@ import { Listener } from "./listener.ts";
 
 /** The most clients that have sent input and are still on the bus. */
 export const MAX_INPUT_CLIENTS = 64;
-export const MAX_LISTENERS = 32;
-/** One for each scanout, which leaves room for other clients. */
-export const MAX_LISTENERS_PER_CLIENT = 16;
+export const MAX_LISTENERS = 64;
+/** libmks registers up to two for each scanout. This leaves room for other clients. */
+export const MAX_LISTENERS_PER_CLIENT = 32;
 
 export class ClientInput extends ViewerInput {
   /** The slot of the finger that drives the tablet, while it is down. */

@@ -4,6 +4,8 @@ import { execute } from "./child.ts";
 
 /** "stable" is Debian 12, with QEMU 7.2 and Linux 6.1. "sid" has current versions of both. */
 export type Stack = "stable" | "sid";
+/** As Debian names them. */
+type Architecture = "amd64" | "arm64";
 
 const SUITES: Record<Stack, string> = { stable: "bookworm", sid: "sid" };
 const KEYRING = "/usr/share/keyrings/debian-archive-keyring.gpg";
@@ -16,19 +18,22 @@ export class FetchError extends Error {
 
 /** The packages of one stack. Use it only while filling a cache folder, because the cache's lock guards its state. */
 export class Apt {
-  static readonly #opened = new Map<Stack, Promise<Apt>>();
+  static readonly #opened = new Map<string, Promise<Apt>>();
   readonly #stack: Stack;
+  readonly #architecture: Architecture;
   readonly #state: string;
 
-  private constructor(stack: Stack) {
+  private constructor(stack: Stack, architecture: Architecture) {
     this.#stack = stack;
-    this.#state = `${cacheDir()}/apt-${stack}`;
+    this.#architecture = architecture;
+    this.#state = `${cacheDir()}/apt-${stack}${architecture === "amd64" ? "" : `-${architecture}`}`;
   }
 
   /** Refreshes the package list once per run: a mirror drops a file as soon as a newer version replaces it. */
-  static open(stack: Stack): Promise<Apt> {
-    if (!Apt.#opened.has(stack)) Apt.#opened.set(stack, new Apt(stack).#update());
-    return Apt.#opened.get(stack)!;
+  static open(stack: Stack, architecture: Architecture = "amd64"): Promise<Apt> {
+    const key = `${stack} ${architecture}`;
+    if (!Apt.#opened.has(key)) Apt.#opened.set(key, new Apt(stack, architecture).#update());
+    return Apt.#opened.get(key)!;
   }
 
   /** The packages that `name` depends on directly and that match `pattern`. */
@@ -63,7 +68,7 @@ export class Apt {
     await Deno.writeTextFile(`${state}/status`, "");
     await Deno.writeTextFile(
       `${state}/sources.list`,
-      `deb [arch=amd64 signed-by=${KEYRING}] ${await hostMirror()} ${SUITES[this.#stack]} main\n`,
+      `deb [arch=${this.#architecture} signed-by=${KEYRING}] ${await hostMirror()} ${SUITES[this.#stack]} main\n`,
     );
     // This is read after the host's settings, so its proxy still applies. Its hooks would act on the host's state.
     await Deno.writeTextFile(
@@ -77,6 +82,7 @@ Dir::State::Lists "${state}/lists";
 Dir::State::status "${state}/status";
 Dir::Cache "${state}/cache";
 Dir::Log "${state}";
+APT::Architecture "${this.#architecture}";
 APT::Default-Release "";
 APT::Sandbox::User "root";
 Acquire::Languages "none";

@@ -1,17 +1,21 @@
-import type { Fd } from "../../ffi/libc/fd.ts";
+import { Fd } from "../../ffi/libc/fd.ts";
 import { Channel } from "../channel.ts";
-import { RefusedError } from "../errors.ts";
+import { ProtocolError, RefusedError } from "../errors.ts";
 import type { IotlbMiss } from "../memory/address_space.ts";
+import { ACKED_CHANNEL, nameBits, PROTOCOL_FEATURE_NAMES } from "../protocol/features.ts";
 import { VHOST_IOTLB_MISS } from "../protocol/payloads.ts";
-import { BACKEND_REQUESTS } from "../protocol/requests.ts";
+import { BACKEND_REQUESTS, nameOf, type PayloadOf, type RequestType } from "../protocol/requests.ts";
 import { Requester } from "../requester.ts";
+import type { Negotiation } from "./negotiation.ts";
 
 /** Each queue waits for one IOTLB miss at most. More than this pile up only under a front end that sends updates and never answers. */
 const MAX_PENDING_MISSES = 1024;
+/** How many of a device's requests may wait for the front end at once. Each may hold an fd. */
+const MAX_PENDING_REQUESTS = 256;
 
 /** What the channel needs to know of its session. */
 export interface ChannelOwner {
-  readonly acks: boolean;
+  readonly negotiation: Negotiation;
   /** All rings are stopped, and so the back end must send nothing. */
   readonly suspended: boolean;
   readonly trace?: (line: string) => void;
@@ -25,6 +29,7 @@ export class BackendChannel implements Disposable {
   #configChanged = false;
   #notifying = false;
   #pendingMisses = 0;
+  #pendingRequests = 0;
 
   constructor(owner: ChannelOwner) {
     this.#owner = owner;
@@ -63,7 +68,7 @@ export class BackendChannel implements Disposable {
     this.#pendingMisses++;
     try {
       await this.#current().call(BACKEND_REQUESTS.BACKEND_IOTLB_MSG, miss);
-      return this.#owner.acks ? "done" : "unknown";
+      return this.#owner.negotiation.acks ? "done" : "unknown";
     } catch (error) {
       return error instanceof RefusedError ? "refused" : "unknown";
     } finally {
@@ -71,8 +76,33 @@ export class BackendChannel implements Disposable {
     }
   }
 
+  /** Sends a request on the device's behalf, and waits for its ack. `fd` stays the caller's, who may close it at once. */
+  async request<R extends RequestType>(type: R, value: PayloadOf<R>, fd?: number): Promise<void> {
+    const obstacle = this.#obstacle(type);
+    if (obstacle) throw new ProtocolError(`Cannot send ${nameOf(BACKEND_REQUESTS, type.code)}: ${obstacle}`);
+    using copy = fd === undefined ? undefined : Fd.duplicate(fd);
+    this.#pendingRequests++;
+    await this.#current().call(type, value, copy && [copy.raw]).finally(() => this.#pendingRequests--);
+  }
+
+  #obstacle({ needs = 0n }: RequestType): string | undefined {
+    const [missing] = nameBits(this.#owner.negotiation.lacking(needs | ACKED_CHANNEL), PROTOCOL_FEATURE_NAMES);
+    if (missing) return `${missing} was not negotiated`;
+    if (!this.#requester) return "the front end has no channel open for it";
+    if (this.#owner.suspended) return "all queues are stopped";
+    if (this.#pendingRequests >= MAX_PENDING_REQUESTS) return `${MAX_PENDING_REQUESTS} requests are unanswered`;
+  }
+
+  /** Sends an in-band call or error for a queue, if there is a channel. */
+  async notify(
+    type: typeof BACKEND_REQUESTS["BACKEND_VRING_CALL" | "BACKEND_VRING_ERR"],
+    index: number,
+  ): Promise<void> {
+    if (this.#requester) await this.#current().call(type, { index, num: 0 });
+  }
+
   #current(): Requester {
-    this.#requester!.acks = this.#owner.acks;
+    this.#requester!.acks = this.#owner.negotiation.acks;
     return this.#requester!;
   }
 

@@ -1,7 +1,9 @@
 import { ProtocolError } from "../errors.ts";
 import {
+  ACKED_CHANNEL,
   FEATURE_NAMES,
   nameBits,
+  VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS,
   VHOST_USER_PROTOCOL_F_REPLY_ACK,
   VIRTIO_F_ACCESS_PLATFORM,
   VIRTIO_F_EVENT_IDX,
@@ -35,6 +37,16 @@ export class Negotiation {
     return ((this.#accepted ?? this.offer.protocolFeatures & VHOST_USER_PROTOCOL_F_REPLY_ACK) & protocolFeature) !== 0n;
   }
 
+  /** Whether an optional protocol feature is in force, and is the library's to carry out. */
+  hasEnabled(protocolFeature: bigint): boolean {
+    return this.has(protocolFeature & this.offer.enabled);
+  }
+
+  /** Those of `protocolFeatures` that are not in force. */
+  lacking(protocolFeatures: bigint): bigint {
+    return protocolFeatures & ~(this.#accepted ?? 0n);
+  }
+
   get acks(): boolean {
     return this.has(VHOST_USER_PROTOCOL_F_REPLY_ACK);
   }
@@ -46,6 +58,9 @@ export class Negotiation {
 
   acceptProtocolFeatures(acked: bigint): void {
     this.#accepted = acked & this.offer.protocolFeatures;
+    if (this.hasEnabled(VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS) && this.lacking(ACKED_CHANNEL)) {
+      throw new ProtocolError("INBAND_NOTIFICATIONS needs BACKEND_REQ and REPLY_ACK");
+    }
   }
 
   /** Those of the driver's features that take effect. */

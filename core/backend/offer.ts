@@ -4,6 +4,7 @@ import { checkType } from "../arguments.ts";
 import type { Device } from "../device/device.ts";
 import { isEngine } from "../device/ring_engine.ts";
 import {
+  ACKED_CHANNEL,
   type BitNames,
   FEATURE_NAMES,
   nameBits,
@@ -12,29 +13,37 @@ import {
   VHOST_F_LOG_ALL,
   VHOST_USER_F_PROTOCOL_FEATURES,
   VHOST_USER_PROTOCOL_F_BACKEND_REQ,
+  VHOST_USER_PROTOCOL_F_BACKEND_SEND_FD,
   VHOST_USER_PROTOCOL_F_CONFIG,
   VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS,
   VHOST_USER_PROTOCOL_F_DEVICE_STATE,
+  VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT,
+  VHOST_USER_PROTOCOL_F_GPA_ADDRESSES,
+  VHOST_USER_PROTOCOL_F_HOST_NOTIFIER,
+  VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS,
   VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD,
   VHOST_USER_PROTOCOL_F_LOG_SHMFD,
   VHOST_USER_PROTOCOL_F_MQ,
   VHOST_USER_PROTOCOL_F_PAGEFAULT,
   VHOST_USER_PROTOCOL_F_REPLY_ACK,
   VHOST_USER_PROTOCOL_F_RESET_DEVICE,
+  VHOST_USER_PROTOCOL_F_SHMEM,
   VHOST_USER_PROTOCOL_F_STATUS,
   VIRTIO_F_ACCESS_PLATFORM,
   VIRTIO_F_EVENT_IDX,
   VIRTIO_F_IN_ORDER,
   VIRTIO_F_INDIRECT_DESC,
+  VIRTIO_F_NOTIFICATION_DATA,
   VIRTIO_F_RING_PACKED,
   VIRTIO_F_VERSION_1,
 } from "../protocol/features.ts";
+import { isWholePages, MAX_SHARED_REGIONS } from "../protocol/shared_regions.ts";
 
 /** Changes to what a socket offers. Choices that cannot go together make `serve` throw a `TypeError`. */
 export interface FeatureOptions {
   /**
-   * Features to offer as well: `VIRTIO_F_IN_ORDER`, `VIRTIO_F_ACCESS_PLATFORM` for a guest behind an IOMMU, or bits of
-   * the device's own.
+   * Features to offer as well: `VIRTIO_F_IN_ORDER`, `VIRTIO_F_ACCESS_PLATFORM` for a guest behind an IOMMU,
+   * `VIRTIO_F_NOTIFICATION_DATA`, or bits of the device's own.
    * @default 0n
    */
   enableFeatures?: bigint;
@@ -44,7 +53,8 @@ export interface FeatureOptions {
    */
   disableFeatures?: bigint;
   /**
-   * Protocol features to offer as well: `VHOST_USER_PROTOCOL_F_PAGEFAULT` for postcopy migration.
+   * Protocol features to offer as well: `VHOST_USER_PROTOCOL_F_PAGEFAULT` for postcopy migration, or those of
+   * `INBAND_NOTIFICATIONS`, `GET_VRING_BASE_INFLIGHT` and `GPA_ADDRESSES`.
    * @default 0n
    */
   enableProtocolFeatures?: bigint;
@@ -58,16 +68,23 @@ export interface FeatureOptions {
 export interface Offer {
   readonly features: bigint;
   readonly protocolFeatures: bigint;
+  /** Those of them that the `enableProtocolFeatures` option asks for. A bit that only the device names is left to its hooks. */
+  readonly enabled: bigint;
 }
 
 const DEFAULT_FEATURES = VIRTIO_F_VERSION_1 | VIRTIO_F_INDIRECT_DESC | VIRTIO_F_EVENT_IDX | VIRTIO_F_RING_PACKED
   | VHOST_F_LOG_ALL | VHOST_USER_F_PROTOCOL_FEATURES;
-const OPTIONAL_FEATURES = VIRTIO_F_IN_ORDER | VIRTIO_F_ACCESS_PLATFORM;
+const OPTIONAL_FEATURES = VIRTIO_F_IN_ORDER | VIRTIO_F_ACCESS_PLATFORM | VIRTIO_F_NOTIFICATION_DATA;
 const POSSIBLE_FEATURES = DEFAULT_FEATURES | OPTIONAL_FEATURES | BigInt.asUintN(64, ~TRANSPORT_FEATURES);
 
 const DEFAULT_PROTOCOL_FEATURES = VHOST_USER_PROTOCOL_F_MQ | VHOST_USER_PROTOCOL_F_LOG_SHMFD
   | VHOST_USER_PROTOCOL_F_REPLY_ACK | VHOST_USER_PROTOCOL_F_BACKEND_REQ | VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD
   | VHOST_USER_PROTOCOL_F_RESET_DEVICE | VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS | VHOST_USER_PROTOCOL_F_STATUS;
+const OPTIONAL_PROTOCOL_FEATURES = VHOST_USER_PROTOCOL_F_PAGEFAULT | VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS
+  | VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT | VHOST_USER_PROTOCOL_F_GPA_ADDRESSES;
+/** An engine is handed neither translations, nor the inflight region, nor memory that waits for its pages. */
+const NOT_WITH_ENGINES = VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD | VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT
+  | VHOST_USER_PROTOCOL_F_PAGEFAULT;
 
 /** Throws if the options cannot work with any device. */
 export function checkFeatureOptions(options: FeatureOptions): void {
@@ -79,7 +96,7 @@ export function checkFeatureOptions(options: FeatureOptions): void {
   }
   refuse(enableFeatures & disableFeatures, FEATURE_NAMES, "it is both enabled and disabled");
   refuse(enableProtocolFeatures & disableProtocolFeatures, PROTOCOL_FEATURE_NAMES, "it is both enabled and disabled");
-  const unsupported = enableProtocolFeatures & ~(DEFAULT_PROTOCOL_FEATURES | VHOST_USER_PROTOCOL_F_PAGEFAULT);
+  const unsupported = enableProtocolFeatures & ~(DEFAULT_PROTOCOL_FEATURES | OPTIONAL_PROTOCOL_FEATURES);
   refuse(unsupported, PROTOCOL_FEATURE_NAMES, "only a device that implements it can offer it");
   if (makeOffer({ queues: [] }, options).protocolFeatures & VHOST_USER_PROTOCOL_F_PAGEFAULT) userfaultfd().close();
 }
@@ -97,9 +114,12 @@ export function makeOffer(device: Device, options: FeatureOptions): Offer {
     | (options.enableProtocolFeatures ?? 0n);
   if (device.config) protocolFeatures |= VHOST_USER_PROTOCOL_F_CONFIG;
   if (canTransferState(device)) protocolFeatures |= VHOST_USER_PROTOCOL_F_DEVICE_STATE;
+  if (hasSharedRegions(device)) protocolFeatures |= VHOST_USER_PROTOCOL_F_SHMEM;
+  if (protocolFeatures & (VHOST_USER_PROTOCOL_F_SHMEM | VHOST_USER_PROTOCOL_F_HOST_NOTIFIER)) {
+    protocolFeatures |= VHOST_USER_PROTOCOL_F_BACKEND_SEND_FD;
+  }
   protocolFeatures &= ~(options.disableProtocolFeatures ?? 0n);
-  // An engine is handed neither translations, nor the inflight region, nor memory that waits for its pages.
-  if (engines.length > 0) protocolFeatures &= ~(VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD | VHOST_USER_PROTOCOL_F_PAGEFAULT);
+  if (engines.length > 0) protocolFeatures &= ~NOT_WITH_ENGINES;
   if (!(features & VHOST_USER_F_PROTOCOL_FEATURES)) {
     refuse(options.enableProtocolFeatures ?? 0n, PROTOCOL_FEATURE_NAMES, "it needs PROTOCOL_FEATURES");
     protocolFeatures = 0n;
@@ -110,16 +130,27 @@ export function makeOffer(device: Device, options: FeatureOptions): Offer {
     if (missing.length > 0) refuse(bit, names, `it needs the protocol feature ${missing.join(" and ")}`);
   };
   needs(features & VHOST_F_LOG_ALL, FEATURE_NAMES, VHOST_USER_PROTOCOL_F_LOG_SHMFD);
+  needs(features & VIRTIO_F_ACCESS_PLATFORM, FEATURE_NAMES, ACKED_CHANNEL);
+  const enabled = protocolFeatures & (options.enableProtocolFeatures ?? 0n);
+  needs(enabled & VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS, PROTOCOL_FEATURE_NAMES, ACKED_CHANNEL);
   needs(
-    features & VIRTIO_F_ACCESS_PLATFORM,
-    FEATURE_NAMES,
-    VHOST_USER_PROTOCOL_F_BACKEND_REQ | VHOST_USER_PROTOCOL_F_REPLY_ACK,
+    enabled & VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT,
+    PROTOCOL_FEATURE_NAMES,
+    VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD,
   );
   needs(protocolFeatures & VHOST_USER_PROTOCOL_F_PAGEFAULT, PROTOCOL_FEATURE_NAMES, VHOST_USER_PROTOCOL_F_REPLY_ACK);
   if (!(features & VIRTIO_F_VERSION_1)) {
     refuse(features & (VIRTIO_F_RING_PACKED | OPTIONAL_FEATURES), FEATURE_NAMES, "it needs VERSION_1");
   }
-  return { features, protocolFeatures };
+  return { features, protocolFeatures, enabled };
+}
+
+/** Throws if the device describes them wrongly. */
+function hasSharedRegions({ sharedRegions: sizes }: Device): boolean {
+  if (!sizes) return false;
+  const isRight = Array.isArray(sizes) && sizes.length <= MAX_SHARED_REGIONS && sizes.every(isWholePages);
+  checkType("serve the device", "sharedRegions", sizes, isRight, `up to ${MAX_SHARED_REGIONS} sizes in whole pages`);
+  return sizes.some((size) => size > 0);
 }
 
 /** A device that has something to reset, or takes writes or requests of its own, is taken to have state. */

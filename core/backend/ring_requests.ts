@@ -7,6 +7,8 @@ import { resolveArea, VHOST_ACCESS_RO } from "../memory/address_space.ts";
 import type { Iotlb } from "../memory/iotlb.ts";
 import {
   VHOST_USER_PROTOCOL_F_DEVICE_STATE,
+  VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT,
+  VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS,
   VIRTIO_F_ACCESS_PLATFORM,
   VIRTIO_F_IN_ORDER,
   VIRTIO_F_RING_PACKED,
@@ -15,7 +17,9 @@ import { VHOST_USER_NEED_REPLY } from "../protocol/header.ts";
 import { inflightArea, VHOST_VRING_F_LOG, type VringAddress } from "../protocol/payloads.ts";
 import { DESCRIPTOR_SIZE, sizeFault, WRAP } from "../queue/layout.ts";
 import { packedStartingBase } from "../queue/packed_ring.ts";
+import type { BackendChannel } from "./backend_channel.ts";
 import { type Handlers, optionalFd, Refusal, Reply } from "./handlers.ts";
+import { InbandNotifications } from "./inband_notifications.ts";
 import { InflightRegion } from "./inflight_region.ts";
 import type { Negotiation } from "./negotiation.ts";
 import { Vring } from "./vring.ts";
@@ -25,8 +29,7 @@ export interface RingRequestsOptions {
   readonly negotiation: Negotiation;
   readonly iotlb: Iotlb;
   readonly translate: Translator;
-  /** A ring has been started. */
-  onStart(): void;
+  readonly channel: BackendChannel;
   report(error: Error): void;
 }
 
@@ -36,11 +39,17 @@ export class RingRequests implements Disposable {
   readonly #options: RingRequestsOptions;
   readonly #lifecycle: Lifecycle;
   readonly #inflight = new InflightRegion();
+  readonly #inband: InbandNotifications;
 
   constructor(options: RingRequestsOptions) {
     this.#options = options;
     this.#lifecycle = options.lifecycle;
     this.vrings = options.lifecycle.virtqueues.map((virtqueue) => new Vring(virtqueue));
+    this.#inband = new InbandNotifications(options.channel, options.report);
+    // Otherwise the request is left to the device's hooks.
+    if (options.negotiation.offer.enabled & VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS) {
+      this.handlers = { ...this.handlers, VRING_KICK: ({ index }) => this.#kick(this.#vring(index)) };
+    }
   }
 
   readonly handlers: Handlers = {
@@ -51,15 +60,14 @@ export class RingRequests implements Disposable {
     SET_VRING_ADDR: (addresses) =>
       this.#change(addresses.index, (vring) => {
         vring.addresses = addresses;
+        vring.newlyAddressed = true;
         if (vring.virtqueue.running) vring.virtqueue.relocate(this.#locate(addresses));
         else this.#runIfComplete(vring);
       }),
     SET_VRING_KICK: ({ index, hasFd }, message) =>
       this.#change(index, (vring) => {
         vring.virtqueue.setKick(optionalFd(message, hasFd));
-        vring.started = true;
-        this.#runIfComplete(vring);
-        this.#options.onStart();
+        this.#start(vring);
       }),
     SET_VRING_CALL: ({ index, hasFd }, message) =>
       this.#change(index, ({ call, virtqueue }) => {
@@ -71,7 +79,7 @@ export class RingRequests implements Disposable {
       this.#change(index, ({ error }) => error.replace(optionalFd(message, hasFd))),
     SET_VRING_ENABLE: ({ index, num }) => {
       if (num > 1) throw new ProtocolError(`${num} is neither 0 nor 1`);
-      return num ? this.#change(index, ({ virtqueue }) => virtqueue.enable()) : this.#vring(index).virtqueue.disable();
+      return num ? this.#change(index, (vring) => this.#enable(vring)) : this.#vring(index).virtqueue.disable();
     },
     GET_VRING_BASE: async ({ index }) => ({ index, num: await this.#stop(this.#vring(index)) }),
     RESET_OWNER: async () => void await Promise.all(this.vrings.map(({ virtqueue }) => virtqueue.disable())),
@@ -111,6 +119,33 @@ export class RingRequests implements Disposable {
   #change(index: number, change: (vring: Vring) => void): Promise<void> {
     const vring = this.#vring(index);
     return this.#lifecycle.whileLocked(() => change(vring), [vring.virtqueue]);
+  }
+
+  get #isInband(): boolean {
+    return this.#options.negotiation.hasEnabled(VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS);
+  }
+
+  #start(vring: Vring): void {
+    vring.started = true;
+    this.#runIfComplete(vring);
+    this.#options.channel.resume();
+  }
+
+  #startInband(vring: Vring): void {
+    this.#inband.prepare(vring);
+    this.#start(vring);
+  }
+
+  /** In band, user-mode Linux kicks a ring only when it first uses it. The device would not be ready until then. */
+  #enable(vring: Vring): void {
+    if (this.#isInband && !vring.started && vring.newlyAddressed) this.#startInband(vring);
+    vring.virtqueue.enable();
+  }
+
+  async #kick(vring: Vring): Promise<void> {
+    if (!this.#isInband) throw new Refusal("INBAND_NOTIFICATIONS was not negotiated");
+    if (!vring.started) await this.#change(vring.index, () => this.#startInband(vring));
+    this.#inband.kick(vring);
   }
 
   /** A front end that sets the size or the base of a running ring has reset the device without saying so. */
@@ -154,6 +189,7 @@ export class RingRequests implements Disposable {
     const { negotiation, iotlb, translate, report } = this.#options;
     const packed = this.#has(VIRTIO_F_RING_PACKED);
     try {
+      if (this.#isInband) this.#inband.relaySignals(vring);
       const fault = sizeFault(size, packed, virtqueue.maxSize);
       if (fault) throw new GuestError(fault);
       const location = this.#locate(addresses);
@@ -167,6 +203,7 @@ export class RingRequests implements Disposable {
         ...this.#has(VIRTIO_F_ACCESS_PLATFORM) ? { buffers: iotlb, translate } : { buffers: this.#lifecycle.memory },
         inOrder: (negotiation.offer.features & VIRTIO_F_IN_ORDER) !== 0n,
         inflight: this.#inflight.recordOf(index, size, packed),
+        leavesInflight: negotiation.hasEnabled(VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT),
       });
       vring.kept = [];
     } catch (cause) {
@@ -210,7 +247,7 @@ export class RingRequests implements Disposable {
         new Error(`Queue ${index} lost ${kept.length} requests: the migration did not fetch the device's state`),
       );
     }
-    for (const part of [...this.vrings, this.#inflight]) part[Symbol.dispose]();
+    for (const part of [...this.vrings, this.#inflight, this.#inband]) part[Symbol.dispose]();
   }
 }
 

@@ -12,6 +12,7 @@ import {
 import { BackendChannel } from "./backend_channel.ts";
 import { type Answer, Dispatcher } from "./dispatch.ts";
 import { type Handlers, Refusal } from "./handlers.ts";
+import { MappingRequests } from "./mapping_requests.ts";
 import { MemoryRequests } from "./memory_requests.ts";
 import { Negotiation } from "./negotiation.ts";
 import { type FeatureOptions, makeOffer } from "./offer.ts";
@@ -39,6 +40,7 @@ export class Session implements AsyncDisposable {
   readonly #rings: RingRequests;
   readonly #state: StateRequests;
   readonly #channel: BackendChannel;
+  readonly #mappings: MappingRequests;
   readonly #dispatcher: Dispatcher;
   #status = 0n;
   /** SET_OWNER has come. */
@@ -52,6 +54,7 @@ export class Session implements AsyncDisposable {
       busyPoll,
       report,
       notifyConfigChange,
+      mappings: () => this.#mappings,
       close: hangUp,
     });
     try {
@@ -65,24 +68,27 @@ export class Session implements AsyncDisposable {
       lifecycle,
       (negotiation.offer.features & VIRTIO_F_ACCESS_PLATFORM) !== 0n,
     );
-    const rings = this.#rings = new RingRequests({
-      ...{ lifecycle, negotiation, report, iotlb: memory.iotlb },
-      translate: (miss) => this.#translate(miss),
-      onStart: () => this.#channel.resume(),
-    });
-    this.#state = new StateRequests(lifecycle.device, rings);
-    this.#channel = new BackendChannel({
-      ...{ trace, report },
-      get acks() {
-        return negotiation.acks;
-      },
+    const channel = this.#channel = new BackendChannel({
+      ...{ negotiation, trace, report },
       get suspended() {
         return rings.suspended;
       },
     });
+    const rings: RingRequests = this.#rings = new RingRequests({
+      ...{ lifecycle, negotiation, channel, report, iotlb: memory.iotlb },
+      translate: (miss) => this.#translate(miss),
+    });
+    this.#state = new StateRequests(lifecycle.device, rings);
+    this.#mappings = new MappingRequests(lifecycle.device, channel);
     this.#dispatcher = new Dispatcher({
       ...{ lifecycle, negotiation },
-      handlers: { ...this.#handlers, ...memory.handlers, ...rings.handlers, ...this.#state.handlers },
+      handlers: {
+        ...this.#handlers,
+        ...memory.handlers,
+        ...rings.handlers,
+        ...this.#state.handlers,
+        ...this.#mappings.handlers,
+      },
       intercept: (message) => memory.handlePostcopyAck(message),
     });
   }

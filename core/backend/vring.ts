@@ -12,7 +12,9 @@ export class Vring implements Disposable {
   size: number | undefined;
   base: number | undefined;
   addresses: VringAddress | undefined;
-  /** From SET_VRING_KICK until the ring is stopped. It runs once its size and addresses are known too. */
+  /** The addresses have come since the ring last stopped. */
+  newlyAddressed = false;
+  /** From SET_VRING_KICK, or its in-band stand-in, until the ring is stopped. It runs once its size and addresses are known too. */
   started = false;
   /** The requests that the last run left for the next. */
   kept: readonly KeptRequest[] = [];
@@ -41,13 +43,14 @@ export class Vring implements Disposable {
   stoppedAt(base: number, kept: readonly KeptRequest[]): void {
     this.#lastStop = { base, size: this.size, descriptors: this.addresses?.descriptors };
     this.base = base;
+    this.newlyAddressed = false;
     this.kept = kept;
   }
 
   /** Stops at once. Whatever starts next is a new driver. */
   abandon(): void {
     this.virtqueue.abandon();
-    this.started = false;
+    this.started = this.newlyAddressed = false;
     this.#lastStop = "abandoned";
     this.kept = [];
   }
@@ -60,7 +63,7 @@ export class Vring implements Disposable {
 
   reset(): void {
     this.forgetLastRun();
-    this.started = false;
+    this.started = this.newlyAddressed = false;
     this.size = this.base = this.addresses = undefined;
   }
 

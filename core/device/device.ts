@@ -5,6 +5,7 @@
 import type { Fd } from "../../ffi/libc/fd.ts";
 import type { Span } from "../memory/address_space.ts";
 import type { ScatteredBuffer } from "../memory/scattered_buffer.ts";
+import type { SharedMapping, SharedRange } from "../protocol/shared_regions.ts";
 import type { Chain } from "../queue/chain.ts";
 import type { DirectBuffers } from "../queue/direct_buffers.ts";
 import type { RingEngine } from "./ring_engine.ts";
@@ -70,6 +71,32 @@ export interface Queue {
   numaNode(): number | undefined;
 }
 
+/** A page of a file, such as a hardware doorbell, to which the driver writes a queue's kicks. */
+export interface HostNotifier {
+  /** The file. It is not handed over: whoever wants to keep it must map or duplicate it. */
+  readonly fd: number;
+  /** Where the page starts in that file. */
+  readonly offset: number;
+  /** The host's page size. */
+  readonly size: number;
+}
+
+/**
+ * Shows a device's own files to the guest. Each call resolves once the front end has done it. It rejects if the front end
+ * refuses or lacks the feature, and while all queues are stopped.
+ */
+export interface GuestMappings {
+  /** Maps a file into a free part of one of {@link Device.sharedRegions}. It stays until it is unmapped or the device is reset. */
+  mapShared(mapping: SharedMapping): Promise<void>;
+  /** Unmaps exactly what one call of `mapShared` has mapped. */
+  unmapShared(range: SharedRange): Promise<void>;
+  /**
+   * Has the driver's kicks of a queue go to `page` until the queue stops, or without one go the usual way again. Such a kick
+   * wakes no handler. The device must offer `VHOST_USER_PROTOCOL_F_HOST_NOTIFIER`.
+   */
+  setHostNotifier(queueIndex: number, page?: HostNotifier): Promise<void>;
+}
+
 /** One front end's use of a socket. */
 export interface Connection {
   /** The negotiated features. */
@@ -81,6 +108,8 @@ export interface Connection {
    * `GuestError` if any of it is not shared. This does not work behind an IOMMU.
    */
   bufferAt(spans: readonly Span[]): ScatteredBuffer;
+  /** Maps the device's own files into the guest. */
+  readonly mappings: GuestMappings;
   /** Tells the driver that {@link Device.config} has changed. While all queues are stopped, the notice waits. */
   notifyConfigChange(): void;
   /** Hangs up on the front end. */
@@ -124,6 +153,11 @@ export interface Device {
   readonly protocolFeatures?: bigint;
   /** The configuration space. It is read afresh for each request, so it may be changed in place or be a getter. */
   readonly config?: Uint8Array;
+  /**
+   * The size of each of the device's shared memory regions, by ID: whole pages, or 0 for an ID that is not used. There are at
+   * most 256. They are empty until {@link GuestMappings.mapShared} puts files in them.
+   */
+  readonly sharedRegions?: readonly number[];
   /**
    * The largest ring to accept. An async request handler has 1,024 requests at once, or this many if it is given and more.
    * @default 32768

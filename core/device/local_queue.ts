@@ -202,10 +202,11 @@ export class LocalQueue implements Virtqueue {
     if (this.#activation !== "disabled" && this.running) {
       this.#activate("disabling");
       // A burst handler stops using its buffers in `onQueueDisable`. An async request handler has no such callback, and
-      // would go on writing to them.
-      if (!this.queue.hasBurstHandler) await this.#drain();
+      // would go on writing to them. A front end that will not wait for a stop disables the ring on its way there.
+      const drains = !this.queue.hasBurstHandler && !this.#run!.leavesInflight;
+      if (drains) await this.#drain();
       await this.lock();
-      if (!this.queue.hasBurstHandler && this.#run) this.#revokeOverdue(this.#run.pool);
+      if (drains && this.#run) this.#revokeOverdue(this.#run.pool);
       this.queue.quiesce();
       this.unlock();
     }
@@ -221,7 +222,7 @@ export class LocalQueue implements Virtqueue {
   async stop(mayKeep: boolean): Promise<RingPosition | undefined> {
     const run = this.#run;
     if (run) this.#enter({ name: "stopping", run });
-    await this.#drain();
+    if (!run?.leavesInflight) await this.#drain();
     await this.lock();
     // The device may have been closed meanwhile.
     const position = run && this.running ? this.#finishRun(run, mayKeep) : undefined;
@@ -243,6 +244,10 @@ export class LocalQueue implements Virtqueue {
 
   /** Leaves the ring in a state that any back end can carry on from. */
   #finishRun(run: RingRun, mayKeep: boolean): RingPosition {
+    if (run.leavesInflight) {
+      this.queue.quiesce();
+      return { base: run.finish().base, kept: [] };
+    }
     this.#revokeOverdue(run.pool);
     run.pool.collectUnfinished();
     const failed = mayKeep ? 0 : run.pool.failPutBack();

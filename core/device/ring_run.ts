@@ -23,6 +23,8 @@ export class RingRun {
   readonly setup: RingSetup;
   readonly ring: Ring;
   readonly pool: RequestPool;
+  /** Whether a stop leaves unfinished requests in the inflight record. The record must be sure to have them all. */
+  readonly leavesInflight: boolean;
   location: RingLocation;
   readonly #log: DirtyLog;
   readonly #memory: GuestMemory;
@@ -45,6 +47,7 @@ export class RingRun {
     // The record is made anew from the kept requests. For a packed ring that takes their descriptors from the old one.
     if (kept.length > 0 && setup.inflight) discardRecord(setup.inflight);
     const inflight = packed && kept.some(({ descriptors }) => descriptors.length === 0) ? undefined : setup.inflight;
+    this.leavesInflight = setup.leavesInflight === true && inflight !== undefined && kept.length === 0;
     const keptSlots = kept.reduce((sum, { slots }) => sum + slots, 0);
     if (keptSlots > size) throw keptRequestsMismatch();
 
@@ -74,7 +77,7 @@ export class RingRun {
     this.pool.restore(kept, this.#memory);
   }
 
-  /** Ends the run cleanly. The device holds no request, and all that is complete has been published. */
+  /** Ends the run cleanly. The device holds no request unless the run {@link leavesInflight}, and all that is complete has been published. */
   finish(): RingPosition {
     const kept = [...this.#unrestored, ...this.pool.kept()];
     if (this.mapped) {

@@ -20,6 +20,8 @@ export function listenForKicks(fd: Fd, onKick: () => void, onError: (error: Erro
 
 /** A call or error fd, which the transport may replace or withdraw at any time. */
 export class Signal implements Disposable {
+  /** It has been given an fd, or told that there is none. */
+  assigned = false;
   #fd: Fd | undefined;
 
   get fd(): number | undefined {
@@ -30,6 +32,7 @@ export class Signal implements Disposable {
   replace(fd: Fd | undefined): void {
     this.#fd?.close();
     this.#fd = fd;
+    this.assigned = true;
     fd?.setNonblocking();
   }
 
@@ -39,6 +42,7 @@ export class Signal implements Disposable {
 
   [Symbol.dispose](): void {
     this.replace(undefined);
+    this.assigned = false;
   }
 }
 

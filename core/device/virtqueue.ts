@@ -39,6 +39,8 @@ export interface RingSetup extends RingPosition {
   readonly inOrder?: boolean;
   /** Its part of the inflight region. */
   readonly inflight?: Uint8Array;
+  /** A stop does not wait for the requests that the device has. It leaves them in the inflight record, as a crash does. */
+  readonly leavesInflight?: boolean;
   /** Interrupts the driver. */
   readonly call: Signal;
   /** Tells the transport that the driver has broken the ring. */
@@ -89,7 +91,7 @@ export interface Virtqueue {
   /** Once this resolves, the ring is not touched until the queue is enabled, kicked or stopped. */
   disable(): Promise<void>;
   /**
-   * Finishes the requests that the device has. After that nothing is written or signalled.
+   * Finishes the requests that the device has, unless it {@link RingSetup.leavesInflight}. After that nothing is written or signalled.
    *
    * @param mayKeep Whether the next run is sure to get the kept requests. If not, they are completed with length 0.
    * @returns `undefined` if the queue was not running.

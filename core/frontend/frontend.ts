@@ -16,7 +16,7 @@ import {
 import { WRAP } from "../queue/layout.ts";
 import { errorReporter, guarded } from "../reporting.ts";
 import { Requester } from "../requester.ts";
-import { answerBackend, type BackendListeners } from "./backend_requests.ts";
+import { type BackendListeners, BackendRequests, featuresServedBy } from "./backend_requests.ts";
 import { loadDeviceState, saveDeviceState } from "./device_state.ts";
 import { packedBase } from "./driver_rings.ts";
 import { checkRing, FrontendQueue, type QueueSetup, type StartedQueue } from "./frontend_queue.ts";
@@ -32,8 +32,13 @@ const KNOWN_PROTOCOL_FEATURES = F.VHOST_USER_PROTOCOL_F_MQ | F.VHOST_USER_PROTOC
 
 /** Options of {@link Frontend.connect}. */
 export interface FrontendOptions extends BackendListeners {
-  /** The protocol features to accept if they are offered. By default, all that the front end has methods for. */
+  /** The protocol features to accept if they are offered. By default, all that have methods or have been given listeners. */
   protocolFeatures?: bigint;
+  /**
+   * Protocol features to accept as well: `INBAND_NOTIFICATIONS`, `GET_VRING_BASE_INFLIGHT` or `GPA_ADDRESSES`.
+   * @default 0n
+   */
+  enableProtocolFeatures?: bigint;
   /**
    * How long to wait for each answer. After that the connection is closed.
    * @default 60000
@@ -83,7 +88,10 @@ export class Frontend implements Disposable {
   #offeredProtocolFeatures = 0n;
   #features = 0n;
   #protocolFeatures = 0n;
+  /** The `enableProtocolFeatures` option. A bit that only `protocolFeatures` names is left to `send` and `ask`. */
+  #enabled = 0n;
   #queueCount: number | undefined;
+  #sharedRegions: readonly number[] = [];
 
   private constructor(requester: Requester) {
     this.#requester = this.#resources.use(requester);
@@ -112,9 +120,15 @@ export class Frontend implements Disposable {
     this.#offeredFeatures = await this.#call(REQUESTS.GET_FEATURES, undefined);
     if (this.#offeredFeatures & F.VHOST_USER_F_PROTOCOL_FEATURES) {
       this.#offeredProtocolFeatures = await this.#call(REQUESTS.GET_PROTOCOL_FEATURES, undefined);
-      this.#protocolFeatures = this.#offeredProtocolFeatures & (options.protocolFeatures ?? KNOWN_PROTOCOL_FEATURES);
+      this.#enabled = options.enableProtocolFeatures ?? 0n;
+      const wanted = options.protocolFeatures ?? KNOWN_PROTOCOL_FEATURES | featuresServedBy(options);
+      this.#protocolFeatures = this.#offeredProtocolFeatures & (wanted | this.#enabled);
       await this.#call(REQUESTS.SET_PROTOCOL_FEATURES, this.#protocolFeatures);
       this.#requester.acks = this.#has(F.VHOST_USER_PROTOCOL_F_REPLY_ACK);
+      this.#memory.hidesUserAddresses = this.#has(this.#enabled & F.VHOST_USER_PROTOCOL_F_GPA_ADDRESSES);
+    }
+    if (options.onMapShared && this.#has(F.VHOST_USER_PROTOCOL_F_SHMEM)) {
+      this.#sharedRegions = await this.#call(REQUESTS.GET_SHMEM_CONFIG, undefined);
     }
     if (this.#has(F.VHOST_USER_PROTOCOL_F_MQ)) {
       this.#queueCount = Number(await this.#call(REQUESTS.GET_QUEUE_NUM, undefined));
@@ -126,7 +140,8 @@ export class Frontend implements Disposable {
       const [ours, theirs] = socketPair();
       using _ = theirs;
       theirs.setNonblocking(false);
-      answerBackend(this.#resources.use(new Channel(ours, BACKEND_REQUESTS, options.onTrace)), options);
+      const channel = this.#resources.use(new Channel(ours, BACKEND_REQUESTS, options.onTrace));
+      new BackendRequests(this, this.#queues, options).serve(channel);
       await this.#call(REQUESTS.SET_BACKEND_REQ_FD, undefined, [theirs.raw]);
     }
     await this.#call(REQUESTS.SET_OWNER, undefined);
@@ -155,6 +170,11 @@ export class Frontend implements Disposable {
   /** How many queues the back end says it has, if it says. Some network back ends count pairs. */
   get queueCount(): number | undefined {
     return this.#queueCount;
+  }
+
+  /** The size of each of the device's shared memory regions, by ID. It is empty without the `onMapShared` listener. */
+  get sharedRegions(): readonly number[] {
+    return this.#sharedRegions;
   }
 
   /** Resolves once either side has closed the connection. */
@@ -202,16 +222,16 @@ export class Frontend implements Disposable {
     if (this.#queues.has(index)) throw new TypeError(`Cannot start queue ${index}: it is started already`);
     const packed = (this.#features & F.VIRTIO_F_RING_PACKED) !== 0n;
     checkRing(setup, packed, this.#features & F.VIRTIO_F_ACCESS_PLATFORM ? undefined : this.#memory);
-    const queue = new FrontendQueue(setup);
+    const inband = this.#has(this.#enabled & F.VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS);
+    const sendKick = () => this.#call(REQUESTS.VRING_KICK, { index, num: 0 });
+    const queue = new FrontendQueue(setup, inband ? sendKick : undefined);
     this.#queues.set(index, queue);
     try {
       const initialBase = packed ? packedBase(WRAP) : 0;
       await this.#call(REQUESTS.SET_VRING_NUM, { index, num: setup.size });
       await this.#call(REQUESTS.SET_VRING_BASE, { index, num: setup.base ?? initialBase });
       await this.#setAddresses(index, setup);
-      await this.#call(REQUESTS.SET_VRING_ERR, { index, hasFd: true }, [queue.errorFd]);
-      await this.#call(REQUESTS.SET_VRING_CALL, { index, hasFd: true }, [queue.callFd]);
-      await this.#call(REQUESTS.SET_VRING_KICK, { index, hasFd: true }, [queue.kickFd]);
+      await (inband ? sendKick() : this.#sendFds(index, queue));
       if (this.#features & F.VHOST_USER_F_PROTOCOL_FEATURES) await this.enableQueue(index, true);
     } catch (error) {
       this.#forgetQueue(index);
@@ -220,6 +240,12 @@ export class Frontend implements Disposable {
     // Some back ends start a ring only at its first kick.
     queue.kick();
     return queue;
+  }
+
+  async #sendFds(index: number, { errorFd, callFd, kickFd }: FrontendQueue): Promise<void> {
+    await this.#call(REQUESTS.SET_VRING_ERR, { index, hasFd: true }, [errorFd]);
+    await this.#call(REQUESTS.SET_VRING_CALL, { index, hasFd: true }, [callFd]);
+    await this.#call(REQUESTS.SET_VRING_KICK, { index, hasFd: true }, [kickFd]);
   }
 
   #setAddresses(index: number, { descriptors, driver, device }: QueueSetup): Promise<void> {
@@ -243,8 +269,12 @@ export class Frontend implements Disposable {
     await this.#sync();
   }
 
-  /** Stops a queue once its requests in flight are finished, and returns its position for {@link QueueSetup.base}. */
+  /**
+   * Stops a queue once its requests in flight are finished, and returns its position for {@link QueueSetup.base}. With
+   * `GET_VRING_BASE_INFLIGHT`, the back end may leave them in the inflight memory instead.
+   */
   async stopQueue(index: number): Promise<number> {
+    this.#queues.get(index)?.stopKicking();
     const { num } = await this.#call(REQUESTS.GET_VRING_BASE, { index, num: 0 });
     this.#forgetQueue(index);
     return num;

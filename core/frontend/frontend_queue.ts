@@ -3,6 +3,7 @@ import type { Fd } from "../../ffi/libc/fd.ts";
 import { hex } from "../errors.ts";
 import { partSizes } from "../queue/layout.ts";
 import { watchSignals } from "../reactor.ts";
+import { SignalRelay } from "../signal_relay.ts";
 import type { MemoryTable } from "./memory_table.ts";
 
 /** A ring that the driver has set up. The addresses are the driver's: guest-physical, or I/O virtual behind an IOMMU. */
@@ -55,12 +56,16 @@ export class FrontendQueue implements StartedQueue, Disposable {
   readonly #kick: Fd;
   readonly #call: Fd;
   readonly #error: Fd;
+  readonly #relay: SignalRelay | undefined;
   readonly #resources: DisposableStack;
 
-  constructor(setup: QueueSetup) {
+  /** @param sendKick Present if kicks are to become messages. */
+  constructor(setup: QueueSetup, sendKick?: () => Promise<void>) {
     this.setup = setup;
     using stack = new DisposableStack();
-    this.#kick = stack.use(eventfd());
+    // A kick that does not get through is an error of the queue.
+    this.#relay = stack.use(sendKick && new SignalRelay(sendKick, () => signal(this.#error.raw)));
+    this.#kick = this.#relay?.fd ?? stack.use(eventfd());
     this.#call = stack.use(eventfd());
     this.#error = stack.use(eventfd());
     if (setup.onUsed) stack.use(watchSignals(this.#call.raw, () => setup.onUsed!(), reportError));
@@ -82,6 +87,11 @@ export class FrontendQueue implements StartedQueue, Disposable {
 
   kick(): void {
     signal(this.#kick.raw);
+  }
+
+  /** Sends no more kicks as messages. One that came after GET_VRING_BASE would start the ring again. */
+  stopKicking(): void {
+    this.#relay?.stop();
   }
 
   [Symbol.dispose](): void {

@@ -41,6 +41,12 @@ export function convert<A, B>(codec: Codec<A>, decode: (value: A) => B, encode: 
   return { encode: (value) => codec.encode(encode(value)), decode: (bytes) => decode(codec.decode(bytes)) };
 }
 
+/** A 64-bit size or offset as a `number`. Throws if that would round it. */
+export function exactNumber(value: bigint): number {
+  if (value > Number.MAX_SAFE_INTEGER) throw new ProtocolError(`${value} is too large for a size or an offset`);
+  return Number(value);
+}
+
 export function expectSize(bytes: Uint8Array, size: number): void {
   if (bytes.length !== size) throw new ProtocolError(`the payload has ${bytes.length} bytes instead of ${size}`);
 }

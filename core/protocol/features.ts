@@ -16,6 +16,8 @@ export const VIRTIO_F_ACCESS_PLATFORM: bigint = 1n << 33n;
 export const VIRTIO_F_RING_PACKED: bigint = 1n << 34n;
 /** Requests reach the driver in the order that it made them. Offered only on request. */
 export const VIRTIO_F_IN_ORDER: bigint = 1n << 35n;
+/** A kick says how far the driver has filled the ring. Only a host notifier gets to see that. Offered only on request. */
+export const VIRTIO_F_NOTIFICATION_DATA: bigint = 1n << 38n;
 
 /** Bits 24 to 40 and 43 belong to rings and transports; the rest are a device's own (virtio 1.4, 2.2 Feature Bits). */
 export const TRANSPORT_FEATURES: bigint = (((1n << 17n) - 1n) << 24n) | (1n << 43n);
@@ -38,16 +40,31 @@ export const VHOST_USER_PROTOCOL_F_CRYPTO_SESSION: bigint = 1n << 7n;
 export const VHOST_USER_PROTOCOL_F_PAGEFAULT: bigint = 1n << 8n;
 /** The back end holds the device's configuration space. */
 export const VHOST_USER_PROTOCOL_F_CONFIG: bigint = 1n << 9n;
+/** The back end's own requests may carry fds. */
+export const VHOST_USER_PROTOCOL_F_BACKEND_SEND_FD: bigint = 1n << 10n;
+/** The driver's kicks can go straight to a page of the device's. A device that calls `setHostNotifier` offers it. */
+export const VHOST_USER_PROTOCOL_F_HOST_NOTIFIER: bigint = 1n << 11n;
 /** Requests in flight are recorded in memory that outlives the back end. */
 export const VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD: bigint = 1n << 12n;
 /** The front end can reset the device. */
 export const VHOST_USER_PROTOCOL_F_RESET_DEVICE: bigint = 1n << 13n;
+/** Kicks, calls and errors can be messages instead of signals on fds. Offered only on request. */
+export const VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS: bigint = 1n << 14n;
 /** Memory regions are added and removed one by one. */
 export const VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS: bigint = 1n << 15n;
 /** The front end passes on the device status. */
 export const VHOST_USER_PROTOCOL_F_STATUS: bigint = 1n << 16n;
 /** The device's own state can be saved and loaded. */
 export const VHOST_USER_PROTOCOL_F_DEVICE_STATE: bigint = 1n << 19n;
+/** A ring stops without waiting for its requests, which stay in the inflight region. Offered only on request. */
+export const VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT: bigint = 1n << 20n;
+/** The front end gives guest-physical addresses in place of its own. Offered only on request. */
+export const VHOST_USER_PROTOCOL_F_GPA_ADDRESSES: bigint = 1n << 21n;
+/** The device has shared memory regions, and has the front end map files into them. */
+export const VHOST_USER_PROTOCOL_F_SHMEM: bigint = 1n << 22n;
+
+/** What a back end needs to send requests of its own and learn their outcome. */
+export const ACKED_CHANNEL: bigint = VHOST_USER_PROTOCOL_F_BACKEND_REQ | VHOST_USER_PROTOCOL_F_REPLY_ACK;
 
 /** Names by bit number. */
 export type BitNames = Readonly<Record<number, string>>;

@@ -1,7 +1,7 @@
 /** The payloads of the vhost-user specification, "Message Specification". */
 import { hex, ProtocolError } from "../errors.ts";
-import { le16, le32, le64, struct, u8 } from "../struct.ts";
-import { type Codec, concat, convert, expectSize, payload, type ValueOf } from "./codec.ts";
+import { bytes, le16, le32, le64, struct, u8 } from "../struct.ts";
+import { type Codec, concat, convert, exactNumber, expectSize, payload, type ValueOf } from "./codec.ts";
 
 export const empty: Codec<void> = { encode: () => new Uint8Array(), decode: (bytes) => expectSize(bytes, 0) };
 
@@ -41,6 +41,13 @@ export const vringFile: Codec<{ index: number; hasFd: boolean }> = convert(
     if (index >= MAX_QUEUES) throw new RangeError(`Cannot encode index: ${index} does not fit in 8 bits`);
     return BigInt(index) | (hasFd ? 0n : NO_FD);
   },
+);
+
+/** A host notifier. One without an fd is being removed. */
+export const vringArea: Codec<{ index: number; hasFd: boolean; size: number; offset: number }> = convert(
+  payload({ file: bytes(8), size: le64, offset: le64 }),
+  ({ file, size, offset }) => ({ ...vringFile.decode(file), size: exactNumber(size), offset: exactNumber(offset) }),
+  ({ size, offset, ...file }) => ({ file: vringFile.encode(file).slice(), size: BigInt(size), offset: BigInt(offset) }),
 );
 
 const REGION_FIELDS = { guestAddress: le64, size: le64, userAddress: le64, offset: le64 };

@@ -5,11 +5,14 @@ import {
   VHOST_USER_PROTOCOL_F_CONFIG as CONFIG,
   VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS as CONFIGURE_MEM_SLOTS,
   VHOST_USER_PROTOCOL_F_DEVICE_STATE as DEVICE_STATE,
+  VHOST_USER_PROTOCOL_F_HOST_NOTIFIER as HOST_NOTIFIER,
+  VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS as INBAND_NOTIFICATIONS,
   VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD as INFLIGHT_SHMFD,
   VHOST_USER_PROTOCOL_F_LOG_SHMFD as LOG_SHMFD,
   VHOST_USER_PROTOCOL_F_MQ as MQ,
   VHOST_USER_PROTOCOL_F_PAGEFAULT as PAGEFAULT,
   VHOST_USER_PROTOCOL_F_RESET_DEVICE as RESET_DEVICE,
+  VHOST_USER_PROTOCOL_F_SHMEM as SHMEM,
   VHOST_USER_PROTOCOL_F_STATUS as STATUS,
 } from "./features.ts";
 import {
@@ -25,9 +28,11 @@ import {
   stateTransfer,
   u64,
   vringAddress,
+  vringArea,
   vringFile,
   vringState,
 } from "./payloads.ts";
+import { regionSizes, sharedMapping } from "./shared_regions.ts";
 
 export interface RequestType {
   readonly code: number;
@@ -89,7 +94,7 @@ export const REQUESTS = {
   SET_INFLIGHT_FD: { code: 32, needs: INFLIGHT_SHMFD, payload: inflightArea, fds: true },
   GPU_SET_SOCKET: { code: 33, payload: empty, fds: true },
   RESET_DEVICE: { code: 34, needs: RESET_DEVICE, payload: empty },
-  VRING_KICK: { code: 35, payload: vringState },
+  VRING_KICK: { code: 35, needs: INBAND_NOTIFICATIONS, payload: vringState },
   GET_MAX_MEM_SLOTS: { code: 36, needs: CONFIGURE_MEM_SLOTS, payload: empty, reply: u64 },
   ADD_MEM_REG: { code: 37, needs: CONFIGURE_MEM_SLOTS, payload: singleRegion, fds: true },
   REM_MEM_REG: { code: 38, needs: CONFIGURE_MEM_SLOTS, payload: singleRegion, fds: true },
@@ -106,7 +111,13 @@ export const REQUESTS = {
   },
   CHECK_DEVICE_STATE: { code: 43, needs: DEVICE_STATE, payload: empty, reply: u64, refusal: u64.encode(1n) },
   // The refusal is a count of 0 regions, with its padding and 256 sizes.
-  GET_SHMEM_CONFIG: { code: 44, payload: empty, reply: opaque, refusal: new Uint8Array(8 + 256 * 8) },
+  GET_SHMEM_CONFIG: {
+    code: 44,
+    needs: SHMEM,
+    payload: empty,
+    reply: regionSizes,
+    refusal: new Uint8Array(8 + 256 * 8),
+  },
   GET_VRING_BASE_SKIP_DRAIN: { code: 45, payload: vringState, reply: vringState },
 } as const satisfies RequestTable;
 
@@ -114,14 +125,14 @@ export const REQUESTS = {
 export const BACKEND_REQUESTS = {
   BACKEND_IOTLB_MSG: { code: 1, payload: iotlbMessage },
   BACKEND_CONFIG_CHANGE_MSG: { code: 2, payload: empty },
-  BACKEND_VRING_HOST_NOTIFIER_MSG: { code: 3, payload: opaque, fds: true },
-  BACKEND_VRING_CALL: { code: 4, payload: vringState },
-  BACKEND_VRING_ERR: { code: 5, payload: vringState },
+  BACKEND_VRING_HOST_NOTIFIER_MSG: { code: 3, needs: HOST_NOTIFIER, payload: vringArea, fds: true },
+  BACKEND_VRING_CALL: { code: 4, needs: INBAND_NOTIFICATIONS, payload: vringState },
+  BACKEND_VRING_ERR: { code: 5, needs: INBAND_NOTIFICATIONS, payload: vringState },
   BACKEND_SHARED_OBJECT_ADD: { code: 6, payload: opaque },
   BACKEND_SHARED_OBJECT_REMOVE: { code: 7, payload: opaque },
   BACKEND_SHARED_OBJECT_LOOKUP: { code: 8, payload: opaque, reply: u64, refusal: u64.encode(1n) },
-  BACKEND_SHMEM_MAP: { code: 9, payload: opaque, fds: true },
-  BACKEND_SHMEM_UNMAP: { code: 10, payload: opaque },
+  BACKEND_SHMEM_MAP: { code: 9, needs: SHMEM, payload: sharedMapping, fds: true },
+  BACKEND_SHMEM_UNMAP: { code: 10, needs: SHMEM, payload: sharedMapping },
 } as const satisfies RequestTable;
 
 export type RequestTable = Readonly<Record<string, RequestType>>;

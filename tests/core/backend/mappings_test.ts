@@ -1,0 +1,146 @@
+/** Shared memory regions and host notifiers, on both sides. */
+import assert from "node:assert/strict";
+import { Mapping } from "../../../ffi/libc/mapping.ts";
+import * as V from "../../../mod.ts";
+import { BackEnd } from "../../support/back_end.ts";
+import { cat, fdCount, tempDir, test, u32, u64 } from "../../support/mod.ts";
+import * as R from "../../support/raw_client.ts";
+import { Rig } from "../../support/rig.ts";
+
+const PAGE = 65536;
+const GET_SHMEM_CONFIG = 44;
+const BACKEND_SHMEM_MAP = 9;
+const device = { sharedRegions: [4 * PAGE, 0, PAGE], protocolFeatures: V.VHOST_USER_PROTOCOL_F_HOST_NOTIFIER };
+const firstPage = { region: 0, offset: 0, size: PAGE };
+
+function firstByte(fd, offset) {
+  using mapping = new Mapping(fd, offset, 1);
+  return new Uint8Array(mapping.buffer)[0];
+}
+
+test("the regions' sizes go by ID, and only those in use are counted", async () => {
+  await using backEnd = new BackEnd(device);
+  using client = new R.RawClient(backEnd.path);
+  const expected = cat(u32(2, 0), u64(4 * PAGE, 0, PAGE), new Uint8Array(253 * 8));
+  assert.deepEqual(await client.ask(GET_SHMEM_CONFIG), expected);
+});
+
+test("a device's files reach the front end's listeners, even if it closes them at once", async () => {
+  const seen = [];
+  const frontend = {
+    onMapShared: ({ fd, ...rest }) => void seen.push({ byte: firstByte(fd, rest.fdOffset), ...rest }),
+    onUnmapShared: (range) => void seen.push(range),
+    onHostNotifier: (index, page) => void seen.push([index, page && firstByte(page.fd, page.offset), page?.size]),
+  };
+  await using rig = await Rig.start({ device, frontend });
+  assert.deepEqual(rig.frontend.sharedRegions, device.sharedRegions);
+  const { mappings } = rig.backEnd.connection;
+  const before = fdCount();
+  const file = new V.SharedMemory(2 * PAGE);
+  file.bytes[PAGE] = 7;
+  const range = { region: 0, offset: 3 * PAGE, size: PAGE };
+  const calls = [
+    mappings.mapShared({ ...range, fd: file.fd, fdOffset: PAGE, writable: true }),
+    mappings.mapShared({ ...firstPage, fd: file.fd }),
+    mappings.unmapShared(range),
+    mappings.setHostNotifier(0, { fd: file.fd, offset: PAGE, size: PAGE }),
+    mappings.setHostNotifier(0),
+  ];
+  file[Symbol.dispose]();
+  await Promise.all(calls);
+  assert.deepEqual(seen, [
+    { ...range, byte: 7, fdOffset: PAGE, writable: true },
+    { ...firstPage, byte: 0, fdOffset: 0, writable: false },
+    range,
+    [0, 7, PAGE],
+    [0, undefined, undefined],
+  ]);
+  assert.equal(fdCount(), before);
+});
+
+test("a device may take its mappings while it is being created, and use them from a handler", async () => {
+  using dir = tempDir(), file = new V.SharedMemory(PAGE);
+  await using _ = V.serve({
+    socketPath: dir.join("s"),
+    device: ({ mappings }) => ({ ...device, queues: [() => mappings.mapShared({ ...firstPage, fd: file.fd })] }),
+  });
+  const sizes = [];
+  await using driver = await V.Driver.attach(dir.join("s"), { onMapShared: ({ size }) => void sizes.push(size) });
+  await driver.queues[0].request([], 1);
+  assert.deepEqual(sizes, [PAGE]);
+});
+
+test("a mapping that cannot be made is rejected with the reason", async () => {
+  await using rig = await Rig.start({
+    device,
+    frontend: { onMapShared: () => Promise.reject(new V.ProtocolError("no")) },
+  });
+  using file = new V.SharedMemory(PAGE);
+  const { mappings } = rig.backEnd.connection;
+  const map = (changes) => mappings.mapShared({ ...firstPage, fd: file.fd, ...changes });
+  const faults = [
+    [{ region: 1 }, "there is no region 1"],
+    [{ size: 0 }, "the range is not one or more whole pages"],
+    [{ offset: -PAGE }, "the range is not one or more whole pages"],
+    [{ fdOffset: 1 }, "the range is not one or more whole pages"],
+    [{ offset: 4 * PAGE }, "region 0 has only 262144 bytes"],
+    [{ size: 2 * PAGE }, "the file has only 65536 bytes"],
+  ];
+  for (const [changes, why] of faults) {
+    await assert.rejects(map(changes), new RangeError(`Cannot map shared memory: ${why}`));
+  }
+  await assert.rejects(map(), V.RefusedError);
+  await assert.rejects(mappings.setHostNotifier(1), /there is no queue 1/);
+  await assert.rejects(mappings.setHostNotifier(0), /HOST_NOTIFIER was not negotiated/);
+  await rig.frontend.stopQueue(0);
+  await assert.rejects(map(), /all queues are stopped/);
+});
+
+test("a device's request is refused while 256 are unanswered", async () => {
+  const answer = Promise.withResolvers();
+  await using rig = await Rig.start({ device, frontend: { onMapShared() {}, onUnmapShared: () => answer.promise } });
+  const unmap = () => rig.backEnd.connection.mappings.unmapShared(firstPage);
+  const pending = Array.from({ length: 256 }, unmap);
+  await assert.rejects(unmap(), /256 requests are unanswered/);
+  answer.resolve();
+  await Promise.all(pending);
+  await unmap();
+});
+
+test("a device with a region that is not whole pages is not served", async () => {
+  await using backEnd = new BackEnd({ sharedRegions: [100] });
+  await assert.rejects(V.Frontend.connect(backEnd.path), V.ProtocolError);
+  assert.match(backEnd.messages[0], /`sharedRegions` must be up to 256 sizes in whole pages/);
+});
+
+test("the front end keeps a range outside its region, or one without an fd, from its listener", async () => {
+  let channel;
+  const beforeMessage = (message) => {
+    if (message.name !== "SET_BACKEND_REQ_FD") return;
+    channel = new R.RawClient(message.takeFd());
+    return "handled";
+  };
+  await using backEnd = new BackEnd({ ...device, beforeMessage });
+  const offsets = [];
+  using _ = await V.Frontend.connect(backEnd.path, { onMapShared: ({ offset }) => void offsets.push(offset) });
+  using client = channel, file = new V.SharedMemory(PAGE);
+  const map = (region, offset, fds = [file.fd]) =>
+    client.acked(BACKEND_SHMEM_MAP, u64(region, 0, offset, PAGE, 0), fds);
+  for (const wrong of [[1, 0], [2, PAGE], [0, 2n ** 64n - BigInt(PAGE)], [0, 0, []]]) {
+    assert.equal(await map(...wrong), false);
+  }
+  assert.equal(await map(0, PAGE), true);
+  assert.deepEqual(offsets, [PAGE]);
+});
+
+for (const hook of ["beforeMessage", "afterMessage"]) {
+  test(`a device that offers SHMEM and in-band kicks itself gets their requests in ${hook}`, async () => {
+    const protocolFeatures = V.VHOST_USER_PROTOCOL_F_SHMEM | V.VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS;
+    const results = { GET_SHMEM_CONFIG: { reply: u32(5) }, VRING_KICK: "handled" };
+    await using backEnd = new BackEnd({ protocolFeatures, [hook]: ({ name }) => results[name] });
+    using frontend = await V.Frontend.connect(backEnd.path, { protocolFeatures });
+    await frontend.send(35, u32(99, 0));
+    assert.deepEqual(await frontend.ask(GET_SHMEM_CONFIG, R.NOTHING), u32(5));
+    assert.deepEqual(backEnd.messages, []);
+  });
+}

@@ -13,7 +13,9 @@ export type {
   BurstHandler,
   Connection,
   Device,
+  GuestMappings,
   HookResult,
+  HostNotifier,
   Message,
   Queue,
   RequestHandler,
@@ -22,6 +24,7 @@ export type { HandedRing, RingContext, RingEngine, RunningRing } from "./core/de
 export { listen, type ListenAddress, type Listening } from "./core/listen.ts";
 export type { Span } from "./core/memory/address_space.ts";
 export type { PinnedMemory, ScatteredBuffer } from "./core/memory/scattered_buffer.ts";
+export type { SharedMapping, SharedRange } from "./core/protocol/shared_regions.ts";
 export type { Chain } from "./core/queue/chain.ts";
 export { ChainBatch } from "./core/queue/chain_batch.ts";
 export type { DirectBuffers } from "./core/queue/direct_buffers.ts";
@@ -72,10 +75,15 @@ export {
   VHOST_F_LOG_ALL,
   VHOST_USER_F_PROTOCOL_FEATURES,
   VHOST_USER_PROTOCOL_F_BACKEND_REQ,
+  VHOST_USER_PROTOCOL_F_BACKEND_SEND_FD,
   VHOST_USER_PROTOCOL_F_CONFIG,
   VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS,
   VHOST_USER_PROTOCOL_F_CRYPTO_SESSION,
   VHOST_USER_PROTOCOL_F_DEVICE_STATE,
+  VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT,
+  VHOST_USER_PROTOCOL_F_GPA_ADDRESSES,
+  VHOST_USER_PROTOCOL_F_HOST_NOTIFIER,
+  VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS,
   VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD,
   VHOST_USER_PROTOCOL_F_LOG_SHMFD,
   VHOST_USER_PROTOCOL_F_MQ,
@@ -84,11 +92,13 @@ export {
   VHOST_USER_PROTOCOL_F_RARP,
   VHOST_USER_PROTOCOL_F_REPLY_ACK,
   VHOST_USER_PROTOCOL_F_RESET_DEVICE,
+  VHOST_USER_PROTOCOL_F_SHMEM,
   VHOST_USER_PROTOCOL_F_STATUS,
   VIRTIO_F_ACCESS_PLATFORM,
   VIRTIO_F_EVENT_IDX,
   VIRTIO_F_IN_ORDER,
   VIRTIO_F_INDIRECT_DESC,
+  VIRTIO_F_NOTIFICATION_DATA,
   VIRTIO_F_RING_PACKED,
   VIRTIO_F_VERSION_1,
 } from "./core/protocol/features.ts";

@@ -18,6 +18,7 @@ const SOURCES = {
     "Dirty log": "core/backend/memory_requests.ts MAX_LOG_BYTES",
     "IOTLB entries": "core/memory/iotlb.ts MAX_IOTLB_ENTRIES",
     "Unanswered IOTLB misses": "core/backend/backend_channel.ts MAX_PENDING_MISSES",
+    "A device's unanswered requests for mappings": "core/backend/backend_channel.ts MAX_PENDING_REQUESTS",
   },
   Queue: {
     "Entries of a ring": "core/queue/layout.ts MAX_RING_SIZE",

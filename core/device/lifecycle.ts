@@ -5,8 +5,9 @@ import { SpanBuffer } from "../memory/scattered_buffer.ts";
 import { VHOST_F_LOG_ALL, VIRTIO_F_ACCESS_PLATFORM, VIRTIO_F_IN_ORDER } from "../protocol/features.ts";
 import { guard } from "../reporting.ts";
 import { checkDevice } from "./check_device.ts";
-import type { Connection, Device, Queue } from "./device.ts";
+import type { Connection, Device, GuestMappings, Queue } from "./device.ts";
 import { EngineQueue } from "./engine_queue.ts";
+import { forwardMappings } from "./guest_mappings.ts";
 import { LocalQueue } from "./local_queue.ts";
 import { DEFAULT_MAX_CONCURRENT_REQUESTS, RequestLoop } from "./request_loop.ts";
 import { isEngine } from "./ring_engine.ts";
@@ -20,6 +21,8 @@ export interface Transport {
   readonly busyPoll: boolean;
   report(error: Error): void;
   notifyConfigChange(): void;
+  /** Absent if the transport has no way to map a device's files into the guest. */
+  mappings?(): GuestMappings | undefined;
   /** Asks the transport to hang up. It disposes of the life cycle later, never from inside this call. */
   close(): void;
 }
@@ -85,6 +88,7 @@ export class Lifecycle {
         if (!(this.#features & VIRTIO_F_ACCESS_PLATFORM)) return new SpanBuffer(spans, this.memory, this.log);
         throw new Deno.errors.NotSupported("Cannot reach memory by its address: the guest is behind an IOMMU");
       },
+      mappings: forwardMappings(() => transport.mappings?.()),
       notifyConfigChange: () => transport.notifyConfigChange(),
       close: () => transport.close(),
     };

@@ -19,6 +19,8 @@ export class MemoryTable {
   slots: number | undefined;
   /** Set during postcopy, when the back end answers each region with its own address for it. */
   onMapped: ((region: MemoryRegion, backendAddress: number) => void) | undefined;
+  /** With GPA_ADDRESSES, guest addresses stand in for the front end's own. */
+  hidesUserAddresses = false;
   readonly #requester: Requester;
   #regions: readonly Snapshot[] = [];
   readonly #changes = new Mutex();
@@ -28,7 +30,9 @@ export class MemoryTable {
   }
 
   set(regions: readonly MemoryRegion[]): Promise<void> {
-    const wanted = regions.map(snapshot);
+    const wanted = regions.map(snapshot).map((region) =>
+      this.hidesUserAddresses ? { ...region, userAddress: region.guestAddress } : region
+    );
     return this.#changes.run(() => this.#change(wanted));
   }
 

@@ -2,12 +2,14 @@ import assert from "node:assert/strict";
 import { header } from "../../core/protocol/header.ts";
 import * as P from "../../core/protocol/payloads.ts";
 import { BACKEND_REQUESTS, REQUESTS } from "../../core/protocol/requests.ts";
+import { regionSizes, sharedMapping } from "../../core/protocol/shared_regions.ts";
 import { ProtocolError } from "../../mod.ts";
 import { cat, test } from "../support/mod.ts";
 import { fc, runs } from "./support.ts";
 
 const [u8, u16, u32] = [8, 16, 32].map((bits) => fc.integer({ min: 0, max: 2 ** bits - 1 }));
 const u64 = fc.bigInt(0n, 2n ** 64n - 1n);
+const u53 = fc.maxSafeNat();
 const record = (fields) => fc.record(fields, { noNullPrototype: true });
 const region = record({ guestAddress: u64, size: u64, userAddress: u64, offset: u64 });
 
@@ -26,6 +28,9 @@ const VALUES = new Map([
   [P.configSpace, record({ offset: u32, flags: u32, bytes: fc.uint8Array() })],
   [P.inflightArea, record({ size: u64, offset: u64, queueCount: u16, queueSize: u16 })],
   [P.stateTransfer, record({ direction: u32, phase: u32 })],
+  [P.vringArea, record({ index: u8, hasFd: fc.boolean(), size: u53, offset: u53 })],
+  [sharedMapping, record({ region: u8, offset: u53, size: u53, fdOffset: u53, writable: fc.boolean() })],
+  [regionSizes, fc.array(u53).filter((sizes) => sizes.at(-1) !== 0)],
 ]);
 
 test("every payload and reply decodes to what was encoded, at any alignment", () => {

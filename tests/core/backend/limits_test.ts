@@ -84,7 +84,8 @@ test("only 8 GiB of a larger dirty log are mapped", async () => {
 
 test("an IOTLB miss is refused while 1,024 are unanswered", async () => {
   const [ours, theirs] = socketPair();
-  using channel = new BackendChannel({ acks: true, suspended: false, report: assert.fail }), mute = theirs;
+  using channel = new BackendChannel({ negotiation: { acks: true }, suspended: false, report: assert.fail }),
+    mute = theirs;
   channel.replace(ours);
   const ask = () => channel.askForTranslation({ iova: 0, access: 1 });
   const pending = Array.from({ length: 1024 }, ask);

@@ -10,6 +10,7 @@ import { withCapsetFlag } from "./gpu/settings.ts";
 import { input } from "./input.ts";
 import { net } from "./net.ts";
 import { probe } from "./probe.ts";
+import { vdpa } from "./vdpa.ts";
 import { vsock } from "./vsock.ts";
 
 const NAME = "vhostkit";
@@ -33,6 +34,7 @@ const COMMANDS = new Map<string, Command>([
   ["gpu", backendCommand(gpu, withCapsetFlag)],
   ["input", backendCommand(input)],
   ["net", backendCommand(net)],
+  ["vdpa", backendCommand(vdpa)],
   ["vsock", backendCommand(vsock)],
 ]);
 

@@ -3,7 +3,7 @@ import { fileURLToPath } from "node:url";
 
 export const ROOT = fileURLToPath(new URL("../../", import.meta.url));
 export const DIST = `${ROOT}dist`;
-export const DEVICES = ["vsock", "can", "gpu", "input", "net", "crypto"];
+export const DEVICES = ["vsock", "can", "gpu", "input", "net", "crypto", "vdpa"];
 
 /** Each executable's entry file, by its name. */
 export const EXECUTABLES = new Map([
@@ -40,4 +40,5 @@ const REQUIRED_FLAGS: Record<string, string[] | undefined> = {
   "vhost-user-vsock": ["--uds-path", "/dev/null/uds"],
   "vhost-user-can": ["--virtual-bus"],
   "vhost-user-input": ["--virtual", "keyboard"],
+  "vhost-user-vdpa": ["--device", "/dev/null/device"],
 };

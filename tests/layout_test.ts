@@ -21,7 +21,9 @@ const SOURCES = ["mod.ts", ...["ffi/", "core/", "devices/", "cli/"].flatMap(file
   return { file, code, imports };
 });
 
-const LIBRARIES = SOURCES.filter(({ file }) => /^(devices\/[^/]+\/(console\/)?|cli\/frame\/)?mod\.ts$/.test(file));
+const LIBRARIES = SOURCES.filter(({ file }) =>
+  /^(devices\/[^/]+\/(console\/)?|cli\/frame\/|core\/offload\/vdpa\/)?mod\.ts$/.test(file)
+);
 
 /** Checks that the files under `prefix` import only what `allowed` matches. */
 function expectImports(prefix: string, allowed: RegExp): void {

@@ -121,6 +121,9 @@ const SOURCES = {
     "A MAC's key": "devices/crypto/session_message.ts MAX_AUTH_KEY_BYTES",
     "The source of a request": "devices/crypto/data_queue.ts MAX_DATA_BYTES",
   },
+  vDPA: {
+    "Time for requests at a stop, without suspending": "core/offload/vdpa/server.ts DEFAULT_STOP_TIMEOUT_MS",
+  },
   Commands: {
     "Log lines of one level and socket at once, traces aside": "cli/frame/log.ts BURST",
     "Such lines each second after that": "cli/frame/log.ts LINES_PER_SECOND",

@@ -77,6 +77,7 @@ const SYMBOLS = {
   identity: { name: "labs", parameters: ["buffer"], result: "usize" },
   munmap: { parameters: [/* address */ "usize", /* length */ "usize"], result: "i32" },
   madvise: { parameters: [/* address */ "usize", /* length */ "usize", /* advice */ "i32"], result: "i32" },
+  getpagesize: { parameters: [], result: "i32" },
 
   eventfd: { parameters: [/* initval */ "u32", /* flags */ "i32"], result: "i32" },
   epoll_create1: { parameters: [/* flags */ "i32"], result: "i32" },

@@ -2,17 +2,19 @@ import { Fd } from "../../ffi/libc/fd.ts";
 import type { Incoming } from "../channel.ts";
 import type { Lifecycle } from "../device/lifecycle.ts";
 import { ProtocolError } from "../errors.ts";
-import { checkMemoryLimits, MAX_REGIONS } from "../memory/guest_memory.ts";
+import { type AnyRegion, checkMemoryLimits, MAX_REGIONS } from "../memory/guest_memory.ts";
 import { Iotlb } from "../memory/iotlb.ts";
 import { mapShared, Region } from "../memory/region.ts";
+import { openRegion } from "../memory/xen_region.ts";
 import {
   type IotlbMessage,
-  memoryTable,
+  PLAIN_REGIONS,
   type RegionDescription,
-  singleRegion,
   VHOST_IOTLB_INVALIDATE,
   VHOST_IOTLB_UPDATE,
+  XEN_REGIONS,
 } from "../protocol/payloads.ts";
+import { XEN_GRANT_ADDRESS_BIT } from "../protocol/xen.ts";
 import { type Handlers, optionalFd, Refusal, Reply } from "./handlers.ts";
 import { Postcopy } from "./postcopy.ts";
 
@@ -36,18 +38,21 @@ export class MemoryRequests implements Disposable {
 
   readonly handlers: Handlers = {
     GET_MAX_MEM_SLOTS: () => BigInt(MAX_REGIONS),
-    SET_MEM_TABLE: async (regions, message) => {
+    SET_MEM_TABLE: async (_, message) => {
+      const regions = this.#format.table.decode(message.payload).map(withoutGrantBit);
       const ours = await this.#lifecycle.whileLocked(() => this.#map(regions, message, true));
-      return ours && new Reply(memoryTable.encode(ours));
+      return ours && new Reply(this.#format.table.encode(ours));
     },
-    ADD_MEM_REG: async (region, message) => {
+    ADD_MEM_REG: async (_, message) => {
+      const region = withoutGrantBit(this.#format.single.decode(message.payload));
       // Known addresses may come with other memory, so even a repeat is mapped.
       if (this.#lifecycle.memory.matching(region)) this.#repeatsRegions = true;
       const ours = await this.#lifecycle.whileLocked(() => this.#map([region], message, false));
-      return ours && new Reply(singleRegion.encode(ours[0]));
+      return ours && new Reply(this.#format.single.encode(ours[0]));
     },
     // Some front ends send an fd with this. It is closed with the message.
-    REM_MEM_REG: async (region) => {
+    REM_MEM_REG: async (_, message) => {
+      const region = withoutGrantBit(this.#format.single.decode(message.payload));
       const { memory } = this.#lifecycle;
       if (this.#repeatsRegions && !memory.matching(region)) return;
       await this.#lifecycle.whileLocked(() => {
@@ -67,11 +72,16 @@ export class MemoryRequests implements Disposable {
 
     POSTCOPY_ADVISE: () => new Reply(new Uint8Array(), [this.#postcopy.advise()]),
     POSTCOPY_LISTEN: () => {
-      if (this.#lifecycle.memory.regions.length > 0) throw new Refusal("memory is mapped already");
+      if (this.#lifecycle.memory.allRegions.length > 0) throw new Refusal("memory is mapped already");
       this.#postcopy.listen();
     },
     POSTCOPY_END: () => this.#postcopy[Symbol.dispose](),
   };
+
+  /** The table of requests can only guess the form of a region from a payload's length. What was negotiated decides. */
+  get #format(): typeof PLAIN_REGIONS {
+    return this.#lifecycle.memory.xen ? XEN_REGIONS : PLAIN_REGIONS;
+  }
 
   /** If `message` confirms the regions of a postcopy migration, puts them into use. Otherwise returns `undefined`. */
   handlePostcopyAck(message: Incoming): Promise<void> | undefined {
@@ -89,18 +99,26 @@ export class MemoryRequests implements Disposable {
     message.expectFds(wanted.length);
     checkMemoryLimits(wanted.map(({ size }) => ({ size: Number(size) })));
     using stack = new DisposableStack();
-    const regions = wanted.map((description, i) => stack.use(new Region(description, message.fds[i].raw)));
-    if (this.#lifecycle.hasEngines) { for (const region of regions) region.file = message.fds.shift(); }
-    const { listening } = this.#postcopy;
-    if (listening) this.#postcopy.stage(regions, replacesTable);
-    else this.#install(regions, replacesTable);
+    const regions = wanted.map((description, i) => stack.use(openRegion(description, message.fds[i].raw)));
+    for (const region of this.#lifecycle.hasEngines ? regions : []) {
+      const file = message.fds.shift()!;
+      if (region instanceof Region) region.file = file;
+      else file.close();
+    }
+    if (!this.#postcopy.listening) {
+      this.#install(regions, replacesTable);
+      stack.move();
+      return undefined;
+    }
+    // PAGEFAULT and XEN_MMAP are never offered together, so every region is mapped.
+    const mapped = regions as Region[];
+    this.#postcopy.stage(mapped, replacesTable);
     stack.move();
-    if (!listening) return undefined;
-    return wanted.map((description, i) => ({ ...description, userAddress: BigInt(regions[i].mapping.address) }));
+    return wanted.map((description, i) => ({ ...description, userAddress: BigInt(mapped[i].mapping.address) }));
   }
 
   /** Takes over `regions`, unless it throws. */
-  #install(regions: readonly Region[], replacesTable: boolean): void {
+  #install(regions: readonly AnyRegion[], replacesTable: boolean): void {
     if (replacesTable) this.#lifecycle.memory.replace(regions);
     else this.#lifecycle.memory.add(regions);
     this.#memoryChanged();
@@ -133,10 +151,16 @@ export class MemoryRequests implements Disposable {
     this.#postcopy[Symbol.dispose]();
     this.#repeatsRegions = false;
     this.#lifecycle.log.replace(undefined);
-    if (this.#lifecycle.memory.regions.length > 0) this.#install([], true);
+    if (this.#lifecycle.memory.allRegions.length > 0) this.#install([], true);
   }
 
   [Symbol.dispose](): void {
     this.#postcopy[Symbol.dispose]();
   }
+}
+
+/** With XEN_MMAP, a region is known by its address without bit 63, as are the buffers in it. */
+function withoutGrantBit(region: RegionDescription): RegionDescription {
+  if (region.xenFlags === undefined) return region;
+  return { ...region, guestAddress: region.guestAddress & ~XEN_GRANT_ADDRESS_BIT };
 }

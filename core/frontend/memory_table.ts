@@ -2,6 +2,7 @@ import { hex, ProtocolError } from "../errors.ts";
 import { Mutex } from "../mutex.ts";
 import * as P from "../protocol/payloads.ts";
 import { REQUESTS } from "../protocol/requests.ts";
+import { XEN_GRANT_ADDRESS_BIT, xenFields } from "../protocol/xen.ts";
 import type { Requester } from "../requester.ts";
 import type { MemoryRegion } from "./shared_memory.ts";
 
@@ -17,6 +18,8 @@ interface Snapshot extends MemoryRegion {
 export class MemoryTable {
   /** How many memory slots the back end has. Without any, each change sends the whole table. */
   slots: number | undefined;
+  /** Whether XEN_MMAP was negotiated, which makes the description of every region longer. */
+  xen = false;
   /** Set during postcopy, when the back end answers each region with its own address for it. */
   onMapped: ((region: MemoryRegion, backendAddress: number) => void) | undefined;
   /** With GPA_ADDRESSES, guest addresses stand in for the front end's own. */
@@ -41,6 +44,10 @@ export class MemoryTable {
     if (regions.length > limit) {
       throw new RangeError(`Cannot share ${regions.length} regions: the back end's limit is ${limit}`);
     }
+    if (!this.xen && regions.some(({ xen }) => xen)) {
+      throw new ProtocolError("Cannot share a Xen region: XEN_MMAP was not negotiated");
+    }
+    const describe = this.xen ? describeForXen : describePlain;
     if (this.slots === undefined) {
       await this.#send(REQUESTS.SET_MEM_TABLE.code, P.memoryTable.encode(regions.map(describe)), regions);
       this.#regions = regions;
@@ -80,7 +87,7 @@ export class MemoryTable {
   }
 }
 
-function describe({ guestAddress, size, userAddress, offset }: MemoryRegion): P.RegionDescription {
+function describePlain({ guestAddress, size, userAddress, offset }: MemoryRegion): P.RegionDescription {
   return {
     guestAddress: BigInt(guestAddress),
     size: BigInt(size),
@@ -89,14 +96,21 @@ function describe({ guestAddress, size, userAddress, offset }: MemoryRegion): P.
   };
 }
 
+/** A back end finds a buffer by comparing addresses, so a grant region's address has bit 63, as Linux's buffers do. */
+function describeForXen(region: MemoryRegion): P.RegionDescription {
+  const plain = describePlain(region);
+  const bit = region.xen && region.xen.kind !== "foreign" ? XEN_GRANT_ADDRESS_BIT : 0n;
+  return { ...plain, guestAddress: plain.guestAddress | bit, ...xenFields(region.xen) };
+}
+
 function snapshot(original: MemoryRegion): Snapshot {
-  const { guestAddress, userAddress, size, fd, offset } = original;
-  return { guestAddress, userAddress, size, fd, offset, original };
+  const { guestAddress, userAddress, size, fd, offset, xen } = original;
+  return { guestAddress, userAddress, size, fd, offset, xen: xen && { ...xen }, original };
 }
 
 function without(regions: readonly Snapshot[], others: readonly Snapshot[]): Snapshot[] {
-  const keyOf = ({ guestAddress, userAddress, size, fd, offset }: MemoryRegion) =>
-    [guestAddress, userAddress, size, fd, offset].join();
+  const keyOf = ({ guestAddress, userAddress, size, fd, offset, xen }: MemoryRegion) =>
+    [guestAddress, userAddress, size, fd, offset, xen?.kind, xen?.domid].join();
   const keys = new Set(others.map(keyOf));
   return regions.filter((region) => !keys.has(keyOf(region)));
 }

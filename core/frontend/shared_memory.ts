@@ -1,5 +1,6 @@
 import type { Fd } from "../../ffi/libc/fd.ts";
 import { Mapping, memfd } from "../../ffi/libc/mapping.ts";
+import type { XenMapping } from "../protocol/xen.ts";
 
 /** A piece of guest memory, as the front end describes it to a back end. */
 export interface MemoryRegion {
@@ -13,6 +14,11 @@ export interface MemoryRegion {
   readonly fd: number;
   /** Where it starts in that file. */
   readonly offset: number;
+  /**
+   * Present if it is a Xen domain's memory, which takes the protocol feature XEN_MMAP. `offset` is then 0. Give the
+   * address of a grant without the bit 63 that Linux sets.
+   */
+  readonly xen?: XenMapping;
 }
 
 /** Zeroed memory that can be shared with a back end, as guest RAM or as a dirty log. */

@@ -1,5 +1,6 @@
 import { GuestError, hex } from "../errors.ts";
 import type { Region } from "./region.ts";
+import type { OnDemandRegion } from "./xen_region.ts";
 
 export const VHOST_ACCESS_RO = 1;
 export const VHOST_ACCESS_WO = 2;
@@ -22,12 +23,20 @@ export interface Window {
   readonly access: number;
 }
 
+/** A place in a region that is mapped only on demand. */
+export interface Unmapped {
+  readonly region: OnDemandRegion;
+  readonly offset: number;
+}
+
 /** Translates one kind of address: guest-physical, the front end's user addresses, or I/O virtual addresses. */
 export interface AddressSpace {
   /** The window that contains `address` and allows `access`, or `undefined` if none is known. */
   find(address: number, access: number): Window | undefined;
   /** Like `find`, but throws a {@link GuestError} or an {@link IotlbMiss} if there is no such window. */
   resolve(address: number, access: number): Window;
+  /** For an address that has no window, the place that a `Lease` can map for it, if there is one. */
+  findUnmapped?(address: number): Unmapped | undefined;
 }
 
 /**

@@ -1,7 +1,11 @@
 import { GuestError, hex, ProtocolError } from "../errors.ts";
 import type { RegionDescription } from "../protocol/payloads.ts";
-import { type AddressSpace, VHOST_ACCESS_RW, type Window, WindowMap } from "./address_space.ts";
-import type { Region } from "./region.ts";
+import { type AddressSpace, type Unmapped, VHOST_ACCESS_RW, type Window, WindowMap } from "./address_space.ts";
+import { GrantUsage } from "./lease.ts";
+import { Region } from "./region.ts";
+import { OnDemandRegion } from "./xen_region.ts";
+
+export type AnyRegion = Region | OnDemandRegion;
 
 /** QEMU refuses a restarted back end that has fewer slots than before, so this may never shrink. */
 export const MAX_REGIONS = 509;
@@ -18,7 +22,12 @@ export function checkMemoryLimits(regions: readonly { size: number }[]): void {
 
 /** The regions of one guest. As an address space it translates guest-physical addresses. */
 export class GuestMemory implements AddressSpace, Disposable {
+  /** Whether XEN_MMAP is in force, so that addresses may be grant references. A ring looks at this when it starts. */
+  xen = false;
+  readonly grantUsage = new GrantUsage();
+  #all: readonly AnyRegion[] = [];
   #regions: readonly Region[] = [];
+  #onDemand: readonly OnDemandRegion[] = [];
   readonly #windows = new WindowMap();
 
   /**
@@ -32,10 +41,26 @@ export class GuestMemory implements AddressSpace, Disposable {
       if (!window) throw new GuestError(`the front end's address ${hex(address)} is not in shared memory`);
       return window;
     },
+    findUnmapped: (address) => this.#findUnmapped("userAddress", address),
   };
 
+  /** The regions that are mapped. */
   get regions(): readonly Region[] {
     return this.#regions;
+  }
+
+  /** Those, and the ones that are mapped only on demand. */
+  get allRegions(): readonly AnyRegion[] {
+    return this.#all;
+  }
+
+  findUnmapped(guestAddress: number): Unmapped | undefined {
+    return this.#findUnmapped("guestAddress", guestAddress);
+  }
+
+  #findUnmapped(start: "guestAddress" | "userAddress", address: number): Unmapped | undefined {
+    const region = this.#onDemand.find((region) => address >= region[start] && address < region[start] + region.size);
+    return region && { region, offset: address - region[start] };
   }
 
   find(guestAddress: number): Window | undefined {
@@ -61,7 +86,7 @@ export class GuestMemory implements AddressSpace, Disposable {
   }
 
   /** Takes over `regions` and unmaps all others. If it throws, the caller still owns `regions`. */
-  replace(regions: readonly Region[]): void {
+  replace(regions: readonly AnyRegion[]): void {
     checkMemoryLimits(regions);
     const sorted = regions.toSorted((a, b) => a.guestAddress - b.guestAddress);
     sorted.forEach((region, i) => {
@@ -69,24 +94,26 @@ export class GuestMemory implements AddressSpace, Disposable {
         throw new ProtocolError(`two memory regions overlap at guest address ${hex(region.guestAddress)}`);
       }
     });
-    for (const region of new Set(this.#regions).difference(new Set(sorted))) region[Symbol.dispose]();
-    this.#regions = sorted;
+    for (const region of new Set(this.#all).difference(new Set(sorted))) region[Symbol.dispose]();
+    this.#all = sorted;
+    this.#regions = sorted.filter((region) => region instanceof Region);
+    this.#onDemand = sorted.filter((region) => region instanceof OnDemandRegion);
     this.#windows.clear();
-    for (const region of sorted) this.#windows.insert(windowOn(region, region.guestAddress));
+    for (const region of this.#regions) this.#windows.insert(windowOn(region, region.guestAddress));
   }
 
   /** Takes over `regions` and unmaps the old ones that they overlap. If it throws, the caller still owns `regions`. */
-  add(regions: readonly Region[]): void {
-    const isUntouched = (old: Region) =>
+  add(regions: readonly AnyRegion[]): void {
+    const isUntouched = (old: AnyRegion) =>
       regions.every(({ guestAddress, size }) =>
         old.guestAddress >= guestAddress + size || guestAddress >= old.guestAddress + old.size
       );
-    this.replace([...this.#regions.filter(isUntouched), ...regions]);
+    this.replace([...this.#all.filter(isUntouched), ...regions]);
   }
 
   /** The region that a message describes. As the specification says, the file offset is not compared. */
-  matching({ guestAddress, userAddress, size }: RegionDescription): Region | undefined {
-    return this.#regions.find((region) =>
+  matching({ guestAddress, userAddress, size }: RegionDescription): AnyRegion | undefined {
+    return this.#all.find((region) =>
       BigInt(region.guestAddress) === guestAddress && BigInt(region.userAddress) === userAddress
       && BigInt(region.size) === size
     );
@@ -98,7 +125,7 @@ export class GuestMemory implements AddressSpace, Disposable {
       const { size, guestAddress } = description;
       throw new ProtocolError(`no region of size ${hex(size)} is at guest address ${hex(guestAddress)}`);
     }
-    this.replace(this.#regions.filter((region) => region !== removed));
+    this.replace(this.#all.filter((region) => region !== removed));
   }
 
   [Symbol.dispose](): void {

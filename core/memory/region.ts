@@ -2,6 +2,7 @@ import type { Fd } from "../../ffi/libc/fd.ts";
 import { Mapping } from "../../ffi/libc/mapping.ts";
 import { hex, ProtocolError } from "../errors.ts";
 import type { RegionDescription } from "../protocol/payloads.ts";
+import type { XenMapping } from "../protocol/xen.ts";
 
 /** The data path holds addresses in `number`s, which are exact below this. */
 export const ADDRESS_LIMIT = 2 ** 53;
@@ -40,6 +41,8 @@ export class Region implements Disposable {
   readonly offset: number;
   /** The region's file, which the region owns. It is kept open only if a ring engine needs to map it. */
   file: Fd | undefined;
+  /** Present if it is a Xen domain's memory. Its file is then one of Xen's drivers. */
+  readonly xen: XenMapping | undefined;
   readonly mapping: Mapping;
   readonly bytes: Uint8Array;
   readonly view: DataView;
@@ -47,10 +50,12 @@ export class Region implements Disposable {
   mapped = true;
   readonly #slices = new Map<number, RegionSlice>();
 
-  constructor(description: RegionDescription, fd: number) {
+  /** @param source The fd to map, which stays the caller's, or a mapping to take over. */
+  constructor(description: RegionDescription, source: number | Mapping, xen?: XenMapping) {
     [this.guestAddress, this.size] = toRange(description.guestAddress, description.size, "guest address");
     [this.userAddress] = toRange(description.userAddress, description.size, "user address");
-    this.mapping = mapShared(fd, description);
+    this.mapping = typeof source === "number" ? mapShared(source, description) : source;
+    this.xen = xen;
     this.offset = Number(description.offset);
     this.bytes = new Uint8Array(this.mapping.buffer);
     this.view = new DataView(this.mapping.buffer);

@@ -1,9 +1,12 @@
+import { XEN_PAGE_SIZE } from "../../ffi/kernel/xen.ts";
 import type { Mapping } from "../../ffi/libc/mapping.ts";
 import { GuestError } from "../errors.ts";
-import type { Span } from "./address_space.ts";
+import { XEN_GRANT_ADDRESS_BIT } from "../protocol/xen.ts";
+import { type Span, VHOST_ACCESS_RO, VHOST_ACCESS_RW } from "./address_space.ts";
 import { checkPart, copyIn, copyOut } from "./copy.ts";
 import type { DirtyLog } from "./dirty_log.ts";
 import type { GuestMemory } from "./guest_memory.ts";
+import { Lease } from "./lease.ts";
 import type { Region } from "./region.ts";
 
 /**
@@ -53,12 +56,12 @@ export class SpanBuffer implements ScatteredBuffer {
     this.#log = log;
     let total = 0;
     let next = -1;
-    for (const { address, length } of spans) {
+    for (const { address, length } of memory.xen ? spans.map(withoutGrantBit) : spans) {
       if (!Number.isInteger(address) || length >>> 0 !== length) {
         throw new RangeError(`Cannot use ${length} bytes at ${address}: that is not a span`);
       }
       if (length === 0) continue;
-      for (let at = address; at < address + length || at === address;) at = memory.resolve(at).end;
+      for (let at = address; at < address + length || at === address;) at = regionEnd(memory, at);
       if (address !== next) this.#addresses.push(address);
       this.#ends[this.#addresses.length - 1] = total += length;
       next = address + length;
@@ -87,21 +90,30 @@ export class SpanBuffer implements ScatteredBuffer {
   };
 
   pin(): PinnedMemory {
+    using stack = new DisposableStack();
+    const lease = stack.use(new Lease(this.#memory.grantUsage));
     const mappings = new Set<Mapping>();
     const spans: Span[] = [];
-    const addPiece: Visitor<void> = ({ mapping }, offset, _, _at, length) => {
-      mappings.add(mapping);
-      spans.push({ address: mapping.address + offset, length });
-    };
-    this.#visit(0, addPiece, undefined, 0, this.length);
-    for (const mapping of mappings) mapping.pin();
-    return {
-      spans,
-      [Symbol.dispose]() {
-        for (const mapping of mappings) mapping.unpin();
-        mappings.clear();
-      },
-    };
+    this.#addresses.forEach((address, index) => {
+      const end = address + this.#ends[index] - (this.#ends[index - 1] ?? 0);
+      const space = lease.over(this.#memory, end);
+      while (address < end) {
+        const window = space.resolve(address, VHOST_ACCESS_RW);
+        const { mapping } = window.region;
+        mappings.add(mapping);
+        spans.push({
+          address: mapping.address + (address + window.delta),
+          length: Math.min(end, window.end) - address,
+        });
+        address = window.end;
+      }
+    });
+    for (const mapping of mappings) {
+      mapping.pin();
+      stack.defer(() => mapping.unpin());
+    }
+    const pins = stack.move();
+    return { spans, [Symbol.dispose]: () => pins.dispose() };
   }
 
   /** Calls `visitor` for each piece of the `end - start` bytes at `position`. */
@@ -113,7 +125,13 @@ export class SpanBuffer implements ScatteredBuffer {
     const ends = this.#ends;
     for (let index = this.#spanAt(position); position < stop;) {
       const address = this.#addresses[index] + position - (index === 0 ? 0 : ends[index - 1]);
-      const window = this.#memory.resolve(address);
+      const window = this.#memory.find(address);
+      if (window === undefined) {
+        const length = this.#visitUnmapped(address, Math.min(stop, ends[index]) - position, visitor, array, start);
+        start += length;
+        if ((position += length) === ends[index]) index++;
+        continue;
+      }
       this.#lastRegion = window.region;
       this.#lastStart = position;
       this.#lastEnd = Math.min(ends[index], position + window.end - address);
@@ -125,6 +143,15 @@ export class SpanBuffer implements ScatteredBuffer {
     }
   }
 
+  /** Maps up to `most` bytes of grants for the time of one visit, and returns their count. */
+  #visitUnmapped<T>(address: number, most: number, visitor: Visitor<T>, array: T, at: number): number {
+    using lease = new Lease(this.#memory.grantUsage);
+    const access = visitor === readPiece ? VHOST_ACCESS_RO : VHOST_ACCESS_RW;
+    const { region } = lease.over(this.#memory, address + most).resolve(address, access);
+    visitor(region, 0, array, at, region.size);
+    return region.size;
+  }
+
   #spanAt(position: number): number {
     let low = 0;
     for (let high = this.#ends.length; low < high;) {
@@ -134,4 +161,18 @@ export class SpanBuffer implements ScatteredBuffer {
     }
     return low;
   }
+}
+
+/** Where the region ends that holds `address`. Throws if there is none. */
+function regionEnd(memory: GuestMemory, address: number): number {
+  const region = memory.findUnmapped(address)?.region;
+  return region ? region.guestAddress + region.size : memory.resolve(address).end;
+}
+
+/** With bit 63 set, a `number` has lost the low bits of an address. Only those of whole pages are known to be 0. */
+function withoutGrantBit({ address, length }: Span): Span {
+  const bit = Number(XEN_GRANT_ADDRESS_BIT);
+  if (!(address >= bit)) return { address, length };
+  if (address % XEN_PAGE_SIZE === 0 && length % XEN_PAGE_SIZE === 0) return { address: address - bit, length };
+  throw new GuestError(`Cannot use ${length} bytes of grants by their address: they are not whole pages`);
 }

@@ -55,9 +55,15 @@ export interface KeptRequest {
   readonly descriptors: Uint8Array;
 }
 
+/** What a pool needs of its ring. */
+export type PoolRing = Omit<
+  Ring,
+  "base" | "attach" | "hasAvailable" | "enableKicks" | "reportWrites" | "finishRun"
+>;
+
 /** The requests of one running ring, from the moment they are taken until the driver has them back. */
 export class RequestPool {
-  readonly #ring: Ring;
+  readonly #ring: PoolRing;
   readonly #log: DirtyLog;
   readonly #inOrder: boolean;
   readonly #transfers: Transfers;
@@ -78,7 +84,7 @@ export class RequestPool {
   #oldest: Request | undefined;
   #newest: Request | undefined;
 
-  constructor(ring: Ring, log: DirtyLog, inOrder: boolean, transfers = new Transfers()) {
+  constructor(ring: PoolRing, log: DirtyLog, inOrder: boolean, transfers = new Transfers()) {
     this.#transfers = transfers;
     this.#ring = ring;
     this.#log = log;
@@ -275,15 +281,19 @@ export class RequestPool {
       if (this.full || slots < 1) throw keptRequestsMismatch();
       const request = Object.assign(this.#nextFree(), { id, slots });
       request.clear();
-      for (const { address, length } of spans) {
+      for (const span of spans) {
         request.begin(request.length >= readable);
-        request.appendRange(memory, address, length);
+        this.restoreSpan(request, memory, span);
       }
       this.#ring.adopt(request, descriptors);
       this.#use(request, false);
       if (usedLength === undefined) this.#addPutBack(request);
       else this.#finish(request, usedLength);
     }
+  }
+
+  protected restoreSpan(element: Element, memory: GuestMemory, { address, length }: Span): void {
+    element.appendRange(memory, address, length);
   }
 
   /** Closes the device's chains, and leaves the ring as it is. The pool is of no further use. */

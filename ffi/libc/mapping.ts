@@ -3,6 +3,7 @@ import { Fd } from "./fd.ts";
 import { statFd } from "./file.ts";
 import { bufferAt, cString, errno, libc } from "./libc.ts";
 
+const PROT_READ = 1;
 const PROT_READ_WRITE = 3;
 const MAP_SHARED = 1;
 const MAP_NORESERVE = 0x4000;
@@ -25,7 +26,14 @@ export function resizeFile(fd: Fd, size: number): void {
   check(libc().ftruncate(fd.raw, BigInt(size)), `create ${size} bytes of shared memory`);
 }
 
-/** The one owner of a shared, writable mapping of part of a file. */
+export interface MappingOptions {
+  /** The unit to which the range is rounded out, for a device that allows no more than that. */
+  readonly pageSize?: number;
+  /** Without this, a write to the buffer ends the process. @default true */
+  readonly writable?: boolean;
+}
+
+/** The one owner of a shared mapping of part of a file. */
 export class Mapping implements Disposable {
   /** Exactly the bytes asked for. It is detached on unmapping, so that a stale view cannot crash the process. */
   readonly buffer: ArrayBuffer;
@@ -39,7 +47,7 @@ export class Mapping implements Disposable {
   #refCount = 1;
 
   /** The mapping does not need `fd` to stay open. */
-  constructor(fd: number, offset: number, size: number) {
+  constructor(fd: number, offset: number, size: number, { pageSize, writable = true }: MappingOptions = {}) {
     const action = `map ${size} bytes at offset ${offset}`;
     if (!(size > 0 && offset >= 0 && Number.isSafeInteger(offset + size))) {
       throw new RangeError(`Cannot ${action}: the range is empty or too large`);
@@ -49,13 +57,14 @@ export class Mapping implements Disposable {
     if (file.kind === "file" && offset + size > file.size) {
       throw new RangeError(`Cannot ${action}: the file has only ${file.size} bytes`);
     }
-    const page = file.blockSize % LARGEST_BASE_PAGE === 0 && file.blockSize > 0 ? file.blockSize : LARGEST_BASE_PAGE;
+    const hasHugePages = file.blockSize % LARGEST_BASE_PAGE === 0 && file.blockSize > 0;
+    const page = pageSize ?? (hasHugePages ? file.blockSize : LARGEST_BASE_PAGE);
     const offsetInPage = offset % page;
     const length = BigInt(Math.ceil((offsetInPage + size) / page) * page);
     const start = libc().mmap(
       0n,
       length,
-      PROT_READ_WRITE,
+      writable ? PROT_READ_WRITE : PROT_READ,
       MAP_SHARED | MAP_NORESERVE,
       fd,
       BigInt(offset - offsetInPage),

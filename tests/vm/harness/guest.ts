@@ -16,6 +16,8 @@ export interface GuestOptions extends GuestContents {
   /** The devices under test, and any other arguments for QEMU. */
   qemuArgs?: readonly string[];
   kernelArgs?: readonly string[];
+  /** The path of a Xen hypervisor. The kernel then boots as its dom0, with half of the memory. */
+  xen?: string;
   /** @default {512} */
   memoryMiB?: number;
   /** Processes, such as the back end, whose last output belongs in this guest's failure messages. */
@@ -78,9 +80,11 @@ export class Guest implements AsyncDisposable {
     await writeInitramfs(initramfs, kernel, { ...options, modules: ["virtio_pci", ...modules] }, AGENT_SCRIPT);
 
     // The kernel's check of the timer interrupt fails at random when TCG is short of CPU time.
-    const commandLine = ["console=ttyS0", "quiet", "panic=-1", "no_timer_check", ...kernelArgs].join(" ");
-    const launch = (args: readonly string[]) =>
-      startQemu(stack, memoryMiB, ["-kernel", kernel.image, "-initrd", initramfs, "-append", commandLine, ...args]);
+    const commandLine = ["quiet", "panic=-1", "no_timer_check", ...kernelArgs].join(" ");
+    const boot = options.xen
+      ? dom0Arguments(options.xen, `${kernel.image} console=hvc0 ${commandLine}`, initramfs, memoryMiB / 2)
+      : ["-kernel", kernel.image, "-initrd", initramfs, "-append", `console=ttyS0 ${commandLine}`];
+    const launch = (args: readonly string[]) => startQemu(stack, memoryMiB, [...boot, ...args]);
     const qemu = owned.use(await launch(qemuArgs));
     const guest = new Guest(options, launch, qemu, owned.move());
     try {
@@ -212,4 +216,11 @@ export class Guest implements AsyncDisposable {
   #booted(): Promise<void> {
     return this.explain("boot", within("the guest's init", this.#agent.ready, BOOT_TIMEOUT_MS));
   }
+}
+
+/** Xen takes the kernel and the initramfs as multiboot modules. It needs SVM to create a domain with its own frames. */
+function dom0Arguments(xen: string, kernel: string, initramfs: string, memoryMiB: number): string[] {
+  const modules = [kernel, initramfs].map((module) => module.replaceAll(",", ",,")).join();
+  const commandLine = `console=com1 com1=115200,8n1,0x3f8,0 no_timer_check dom0_mem=${memoryMiB}M,max:${memoryMiB}M`;
+  return ["-cpu", "qemu64,+svm,+npt", "-kernel", xen, "-initrd", modules, "-append", commandLine];
 }

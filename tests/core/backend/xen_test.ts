@@ -51,10 +51,11 @@ test("on a host without Xen, the option and the flag say what is missing", async
   assert.deepEqual([code, existsSync(dir.join("s"))], [1, false]);
 }, onXen);
 
-test("XEN_MMAP goes with neither an IOMMU nor postcopy", () => {
+test("XEN_MMAP goes with no IOMMU, postcopy or guest-physical ring addresses", () => {
   const offer = (options) => () => makeOffer({ queues: [], ...XEN_DEVICE }, options);
   assert.throws(offer({ enableFeatures: VIRTIO_F_ACCESS_PLATFORM }), /ACCESS_PLATFORM: .* with XEN_MMAP/);
   assert.throws(offer({ enableProtocolFeatures: VHOST_USER_PROTOCOL_F_PAGEFAULT }), /PAGEFAULT: .* with XEN_MMAP/);
+  assert.throws(offer({ enableProtocolFeatures: 1n << 21n }), /GPA_ADDRESSES: .* with XEN_MMAP/);
 });
 
 test("a back end that offers XEN_MMAP serves ordinary memory, whether or not the front end accepts", async () => {

@@ -43,6 +43,7 @@ export { Frontend, type FrontendOptions, type InflightMemory, type PostcopySessi
 export type { QueueSetup, StartedQueue } from "./core/frontend/frontend_queue.ts";
 export { MmioDevice, type MmioOptions } from "./core/frontend/mmio.ts";
 export { type MemoryRegion, SharedMemory } from "./core/frontend/shared_memory.ts";
+export type { XenMapping } from "./core/protocol/xen.ts";
 
 export {
   array,
@@ -94,6 +95,7 @@ export {
   VHOST_USER_PROTOCOL_F_RESET_DEVICE,
   VHOST_USER_PROTOCOL_F_SHMEM,
   VHOST_USER_PROTOCOL_F_STATUS,
+  VHOST_USER_PROTOCOL_F_XEN_MMAP,
   VIRTIO_F_ACCESS_PLATFORM,
   VIRTIO_F_EVENT_IDX,
   VIRTIO_F_IN_ORDER,

@@ -19,6 +19,9 @@ const SOURCES = {
     "IOTLB entries": "core/memory/iotlb.ts MAX_IOTLB_ENTRIES",
     "Unanswered IOTLB misses": "core/backend/backend_channel.ts MAX_PENDING_MISSES",
     "A device's unanswered requests for mappings": "core/backend/backend_channel.ts MAX_PENDING_REQUESTS",
+    "A Xen region that is mapped in advance": "core/memory/xen_region.ts MAX_XEN_REGION_BYTES",
+    "Buffers of grants that are mapped on demand": "core/memory/lease.ts MAX_GRANT_MAPPINGS",
+    "Pages of those buffers": "core/memory/lease.ts MAX_GRANT_PAGES",
   },
   Queue: {
     "Entries of a ring": "core/queue/layout.ts MAX_RING_SIZE",

@@ -13,6 +13,7 @@ export const COMMON_FLAGS = {
   "client": { help: "Connect to a monitor that listens on the socket, and reconnect" },
   "iommu": { help: "Serve guests behind a virtual IOMMU too" },
   "postcopy": { help: "Allow postcopy migration, which needs userfaultfd" },
+  "xen": { excludes: ["iommu", "postcopy"], help: "Serve Xen guests too, by foreign and grant mappings" },
   "pidfile": { value: "PATH", help: "Write the process id here once the sockets are ready" },
   "log-level": { value: "LEVEL", choices: LOG_LEVELS, help: `${LOG_LEVELS.join(", ")} (default: RUST_LOG, or info)` },
   "trace": { help: "Log every vhost-user message, decoded" },

@@ -16,6 +16,7 @@ import {
   type Server,
   type SocketOptions,
   VHOST_USER_PROTOCOL_F_PAGEFAULT,
+  VHOST_USER_PROTOCOL_F_XEN_MMAP,
   VIRTIO_F_ACCESS_PLATFORM,
 } from "../../mod.ts";
 import { UsageError } from "./args.ts";
@@ -103,7 +104,7 @@ export class RunningBackend implements Backend {
     );
     if (this.#state !== "starting") throw new TypeError("Cannot serve: `start` is over");
     const { socketPath, fd } = (given.socketPath ?? given.fd) === undefined ? this.#socketFromFlags() : given;
-    const { client, iommu, postcopy, trace } = this.#flags;
+    const { client, iommu, postcopy, xen, trace } = this.#flags;
     const log = this.log(socketPath ?? `fd ${fd}`);
     this.#handleSignals();
     if (this.#options.maxBlockingWaitMs) reactor().maxBlockingWaitMs = this.#options.maxBlockingWaitMs;
@@ -112,7 +113,8 @@ export class RunningBackend implements Backend {
       ...fd !== undefined && { fd },
       client,
       enableFeatures: iommu ? VIRTIO_F_ACCESS_PLATFORM : 0n,
-      enableProtocolFeatures: postcopy ? VHOST_USER_PROTOCOL_F_PAGEFAULT : 0n,
+      enableProtocolFeatures: (postcopy ? VHOST_USER_PROTOCOL_F_PAGEFAULT : 0n)
+        | (xen ? VHOST_USER_PROTOCOL_F_XEN_MMAP : 0n),
       onConnect: () => log.write("info", "A front end has connected"),
       onDisconnect: () => log.write("info", "The front end has left"),
       onError: (error) => log.write("error", log.enabled("debug") && error.stack || error.message),

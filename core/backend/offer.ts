@@ -1,5 +1,6 @@
 /** Which features a socket offers. */
 import { userfaultfd } from "../../ffi/kernel/userfaultfd.ts";
+import { checkXenHost } from "../../ffi/kernel/xen.ts";
 import { checkType } from "../arguments.ts";
 import type { Device } from "../device/device.ts";
 import { isEngine } from "../device/ring_engine.ts";
@@ -29,6 +30,7 @@ import {
   VHOST_USER_PROTOCOL_F_RESET_DEVICE,
   VHOST_USER_PROTOCOL_F_SHMEM,
   VHOST_USER_PROTOCOL_F_STATUS,
+  VHOST_USER_PROTOCOL_F_XEN_MMAP,
   VIRTIO_F_ACCESS_PLATFORM,
   VIRTIO_F_EVENT_IDX,
   VIRTIO_F_IN_ORDER,
@@ -54,7 +56,7 @@ export interface FeatureOptions {
   disableFeatures?: bigint;
   /**
    * Protocol features to offer as well: `VHOST_USER_PROTOCOL_F_PAGEFAULT` for postcopy migration, or those of
-   * `INBAND_NOTIFICATIONS`, `GET_VRING_BASE_INFLIGHT` and `GPA_ADDRESSES`.
+   * `INBAND_NOTIFICATIONS`, `GET_VRING_BASE_INFLIGHT`, `GPA_ADDRESSES` and `XEN_MMAP`.
    * @default 0n
    */
   enableProtocolFeatures?: bigint;
@@ -80,7 +82,8 @@ const POSSIBLE_FEATURES = DEFAULT_FEATURES | OPTIONAL_FEATURES | BigInt.asUintN(
 const DEFAULT_PROTOCOL_FEATURES = VHOST_USER_PROTOCOL_F_MQ | VHOST_USER_PROTOCOL_F_LOG_SHMFD
   | VHOST_USER_PROTOCOL_F_REPLY_ACK | VHOST_USER_PROTOCOL_F_BACKEND_REQ | VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD
   | VHOST_USER_PROTOCOL_F_RESET_DEVICE | VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS | VHOST_USER_PROTOCOL_F_STATUS;
-const OPTIONAL_PROTOCOL_FEATURES = VHOST_USER_PROTOCOL_F_PAGEFAULT | VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS
+const OPTIONAL_PROTOCOL_FEATURES = VHOST_USER_PROTOCOL_F_XEN_MMAP | VHOST_USER_PROTOCOL_F_PAGEFAULT
+  | VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS
   | VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT | VHOST_USER_PROTOCOL_F_GPA_ADDRESSES;
 /** An engine is handed neither translations, nor the inflight region, nor memory that waits for its pages. */
 const NOT_WITH_ENGINES = VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD | VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT
@@ -99,6 +102,7 @@ export function checkFeatureOptions(options: FeatureOptions): void {
   const unsupported = enableProtocolFeatures & ~(DEFAULT_PROTOCOL_FEATURES | OPTIONAL_PROTOCOL_FEATURES);
   refuse(unsupported, PROTOCOL_FEATURE_NAMES, "only a device that implements it can offer it");
   if (makeOffer({ queues: [] }, options).protocolFeatures & VHOST_USER_PROTOCOL_F_PAGEFAULT) userfaultfd().close();
+  if (enableProtocolFeatures & VHOST_USER_PROTOCOL_F_XEN_MMAP) checkXenHost();
 }
 
 export function makeOffer(device: Device, options: FeatureOptions): Offer {
@@ -139,6 +143,12 @@ export function makeOffer(device: Device, options: FeatureOptions): Offer {
     VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD,
   );
   needs(protocolFeatures & VHOST_USER_PROTOCOL_F_PAGEFAULT, PROTOCOL_FEATURE_NAMES, VHOST_USER_PROTOCOL_F_REPLY_ACK);
+  if (protocolFeatures & VHOST_USER_PROTOCOL_F_XEN_MMAP) {
+    refuse(features & VIRTIO_F_ACCESS_PLATFORM, FEATURE_NAMES, "an IOMMU does not go with XEN_MMAP");
+    // Xen's mappings have no page faults to serve, and a ring in grants would have a guest address past 2^53.
+    const excluded = VHOST_USER_PROTOCOL_F_PAGEFAULT | VHOST_USER_PROTOCOL_F_GPA_ADDRESSES;
+    refuse(protocolFeatures & excluded, PROTOCOL_FEATURE_NAMES, "it does not go with XEN_MMAP");
+  }
   if (!(features & VIRTIO_F_VERSION_1)) {
     refuse(features & (VIRTIO_F_RING_PACKED | OPTIONAL_FEATURES), FEATURE_NAMES, "it needs VERSION_1");
   }

@@ -7,6 +7,7 @@ import type { IotlbMiss } from "../memory/address_space.ts";
 import {
   VHOST_USER_F_PROTOCOL_FEATURES,
   VHOST_USER_PROTOCOL_F_CONFIG,
+  VHOST_USER_PROTOCOL_F_XEN_MMAP,
   VIRTIO_F_ACCESS_PLATFORM,
 } from "../protocol/features.ts";
 import { BackendChannel } from "./backend_channel.ts";
@@ -100,7 +101,10 @@ export class Session implements AsyncDisposable {
       this.#negotiation.begin();
       return this.#negotiation.offer.protocolFeatures;
     },
-    SET_PROTOCOL_FEATURES: (acked) => this.#negotiation.acceptProtocolFeatures(acked),
+    SET_PROTOCOL_FEATURES: (acked) => {
+      this.#negotiation.acceptProtocolFeatures(acked);
+      this.#lifecycle.memory.xen = this.#negotiation.has(VHOST_USER_PROTOCOL_F_XEN_MMAP);
+    },
     SET_OWNER: () => this.#setOwner(),
     RESET_DEVICE: () => this.#lifecycle.whileLocked(() => this.#reset()),
     // QEMU sets the bits in its own order and sends 0 on a mere pause, so no status has any effect.
@@ -157,7 +161,7 @@ export class Session implements AsyncDisposable {
     this.#owned = true;
     if (!isNewDevice) return;
     // A device that has never had memory has had no driver either.
-    if (this.#lifecycle.memory.regions.length > 0) this.#reset();
+    if (this.#lifecycle.memory.allRegions.length > 0) this.#reset();
     this.#rings[Symbol.dispose]();
     this.#state[Symbol.dispose]();
     this.#memory.forget();

@@ -1,6 +1,7 @@
 import type { Fd } from "../../ffi/libc/fd.ts";
 import { GuestError, inContext } from "../errors.ts";
-import { resolveArea, VHOST_ACCESS_RW } from "../memory/address_space.ts";
+import { VHOST_ACCESS_RW } from "../memory/address_space.ts";
+import { Lease } from "../memory/lease.ts";
 import {
   FEATURE_NAMES,
   nameBits,
@@ -158,12 +159,15 @@ export class EngineQueue implements Virtqueue {
     // Some QEMU devices let the driver use features that were not offered.
     const lacking = features & ~this.#engine.features & ~VHOST_USER_F_PROTOCOL_FEATURES;
     if (lacking) throw new GuestError(`the driver uses ${nameBits(lacking, FEATURE_NAMES)[0]}, which its engine lacks`);
+    if (!this.#engine.mapsXen && memory.allRegions.some(({ xen }) => xen)) {
+      throw new GuestError("its engine cannot map a Xen domain's memory");
+    }
     const parts = this.#findParts(run, features);
     return parts && {
       ...{ index: this.queue.index, size, base: run.base, stopTimeoutMs, maxQueueSize, ...parts },
       features: features | (inOrder || this.#context.inOrder ? VIRTIO_F_IN_ORDER : 0n),
-      memory: memory.regions.map(({ file, offset, size, guestAddress, userAddress }) => (
-        { fd: file!.raw, offset, size, guestAddress, userAddress }
+      memory: memory.allRegions.map(({ file, offset, size, guestAddress, userAddress, xen }) => (
+        { fd: file!.raw, offset, size, guestAddress, userAddress, ...xen && { xen } }
       )),
       log: log.active ? log.shared : undefined,
       ...{ kickFd: this.#kick?.raw, callFd: call.fd, errorFd: error.fd },
@@ -174,8 +178,14 @@ export class EngineQueue implements Virtqueue {
   #findParts(run: Run, features: bigint): RingParts<number> | undefined {
     const has = (feature: bigint) => (features & feature) !== 0n;
     const sizes = partSizes(run.setup.size, has(VIRTIO_F_RING_PACKED), has(VIRTIO_F_EVENT_IDX));
+    using lease = new Lease(this.#context.memory.grantUsage);
     const find = (part: keyof RingParts<number>) => {
-      const { region, offset } = resolveArea(run.location.space, run.location[part], sizes[part], VHOST_ACCESS_RW);
+      const { region, offset } = lease.resolveArea(
+        run.location.space,
+        run.location[part],
+        sizes[part],
+        VHOST_ACCESS_RW,
+      );
       return region.guestAddress + offset;
     };
     try {

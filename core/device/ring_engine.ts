@@ -61,6 +61,8 @@ export interface RingEngine {
   readonly maxQueues?: number;
   /** The largest ring that it can serve. */
   readonly maxQueueSize?: number;
+  /** Whether it can map a region that has {@link MemoryRegion.xen}. If not, a ring of such a guest counts as broken. */
+  readonly mapsXen?: boolean;
   /** A ring has become started and enabled. If this throws, the ring counts as broken. */
   start(ring: HandedRing, context: RingContext): RunningRing;
 }

@@ -1,7 +1,8 @@
 import { numaNodeAt } from "../../ffi/kernel/numa.ts";
-import { type Area, resolveArea, VHOST_ACCESS_RO, VHOST_ACCESS_RW } from "../memory/address_space.ts";
+import { type Area, VHOST_ACCESS_RO, VHOST_ACCESS_RW } from "../memory/address_space.ts";
 import type { DirtyLog } from "../memory/dirty_log.ts";
 import type { GuestMemory } from "../memory/guest_memory.ts";
+import { Lease } from "../memory/lease.ts";
 import {
   VIRTIO_F_EVENT_IDX,
   VIRTIO_F_IN_ORDER,
@@ -9,6 +10,7 @@ import {
   VIRTIO_F_VERSION_1,
 } from "../protocol/features.ts";
 import { DescriptorReader } from "../queue/descriptor_reader.ts";
+import { GrantPool, GrantReader } from "../queue/grant_pool.ts";
 import { discardRecord } from "../queue/inflight_record.ts";
 import { partSizes, type RingParts } from "../queue/layout.ts";
 import { PackedRing } from "../queue/packed_ring.ts";
@@ -28,6 +30,8 @@ export class RingRun {
   location: RingLocation;
   readonly #log: DirtyLog;
   readonly #memory: GuestMemory;
+  /** The ring's own pages, if they are grants that are mapped on demand. */
+  readonly #lease: Lease;
   readonly #sizes: RingParts<number>;
   /** Where the ring was last found. */
   #parts: RingParts<Area> | undefined;
@@ -51,10 +55,13 @@ export class RingRun {
     const keptSlots = kept.reduce((sum, { slots }) => sum + slots, 0);
     if (keptSlots > size) throw keptRequestsMismatch();
 
-    const reader = new DescriptorReader(setup.buffers);
+    const reader = context.memory.xen ? new GrantReader(context.memory) : new DescriptorReader(setup.buffers);
     const options = { size, base, eventIdx, hiddenEventIdx, keptSlots, inOrder, reader, inflight };
     this.ring = packed ? new PackedRing(options) : new SplitRing(options);
-    this.pool = new RequestPool(this.ring, context.log, inOrder, transfers);
+    this.pool = reader instanceof GrantReader
+      ? new GrantPool(this.ring, reader, context.log, inOrder, transfers)
+      : new RequestPool(this.ring, context.log, inOrder, transfers);
+    this.#lease = new Lease(context.memory.grantUsage);
     this.#memory = context.memory;
     this.location = setup.location;
     this.#log = context.log;
@@ -63,8 +70,9 @@ export class RingRun {
 
   /** Finds the ring in memory. Throws a `GuestError` or an `IotlbMiss` if it is not there. */
   attach(): void {
+    this.#lease[Symbol.dispose]();
     const find = (part: keyof RingParts<number>, access: number) =>
-      resolveArea(this.location.space, this.location[part], this.#sizes[part], access);
+      this.#lease.resolveArea(this.location.space, this.location[part], this.#sizes[part], access);
     const parts = {
       descriptors: find("descriptors", this.ring instanceof PackedRing ? VHOST_ACCESS_RW : VHOST_ACCESS_RO),
       driver: find("driver", VHOST_ACCESS_RO),
@@ -85,6 +93,12 @@ export class RingRun {
       this.logWrites();
     }
     return { base: this.ring.base, kept };
+  }
+
+  /** Lets go of the requests and the ring, without touching them. */
+  abandon(): void {
+    this.pool.abandon();
+    this.#lease[Symbol.dispose]();
   }
 
   /** Whether the memory in which the ring was last found is still there. */

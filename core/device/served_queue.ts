@@ -296,7 +296,7 @@ export class ServedQueue implements LoopQueue {
   /** Lets go of the ring without touching it. */
   end(): void {
     this.#forgetPeek();
-    this.#pool?.abandon();
+    this.#run?.abandon();
     this.#notifications?.cancel();
     this.#onDrained?.();
     this.#access = "none";

@@ -28,7 +28,8 @@ const DEFAULT_TIMEOUT_MS = 60_000;
 const KNOWN_PROTOCOL_FEATURES = F.VHOST_USER_PROTOCOL_F_MQ | F.VHOST_USER_PROTOCOL_F_LOG_SHMFD
   | F.VHOST_USER_PROTOCOL_F_REPLY_ACK | F.VHOST_USER_PROTOCOL_F_BACKEND_REQ | F.VHOST_USER_PROTOCOL_F_PAGEFAULT
   | F.VHOST_USER_PROTOCOL_F_CONFIG | F.VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD | F.VHOST_USER_PROTOCOL_F_RESET_DEVICE
-  | F.VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS | F.VHOST_USER_PROTOCOL_F_STATUS | F.VHOST_USER_PROTOCOL_F_DEVICE_STATE;
+  | F.VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS | F.VHOST_USER_PROTOCOL_F_STATUS | F.VHOST_USER_PROTOCOL_F_DEVICE_STATE
+  | F.VHOST_USER_PROTOCOL_F_XEN_MMAP;
 
 /** Options of {@link Frontend.connect}. */
 export interface FrontendOptions extends BackendListeners {
@@ -126,6 +127,7 @@ export class Frontend implements Disposable {
       await this.#call(REQUESTS.SET_PROTOCOL_FEATURES, this.#protocolFeatures);
       this.#requester.acks = this.#has(F.VHOST_USER_PROTOCOL_F_REPLY_ACK);
       this.#memory.hidesUserAddresses = this.#has(this.#enabled & F.VHOST_USER_PROTOCOL_F_GPA_ADDRESSES);
+      this.#memory.xen = this.#has(F.VHOST_USER_PROTOCOL_F_XEN_MMAP);
     }
     if (options.onMapShared && this.#has(F.VHOST_USER_PROTOCOL_F_SHMEM)) {
       this.#sharedRegions = await this.#call(REQUESTS.GET_SHMEM_CONFIG, undefined);

@@ -5,7 +5,9 @@ import { Lifecycle } from "../device/lifecycle.ts";
 import type { HandedRing } from "../device/ring_engine.ts";
 import { reportBroken, Signal } from "../device/signals.ts";
 import { GuestError, isThrownByProgram, toError } from "../errors.ts";
-import { mapShared, Region } from "../memory/region.ts";
+import { mapShared } from "../memory/region.ts";
+import { openRegion } from "../memory/xen_region.ts";
+import { xenFields } from "../protocol/xen.ts";
 import { type Command, type ErrorOrigin, TAG, type WorkerReply } from "./worker_messages.ts";
 
 /**
@@ -107,10 +109,11 @@ function startRing(
   undo.defer(close);
 
   lifecycle.setFeatures(features);
-  memory.replace(ring.memory.map(({ fd, offset, size, guestAddress }) => {
+  memory.xen = ring.memory.some(({ xen }) => xen);
+  memory.replace(ring.memory.map(({ fd, offset, size, guestAddress, xen }) => {
     const address = BigInt(guestAddress);
     const description = { guestAddress: address, userAddress: address, size: BigInt(size), offset: BigInt(offset) };
-    return undo.use(new Region(description, fd));
+    return undo.use(openRegion({ ...description, ...xen && xenFields(xen) }, fd));
   }));
   if (log) lifecycle.log.replace(mapShared(log.fd, { offset: BigInt(log.offset), size: BigInt(log.size) }));
   call.replace(transfer(callFd));

@@ -78,5 +78,5 @@ export function workerEngine(worker: Worker): RingEngine {
     };
   }
 
-  return { features: BigInt.asUintN(64, -1n), start };
+  return { features: BigInt.asUintN(64, -1n), mapsXen: true, start };
 }

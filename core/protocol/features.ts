@@ -54,6 +54,8 @@ export const VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS: bigint = 1n << 14n;
 export const VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS: bigint = 1n << 15n;
 /** The front end passes on the device status. */
 export const VHOST_USER_PROTOCOL_F_STATUS: bigint = 1n << 16n;
+/** Regions can be a Xen domain's frames or grants. Offered only on request. */
+export const VHOST_USER_PROTOCOL_F_XEN_MMAP: bigint = 1n << 17n;
 /** The device's own state can be saved and loaded. */
 export const VHOST_USER_PROTOCOL_F_DEVICE_STATE: bigint = 1n << 19n;
 /** A ring stops without waiting for its requests, which stay in the inflight region. Offered only on request. */

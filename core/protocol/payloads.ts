@@ -51,29 +51,54 @@ export const vringArea: Codec<{ index: number; hasFd: boolean; size: number; off
 );
 
 const REGION_FIELDS = { guestAddress: le64, size: le64, userAddress: le64, offset: le64 };
-const region = payload(REGION_FIELDS);
-export type RegionDescription = ValueOf<typeof region>;
-
-export const singleRegion: Codec<RegionDescription> = convert(
-  payload({ padding: le64, region: struct(REGION_FIELDS) }),
-  ({ region }) => region,
-  (region) => ({ padding: 0n, region }),
-);
+const XEN_REGION_FIELDS = { ...REGION_FIELDS, xenFlags: le32, domid: le32 };
+/** It has the last two fields if XEN_MMAP was negotiated. */
+export type RegionDescription = Record<keyof typeof REGION_FIELDS, bigint> & { xenFlags?: number; domid?: number };
 
 const tableHeader = payload({ count: le32 }, 4);
+
+/** The payloads that hold one region and a table of them, for regions with these fields. */
+function regionPayloads(fields: typeof REGION_FIELDS) {
+  const region = payload(fields);
+  const single: Codec<RegionDescription> = convert(
+    payload({ padding: le64, region: struct(fields) }),
+    ({ region }) => region,
+    (region) => ({ padding: 0n, region }),
+  );
+  const table: Codec<RegionDescription[]> = {
+    encode: (regions) => concat([tableHeader.encode({ count: regions.length }), ...regions.map(region.encode)]),
+    decode(bytes) {
+      const { count } = tableHeader.decode(bytes.subarray(0, tableHeader.size));
+      // Spare bytes are allowed: User-mode Linux always sends room for two regions.
+      if (bytes.length < tableHeader.size + count * region.size) {
+        throw new ProtocolError(`the payload has ${bytes.length} bytes, too few for ${count} regions`);
+      }
+      return Array.from(
+        { length: count },
+        (_, i) => region.decode(bytes.subarray(tableHeader.size + i * region.size).slice(0, region.size)),
+      );
+    },
+  };
+  return { single, table, regionSize: region.size };
+}
+
+export const PLAIN_REGIONS = regionPayloads(REGION_FIELDS);
+export const XEN_REGIONS = regionPayloads(XEN_REGION_FIELDS);
+
+const formOf = (region?: RegionDescription) => region?.xenFlags === undefined ? PLAIN_REGIONS : XEN_REGIONS;
+/** Both payloads have 8 bytes before their regions. */
+const formOfPayload = ({ length }: Uint8Array, count: number) =>
+  length === 8 + count * XEN_REGIONS.regionSize ? XEN_REGIONS : PLAIN_REGIONS;
+
+/** These two take either form, and tell them apart by their length. */
+export const singleRegion: Codec<RegionDescription> = {
+  encode: (region) => formOf(region).single.encode(region),
+  decode: (bytes) => formOfPayload(bytes, 1).single.decode(bytes),
+};
 export const memoryTable: Codec<RegionDescription[]> = {
-  encode: (regions) => concat([tableHeader.encode({ count: regions.length }), ...regions.map(region.encode)]),
-  decode(bytes) {
-    const { count } = tableHeader.decode(bytes.subarray(0, tableHeader.size));
-    // Spare bytes are allowed: User-mode Linux always sends room for two regions.
-    if (bytes.length < tableHeader.size + count * region.size) {
-      throw new ProtocolError(`the payload has ${bytes.length} bytes, too few for ${count} regions`);
-    }
-    return Array.from(
-      { length: count },
-      (_, i) => region.decode(bytes.subarray(tableHeader.size + i * region.size).slice(0, region.size)),
-    );
-  },
+  encode: (regions) => formOf(regions[0]).table.encode(regions),
+  decode: (bytes) =>
+    formOfPayload(bytes, tableHeader.decode(bytes.subarray(0, tableHeader.size)).count).table.decode(bytes),
 };
 
 export const logArea = payload({ size: le64, offset: le64 });

@@ -75,6 +75,7 @@ const SYMBOLS = {
    * Returns the address of a buffer without allocating. labs() leaves its argument alone, as no address is negative.
    */
   identity: { name: "labs", parameters: ["buffer"], result: "usize" },
+  getpagesize: { parameters: [], result: "i32" },
   munmap: { parameters: [/* address */ "usize", /* length */ "usize"], result: "i32" },
   madvise: { parameters: [/* address */ "usize", /* length */ "usize", /* advice */ "i32"], result: "i32" },
   getpagesize: { parameters: [], result: "i32" },

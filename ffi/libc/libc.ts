@@ -78,7 +78,6 @@ const SYMBOLS = {
   getpagesize: { parameters: [], result: "i32" },
   munmap: { parameters: [/* address */ "usize", /* length */ "usize"], result: "i32" },
   madvise: { parameters: [/* address */ "usize", /* length */ "usize", /* advice */ "i32"], result: "i32" },
-  getpagesize: { parameters: [], result: "i32" },
 
   eventfd: { parameters: [/* initval */ "u32", /* flags */ "i32"], result: "i32" },
   epoll_create1: { parameters: [/* flags */ "i32"], result: "i32" },

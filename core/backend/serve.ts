@@ -7,6 +7,7 @@ import type { Connection, Device } from "../device/device.ts";
 import { inContext, toError } from "../errors.ts";
 import { REQUESTS } from "../protocol/requests.ts";
 import { errorReporter, guard } from "../reporting.ts";
+import { VduseService } from "../vduse/vduse_service.ts";
 import { checkFeatureOptions, type FeatureOptions } from "./offer.ts";
 import { Session } from "./session.ts";
 import { dial, inherit, listenOn, type SocketSource } from "./socket_source.ts";
@@ -14,12 +15,18 @@ import { dial, inherit, listenOn, type SocketSource } from "./socket_source.ts";
 /** How often a request that waits for the device checks that its front end is still there. */
 const PRESENCE_CHECK_MS = 250;
 
-/** Where and how a device is served. Exactly one of `socketPath` and `fd` is required. */
+/** Where and how a device is served. Exactly one of `socketPath`, `fd` and `vduse` is required. */
 export interface SocketOptions extends FeatureOptions {
   /** The Unix socket to create. A stale socket there is replaced; a live one or any other file is an error. */
   socketPath?: string;
   /** A Unix socket to take over. If it is connected rather than listening, the server ends when its front end leaves. */
   fd?: number;
+  /**
+   * Serve the kernel that this process runs on, as the VDUSE device of this name, in place of a socket. One that an
+   * earlier process has left is taken over. The device is created before `serve` returns, needs a `deviceId`, and
+   * serves one driver after another. Protocol features do not apply.
+   */
+  vduse?: string;
   /**
    * Connect to a front end that listens on `socketPath`. The server retries until it is there, and again after it leaves.
    * @default false
@@ -39,11 +46,11 @@ export interface SocketOptions extends FeatureOptions {
   allowDebugger?: boolean;
   /** Shuts the server down. */
   signal?: AbortSignal;
-  /** The socket listens. */
+  /** The socket listens, or the VDUSE device exists. */
   onListen?(): void;
-  /** A front end has connected. */
+  /** A front end has connected, or a driver has started the VDUSE device. */
   onConnect?(): void;
-  /** The front end has gone, and all that it shared is released. */
+  /** The front end or that driver has gone, and all that it shared is released. */
   onDisconnect?(): void;
   /**
    * Something went wrong that the server survives. Without this callback, what the program's own handlers and callbacks
@@ -56,7 +63,7 @@ export interface SocketOptions extends FeatureOptions {
 
 /** Options of {@link serve}. */
 export interface ServeOptions extends SocketOptions {
-  /** Creates the device for a front end that has just connected. */
+  /** Creates the device for a front end that has just connected, or once for VDUSE. */
   device(connection: Connection): Device;
   /** What the devices share, such as a file. It is disposed of before `finished` resolves, or if `serve` throws. */
   resources?: Disposable;
@@ -71,7 +78,7 @@ export interface Server extends AsyncDisposable {
 }
 
 /**
- * Serves a device on a vhost-user socket, to one front end after another. Throws if the socket cannot be set up.
+ * Serves a device on a vhost-user socket, to one front end after another, or through VDUSE. Throws if that cannot be set up.
  *
  * @example An entropy device, with the built-in driver in place of a VM
  * ```ts
@@ -92,58 +99,90 @@ export interface Server extends AsyncDisposable {
 export function serve(options: ServeOptions): Server {
   using setup = new DisposableStack();
   setup.use(options.resources);
-  const server = new SocketServer(options);
+  checkOptions(options = { ...options });
+  const service = openService(options);
   setup.move();
+  const finished = runService(service, options);
+  const shutdown = () => {
+    service.stop();
+    return finished;
+  };
   // It is a plain object, so that a device's library can spread it into a server with more members.
-  const shutdown = () => server.shutdown();
-  return { finished: server.finished, shutdown, [Symbol.asyncDispose]: shutdown };
+  return { finished, shutdown, [Symbol.asyncDispose]: shutdown };
 }
 
-class SocketServer {
-  readonly finished: Promise<void>;
+/** The part of a server that depends on its transport. */
+interface Service {
+  /** Serves until `stop`, which may have come already, and then releases everything. It calls `onListen` if that applies. */
+  run(): Promise<void>;
+  stop(): void;
+}
+
+/** What a service is given for the program's callbacks. None of them throws. */
+interface Callbacks {
+  readonly report: (error: Error) => void;
+  readonly trace?: (line: string) => void;
+  readonly tell: (name: "onListen" | "onConnect" | "onDisconnect") => void;
+}
+
+function openService(options: ServeOptions): Service {
+  const { vduse, device, poll = false, onTrace } = options;
+  const report = errorReporter(options.onError);
+  const callbacks: Callbacks = {
+    report,
+    trace: onTrace && ((line) => guard(() => onTrace(line), report)),
+    tell: (name) => guard(() => options[name]?.(), (error) => report(inContext(`${name} failed`, error))),
+  };
+  if (vduse === undefined) return new SocketService(options, callbacks);
+  if (options.socketPath !== undefined || options.fd !== undefined || options.client) {
+    throw new TypeError("Cannot serve: `vduse` cannot be used with `socketPath`, `fd` or `client`");
+  }
+  return new VduseService({ ...callbacks, name: vduse, createDevice: device, features: options, busyPoll: poll });
+}
+
+async function runService(service: Service, { signal, allowDebugger, resources }: ServeOptions): Promise<void> {
+  using _signal = allowDebugger ? undefined : ignoreInspectorSignal();
+  using _resources = resources;
+  const abort = () => service.stop();
+  signal?.addEventListener("abort", abort);
+  // No callback runs before `serve` has returned, so each of them can use the server.
+  await Promise.resolve();
+  if (signal?.aborted) abort();
+  await service.run();
+  signal?.removeEventListener("abort", abort);
+}
+
+class SocketService implements Service {
   readonly #options: ServeOptions;
+  readonly #callbacks: Callbacks;
   readonly #source: SocketSource;
-  readonly #report: (error: Error) => void;
   #stopped = false;
   #hangUp: (() => void) | undefined;
   /** The fds and the timer of the request under way. */
   #request: Disposable | undefined;
 
-  constructor(options: ServeOptions) {
-    checkOptions(this.#options = { ...options });
-    this.#report = errorReporter(options.onError);
-    this.#source = openSocketSource(options, this.#report);
-    this.finished = this.#run();
+  constructor(options: ServeOptions, callbacks: Callbacks) {
+    this.#options = options;
+    this.#callbacks = callbacks;
+    this.#source = openSocketSource(options, callbacks.report);
   }
 
-  #tell(name: "onListen" | "onConnect" | "onDisconnect"): void {
-    guard(() => this.#options[name]?.(), (error) => this.#report(inContext(`${name} failed`, error)));
-  }
-
-  async #run(): Promise<void> {
-    const { signal, allowDebugger, resources } = this.#options;
-    using _signal = allowDebugger ? undefined : ignoreInspectorSignal();
-    using _resources = resources;
-    const abort = () => void this.shutdown();
-    signal?.addEventListener("abort", abort);
-    // No callback runs before `serve` has returned, so each of them can use the server.
-    await Promise.resolve();
-    if (signal?.aborted) abort();
-    if (this.#source.listens && !this.#stopped) this.#tell("onListen");
+  async run(): Promise<void> {
+    const { tell, report } = this.#callbacks;
+    if (this.#source.listens && !this.#stopped) tell("onListen");
     while (!this.#stopped) {
       using socket = await this.#source.next();
       if (!socket || this.#stopped) break;
-      this.#tell("onConnect");
-      if (!this.#stopped) await this.#serve(socket).catch((error) => this.#report(toError(error)));
+      tell("onConnect");
+      if (!this.#stopped) await this.#serve(socket).catch((error) => report(toError(error)));
       socket.close();
-      this.#tell("onDisconnect");
+      tell("onDisconnect");
     }
-    signal?.removeEventListener("abort", abort);
   }
 
   async #serve(socket: Fd): Promise<void> {
-    const { onTrace, device, poll = false } = this.#options;
-    const trace = onTrace && ((line: string) => guard(() => onTrace(line), this.#report));
+    const { device, poll = false } = this.#options;
+    const { report, trace } = this.#callbacks;
     const over = Promise.withResolvers<void>();
     const hangUp = this.#hangUp = over.resolve;
     using channel = new Channel(socket, REQUESTS, trace);
@@ -151,7 +190,7 @@ class SocketServer {
       createDevice: device,
       features: this.#options,
       busyPoll: poll,
-      report: this.#report,
+      report,
       trace,
       hangUp,
     });
@@ -174,17 +213,16 @@ class SocketServer {
       request.adopt(setInterval(() => channel.peerHasLeft() && this.#hangUp!(), PRESENCE_CHECK_MS), clearInterval);
       const { reply, error, fatal } = await session.handle(message);
       if (session.closed) return;
-      if (error) this.#report(error);
+      if (error) this.#callbacks.report(error);
       if (reply) await channel.reply(message.request, reply.payload, reply.fds);
       if (fatal) return;
     }
   }
 
-  shutdown(): Promise<void> {
+  stop(): void {
     this.#stopped = true;
     this.#source[Symbol.dispose]();
     this.#hangUp?.();
-    return this.finished;
   }
 }
 

@@ -21,6 +21,7 @@ export function checkDevice(device: Device): Device["queues"] {
   }
   const optional = (name: keyof Device, isRight: (value: unknown) => boolean, wanted: string) =>
     checkType(ACTION, name, device[name], (device[name] ?? undefined) === undefined || isRight(device[name]), wanted);
+  optional("deviceId", isDeviceId, "a whole number from 1 up, such as 2 for a block device");
   optional("features", (value) => typeof value === "bigint", "a bigint, such as 1n << 3n");
   optional("protocolFeatures", (value) => typeof value === "bigint", "a bigint, such as 1n << 3n");
   optional("config", (value) => value instanceof Uint8Array, "a Uint8Array");
@@ -32,6 +33,10 @@ export function checkDevice(device: Device): Device["queues"] {
   checkCount("entries in a ring", device.maxQueueSize ?? 1, MAX_RING_SIZE);
   checkCount("required queues", device.requiredQueues ?? 1, handlers.length);
   return handlers;
+}
+
+function isDeviceId(value: unknown): boolean {
+  return typeof value === "number" && value > 0 && value >>> 0 === value;
 }
 
 function checkCount(what: string, count: number, limit: number): void {

@@ -15,10 +15,12 @@ import type { QueueContext, Virtqueue } from "./virtqueue.ts";
 
 const DEFAULT_STOP_TIMEOUT_MS = 30_000;
 
-/** What a device needs of whatever drives it: a vhost-user connection, or a Worker's port. */
+/** What a device needs of whatever drives it: a vhost-user connection, the kernel's VDUSE, or a Worker's port. */
 export interface Transport {
   /** Spin on the rings instead of waiting for kicks. */
   readonly busyPoll: boolean;
+  /** Memory that finds its own regions, which the life cycle takes over. Without it, the memory starts empty. */
+  readonly memory?: GuestMemory;
   report(error: Error): void;
   notifyConfigChange(): void;
   /** Absent if the transport has no way to map a device's files into the guest. */
@@ -29,7 +31,7 @@ export interface Transport {
 
 /** One device from its creation to its end: its features, memory and queues, and the callbacks that tell it of them. */
 export class Lifecycle {
-  readonly memory = new GuestMemory();
+  readonly memory: GuestMemory;
   readonly log = new DirtyLog();
   readonly device: Device;
   readonly virtqueues: readonly Virtqueue[] = [];
@@ -43,6 +45,7 @@ export class Lifecycle {
 
   /** Throws if the device cannot be created or served. */
   constructor(createDevice: (connection: Connection) => Device, transport: Transport) {
+    this.memory = transport.memory ?? new GuestMemory();
     this.#report = transport.report;
     let handlers;
     try {

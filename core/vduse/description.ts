@@ -1,0 +1,80 @@
+/** What the kernel is told of a device: the part of it that VDUSE can carry. */
+import { checkType } from "../arguments.ts";
+import type { Device } from "../device/device.ts";
+import { isEngine } from "../device/ring_engine.ts";
+import {
+  FEATURE_NAMES,
+  nameBits,
+  TRANSPORT_FEATURES,
+  VIRTIO_F_ACCESS_PLATFORM,
+  VIRTIO_F_EVENT_IDX,
+  VIRTIO_F_IN_ORDER,
+  VIRTIO_F_INDIRECT_DESC,
+  VIRTIO_F_VERSION_1,
+} from "../protocol/features.ts";
+import { VDUSE_NAME_MAX } from "./structures.ts";
+
+/** The kernel's drivers make each ring as large as the device allows. */
+const MAX_QUEUE_SIZE = 256;
+/** The kernel takes a page at most, and no page is smaller than this. */
+const MAX_CONFIG_BYTES = 4096;
+
+const REQUIRED_FEATURES = VIRTIO_F_VERSION_1 | VIRTIO_F_ACCESS_PLATFORM;
+const DEFAULT_FEATURES = REQUIRED_FEATURES | VIRTIO_F_INDIRECT_DESC | VIRTIO_F_EVENT_IDX;
+const POSSIBLE_FEATURES = DEFAULT_FEATURES | VIRTIO_F_IN_ORDER | BigInt.asUintN(64, ~TRANSPORT_FEATURES);
+
+const VIRTIO_ID_NET = 1;
+const VIRTIO_ID_BLOCK = 2;
+
+/** What VDUSE cannot carry, by device ID: the numbers of feature bits, and the queues past a count. */
+const LIMITS: Record<number, { readonly refusedBits: readonly number[]; readonly queueCount?: number }> = {
+  // CTRL_VQ, and every feature that needs it (virtio 1.4, 5.1.3.1 Feature bit requirements). MQ is one of them.
+  [VIRTIO_ID_NET]: { refusedBits: [17, 2, 18, 19, 20, 21, 22, 23, 50, 51, 52, 53, 57, 60], queueCount: 2 },
+  // CONFIG_WCE, since the configuration space is read-only.
+  [VIRTIO_ID_BLOCK]: { refusedBits: [11] },
+};
+
+export interface Description {
+  readonly deviceId: number;
+  readonly features: bigint;
+  readonly queueCount: number;
+  readonly queueSize: number;
+  readonly config: Uint8Array;
+}
+
+export interface FeatureChanges {
+  readonly enableFeatures?: bigint;
+  readonly disableFeatures?: bigint;
+}
+
+/** The name becomes that of a file, and a word of the commands that messages suggest. */
+export function checkName(name: string): void {
+  const isRight = typeof name === "string" && /^\w[\w.-]*$/.test(name) && name.length < VDUSE_NAME_MAX;
+  const wanted = `a name of up to ${VDUSE_NAME_MAX - 1} letters, digits, dots, dashes and underscores, such as disk0`;
+  checkType("serve", "vduse", name, isRight, wanted);
+  checkType("serve", "vduse", name, name !== "control", "a name that the kernel does not use itself");
+}
+
+/** Throws if VDUSE cannot serve the device. Whether its type is allowed is left to the kernel. */
+export function describe(device: Device, { enableFeatures = 0n, disableFeatures = 0n }: FeatureChanges): Description {
+  const { deviceId, config = new Uint8Array(), queues, maxQueueSize = MAX_QUEUE_SIZE } = device;
+  if (!deviceId) refuse("it has no `deviceId`. Give it the number of its type, such as 2 for a block device");
+  if (queues.some(isEngine)) refuse("an engine cannot map the kernel's memory. Give each queue a handler");
+  if (config.length > MAX_CONFIG_BYTES) refuse(`its configuration space has over ${MAX_CONFIG_BYTES} bytes`);
+  const [disabled] = nameBits(disableFeatures & REQUIRED_FEATURES, FEATURE_NAMES);
+  if (disabled) refuse(`the kernel needs ${disabled}, which is disabled`);
+
+  const { refusedBits = [], queueCount = Infinity } = LIMITS[deviceId] ?? {};
+  const refused = refusedBits.reduce((mask, bit) => mask | 1n << BigInt(bit), disableFeatures);
+  return {
+    deviceId,
+    features: (DEFAULT_FEATURES | (device.features ?? 0n) | enableFeatures) & POSSIBLE_FEATURES & ~refused,
+    queueCount: Math.min(queues.length, queueCount),
+    queueSize: Math.min(2 ** Math.floor(Math.log2(maxQueueSize)), MAX_QUEUE_SIZE),
+    config,
+  };
+}
+
+function refuse(reason: string): never {
+  throw new TypeError(`Cannot serve the device through VDUSE: ${reason}`);
+}

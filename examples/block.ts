@@ -1,9 +1,11 @@
 // A disk in a file (virtio 1.4, 5.2 Block Device). Restarts, live migration and the IOMMU need no code here.
 // Run it with: deno run --allow-ffi --allow-read --allow-write block.ts SOCKET FILE
+// With --vduse NAME in place of SOCKET, it is a disk of this host. See docs/vduse.md.
 import { type FileHandle, open } from "node:fs/promises";
 import { runBackend } from "../cli/frame/mod.ts";
 import { bytes, type Chain, type Connection, type Device, le16, le32, le64, serve, struct, u8 } from "../mod.ts";
 
+const VIRTIO_ID_BLOCK = 2;
 const VIRTIO_BLK_F_SEG_MAX = 1n << 2n;
 const VIRTIO_BLK_F_FLUSH = 1n << 9n;
 const VIRTIO_BLK_F_MQ = 1n << 12n;
@@ -70,6 +72,7 @@ function createDisk(file: FileHandle, capacity: number, connection: Connection):
   }
 
   return {
+    deviceId: VIRTIO_ID_BLOCK,
     features: VIRTIO_BLK_F_SEG_MAX | VIRTIO_BLK_F_FLUSH | VIRTIO_BLK_F_MQ,
     config: VirtioBlkConfig.encode({ capacity, seg_max: SEGMENTS, num_queues: QUEUES }),
     queues: Array(QUEUES).fill(handleRequest),
@@ -81,6 +84,7 @@ await runBackend({
   flags: { file: { value: "FILE", required: true, help: "The disk's image" } },
   positionals: ["socket-path", "file"],
   capabilities: { type: "block" },
+  vduse: true,
   qemuDevice: (chardev) => `-device vhost-user-blk-pci,chardev=${chardev}`,
   async start(flags, backend) {
     const file = backend.use(await open(flags.file, "r+"));

@@ -13,5 +13,5 @@ await runBackend({
   positionals: ["socket-path"],
   capabilities: { type: "rng" },
   qemuDevice: (chardev) => `-device vhost-user-rng-pci,chardev=${chardev}`,
-  device: () => ({ queues: [fill] }),
+  device: () => ({ deviceId: 4, queues: [fill] }),
 });

@@ -5,6 +5,7 @@ import { fdatasyncSync, openSync, statSync } from "node:fs";
 import { runBackend } from "../cli/frame/mod.ts";
 import { bytes, type Chain, le16, le32, le64, serve, serveRings, struct, u8, workerEngine } from "../mod.ts";
 
+const VIRTIO_ID_BLOCK = 2;
 const VIRTIO_BLK_F_MQ = 1n << 12n;
 const [VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT] = [0, 1];
 const [VIRTIO_BLK_S_OK, VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_UNSUPP] = [0, 1, 2];
@@ -66,6 +67,7 @@ if ("WorkerGlobalScope" in globalThis) {
         return workerEngine(worker);
       });
       const device = () => ({
+        deviceId: VIRTIO_ID_BLOCK,
         features: VIRTIO_BLK_F_MQ,
         config: VirtioBlkConfig.encode({ capacity, num_queues: QUEUES }),
         queues: Array.from({ length: QUEUES }, (_, index) => engines[index % engines.length]),

@@ -31,6 +31,12 @@ export interface BackendOptions<F extends Flags> {
    * @default {}
    */
   readonly capabilities?: object;
+  /**
+   * Adds `--vduse NAME`, which serves the host's own kernel in place of a socket. Set it if the device has a `deviceId`
+   * that Linux accepts for VDUSE: a block device, a network device or a file system.
+   * @default false
+   */
+  readonly vduse?: boolean;
   /** A warning that is logged for each socket when the program starts with `--client`. */
   readonly clientWarning?: string;
   /**
@@ -58,12 +64,14 @@ export type BackendFlags<F> =
     keyof F
   >;
 
-/** One socket of a back end. With neither `socketPath` nor `fd`, it is the one that `--socket-path` or `--fd` names. */
+/** One socket of a back end. With none of `socketPath`, `fd` and `vduse`, it is the one that the command line names. */
 export interface BackendSocket {
   /** The socket to create, or with `--client` to connect to. */
   readonly socketPath?: string;
   /** An inherited socket. */
   readonly fd?: number;
+  /** The name of a VDUSE device, in place of a socket. */
+  readonly vduse?: string;
   /**
    * The id of its chardev in the logged arguments for QEMU. The sockets of one guest need different ids.
    * @default "vhost"
@@ -85,7 +93,7 @@ export interface Backend {
    * the socket, the common flags and the callbacks that log. `log` is the socket's own log.
    */
   serve<S extends Server>(createServer: (options: SocketOptions, log: Log) => S, socket?: BackendSocket): S;
-  /** The sockets PATH0, PATH1 and so on for `--socket-path PATH`, as rust-vmm's programs name them even if there is one. */
+  /** The sockets PATH0, PATH1 and so on for `--socket-path PATH`, as rust-vmm's programs name them even if there is one. `--fd` and `--vduse` give only one. */
   numberedSockets(count: number): BackendSocket[];
   /** Returns `resource`, and disposes of it when the program ends or fails to start. */
   use<R extends Disposable | AsyncDisposable>(resource: R): R;

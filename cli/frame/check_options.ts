@@ -2,7 +2,7 @@
 import { checkType } from "../../core/arguments.ts";
 import { unknown } from "./args.ts";
 import type { BackendOptions } from "./backend.ts";
-import { COMMON_FLAGS } from "./common_flags.ts";
+import { COMMON_FLAGS, VDUSE_FLAG } from "./common_flags.ts";
 import { type Flag, type Flags, rangeOf } from "./flags.ts";
 import { PROGRAM_FLAGS } from "./program.ts";
 
@@ -27,6 +27,7 @@ const OPTION_RULES: Record<keyof BackendOptions<Flags>, Rule> = {
   flags: OBJECT,
   positionals: STRINGS,
   capabilities: OBJECT,
+  vduse: BOOLEAN,
   clientWarning: STRING,
   maxBlockingWaitMs: wholeNumber(1, 1000),
   qemuDevice: FUNCTION,
@@ -64,7 +65,9 @@ export function checkOptions<F extends Flags>(options: BackendOptions<F>, args: 
   const own: Flags = options.flags ?? {};
   for (const [name, flag] of Object.entries(own)) checkFlag(name, flag);
 
-  const all: Flags = { ...PROGRAM_FLAGS, ...COMMON_FLAGS, ...own };
+  if (options.vduse && own.vduse) refuse("`flags.vduse` cannot be declared, because the option `vduse` adds it");
+
+  const all: Flags = { ...PROGRAM_FLAGS, ...COMMON_FLAGS, ...options.vduse && { vduse: VDUSE_FLAG }, ...own };
   const checkNames = (path: string, names: readonly string[] = []) => {
     const stray = names.find((name) => !Object.hasOwn(all, name));
     if (stray !== undefined) refuse(`in \`${path}\`: ${unknown("flag", stray, Object.keys(all))}`);

@@ -1,5 +1,5 @@
 /** The flags that every back end takes. */
-import type { Flags, FlagValues } from "./flags.ts";
+import type { Flag, Flags, FlagValues } from "./flags.ts";
 import { LOG_LEVELS } from "./log.ts";
 
 export const COMMON_FLAGS = {
@@ -20,8 +20,17 @@ export const COMMON_FLAGS = {
   "print-capabilities": { help: "Print the capabilities as JSON" },
 } as const satisfies Flags;
 
+/** The flag of a back end that has the option `vduse`. */
+export const VDUSE_FLAG = {
+  value: "NAME",
+  excludes: ["socket-path", "fd", "client", "postcopy", "xen"],
+  help: "Serve this host's own kernel, as the VDUSE device NAME, in place of a socket",
+} as const satisfies Flag;
+
 /** A program with several sockets may declare `--socket-path` and `--fd` as repeatable. */
 export type CommonValues = Omit<FlagValues<typeof COMMON_FLAGS>, "socket-path" | "fd"> & {
   readonly "socket-path"?: string | string[];
   readonly fd?: number | number[];
+  /** Without the option `vduse`, a flag of this name is the program's own. */
+  readonly vduse?: unknown;
 };

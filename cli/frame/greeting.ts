@@ -1,9 +1,15 @@
-/** The first line in a socket's log, which says how to attach a guest. */
+/** The first line in a socket's log, which says how to attach a guest, or the host's own kernel. */
+import { isOnVdpaBus } from "../../ffi/kernel/vduse.ts";
 import type { BackendSocket } from "./backend.ts";
 
 const SHARED_MEMORY = "-m 1G -object memory-backend-memfd,id=ram,size=1G,share=on -machine memory-backend=ram";
 
-export function greeting({ socketPath, chardevId = "vhost", qemuDevice }: BackendSocket, client: boolean): string {
+export function greeting(socket: BackendSocket, client: boolean): string {
+  const { socketPath, vduse, chardevId = "vhost", qemuDevice } = socket;
+  if (vduse !== undefined) {
+    if (isOnVdpaBus(vduse)) return "Serving. The device is on the vDPA bus already";
+    return `Serving. Attach the device with: vdpa dev add name ${vduse} mgmtdev vduse`;
+  }
   if (socketPath === undefined) return "Serving";
   const activity = client ? "Calling the front end" : "Listening";
   if (!qemuDevice) return activity;

@@ -4,7 +4,7 @@ import { serve } from "../../mod.ts";
 import { UsageError } from "./args.ts";
 import type { Backend, BackendFlags, BackendOptions } from "./backend.ts";
 import { checkOptions } from "./check_options.ts";
-import { COMMON_FLAGS, type CommonValues } from "./common_flags.ts";
+import { COMMON_FLAGS, type CommonValues, VDUSE_FLAG } from "./common_flags.ts";
 import type { Flags } from "./flags.ts";
 import { STDERR, STDOUT } from "./log.ts";
 import { type Program, runProgram } from "./program.ts";
@@ -42,7 +42,7 @@ export function runBackend<const F extends Flags = Record<never, never>>(
 }
 
 export function backendProgram<F extends Flags>(options: BackendOptions<F>): Program<Flags> {
-  const flags: Record<string, Flags[string]> = { ...options.flags };
+  const flags: Record<string, Flags[string]> = { ...options.flags, ...options.vduse && { vduse: VDUSE_FLAG } };
   for (const [name, common] of Object.entries(COMMON_FLAGS)) flags[name] = { ...common, ...flags[name] };
   return {
     ...options,

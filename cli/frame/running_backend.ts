@@ -27,7 +27,7 @@ import { greeting } from "./greeting.ts";
 import { type Log, LOG_LEVELS, type LogLevel, printLine, RateLimitedLog, STDOUT } from "./log.ts";
 import { writePidfile } from "./pidfile.ts";
 
-type Options = Pick<BackendOptions<Flags>, "name" | "qemuDevice" | "clientWarning" | "maxBlockingWaitMs"> & {
+type Options = Pick<BackendOptions<Flags>, "name" | "vduse" | "qemuDevice" | "clientWarning" | "maxBlockingWaitMs"> & {
   readonly positionals?: readonly string[];
 };
 
@@ -72,7 +72,9 @@ export class RunningBackend implements Backend {
     if (pidfile !== undefined) this.use(writePidfile(pidfile));
     for (const task of this.#tasks) this.#runTask(task);
     for (const { socket, log } of this.#served) {
-      if (client && this.#options.clientWarning) log.write("warn", this.#options.clientWarning);
+      if (client && socket.vduse === undefined && this.#options.clientWarning) {
+        log.write("warn", this.#options.clientWarning);
+      }
       log.write("info", greeting(socket, client));
     }
     await Promise.all(this.#served.map(({ server }) => server.finished));
@@ -103,46 +105,54 @@ export class RunningBackend implements Backend {
       "an object such as { socketPath }",
     );
     if (this.#state !== "starting") throw new TypeError("Cannot serve: `start` is over");
-    const { socketPath, fd } = (given.socketPath ?? given.fd) === undefined ? this.#socketFromFlags() : given;
+    const isNamed = (given.socketPath ?? given.fd ?? given.vduse) !== undefined;
+    const { socketPath, fd, vduse } = isNamed ? given : this.#socketFromFlags();
     const { client, iommu, postcopy, xen, trace } = this.#flags;
-    const log = this.log(socketPath ?? `fd ${fd}`);
+    const log = this.log(socketPath ?? vduse ?? `fd ${fd}`);
+    const [connected, disconnected] = vduse === undefined
+      ? ["A front end has connected", "The front end has left"]
+      : ["A driver is using the device", "The driver is no longer served"];
     this.#handleSignals();
     if (this.#options.maxBlockingWaitMs) reactor().maxBlockingWaitMs = this.#options.maxBlockingWaitMs;
     const server = createServer({
       ...socketPath !== undefined && { socketPath },
       ...fd !== undefined && { fd },
-      client,
+      ...vduse !== undefined && { vduse },
+      client: client && vduse === undefined,
       enableFeatures: iommu ? VIRTIO_F_ACCESS_PLATFORM : 0n,
       enableProtocolFeatures: (postcopy ? VHOST_USER_PROTOCOL_F_PAGEFAULT : 0n)
         | (xen ? VHOST_USER_PROTOCOL_F_XEN_MMAP : 0n),
-      onConnect: () => log.write("info", "A front end has connected"),
-      onDisconnect: () => log.write("info", "The front end has left"),
+      onConnect: () => log.write("info", connected),
+      onDisconnect: () => log.write("info", disconnected),
       onError: (error) => log.write("error", log.enabled("debug") && error.stack || error.message),
       onTrace: trace || log.enabled("trace") ? (line) => log.writeAlways("trace", line) : undefined,
     }, log);
     checkType("serve", "createServer(options)", server, server?.finished instanceof Promise, "a server");
     const qemuDevice = given.qemuDevice ?? this.#options.qemuDevice;
-    this.#served.push({ socket: { socketPath, chardevId: given.chardevId, qemuDevice }, log, server });
+    this.#served.push({ socket: { socketPath, vduse, chardevId: given.chardevId, qemuDevice }, log, server });
     return this.use(server);
   }
 
   #socketFromFlags(): BackendSocket {
-    const { "socket-path": socketPath, fd } = this.#flags;
+    const { "socket-path": socketPath, fd, vduse } = this.#flags;
+    if (this.#options.vduse && typeof vduse === "string") return { vduse };
     if (Array.isArray(socketPath) || Array.isArray(fd)) {
       throw new TypeError("Cannot serve: --socket-path or --fd is repeatable, so `socket` must name one socket");
     }
     if (fd !== undefined) return { fd };
     if (socketPath !== undefined) return { socketPath };
     const missing = this.#options.positionals?.includes("socket-path") ? "SOCKET" : "One of --socket-path and --fd";
-    throw new UsageError(`${missing} is required. See --help`);
+    throw new UsageError(`${missing} is required${this.#options.vduse ? ", or else --vduse" : ""}. See --help`);
   }
 
   numberedSockets(count: number): BackendSocket[] {
     checkRange("socket count", count, 1, 2 ** 31 - 1);
-    const { socketPath, fd } = this.#socketFromFlags();
-    if (fd === undefined) return Array.from({ length: count }, (_, i) => ({ socketPath: `${socketPath}${i}` }));
-    if (count > 1) throw new UsageError(`--fd is one socket, and ${count} are needed. Use --socket-path`);
-    return [{ fd }];
+    const socket = this.#socketFromFlags();
+    const { socketPath, fd } = socket;
+    if (socketPath !== undefined) return Array.from({ length: count }, (_, i) => ({ socketPath: `${socketPath}${i}` }));
+    if (count === 1) return [socket];
+    const given = fd === undefined ? "--vduse is one device" : "--fd is one socket";
+    throw new UsageError(`${given}, and ${count} are needed. Use --socket-path`);
   }
 
   use<R extends Disposable | AsyncDisposable>(resource: R): R {

@@ -22,7 +22,7 @@ export const FLAGS = {
   "port": {
     value: "KEY=VALUE,...",
     repeatable: true,
-    help: "A port with keys of its own: socket, vlan, vlan-strip, mtu, queue-pairs, disable, mac, spoof-check",
+    help: "A port with keys of its own: socket or vduse, vlan, vlan-strip, mtu, queue-pairs, disable, mac, spoof-check",
   },
   "fd": {
     value: "N",
@@ -30,6 +30,7 @@ export const FLAGS = {
     repeatable: true,
     help: "A port: an inherited socket, connected or listening",
   },
+  "vduse": { value: "NAME", repeatable: true, help: "A port: a NIC of this host's own kernel, through VDUSE" },
   "tap": { value: "NAME[,KEY=VALUE]", repeatable: true, help: "An uplink, with the keys vlan, vlan-strip, mtu" },
   "vlan-strip": { value: "on|off", help: "Whether access ports remove the tag on the way out (default: on)" },
   "mtu": { value: "BYTES", help: `The largest packet (default: ${DEFAULT_MTU})` },
@@ -88,7 +89,7 @@ const FEATURES: Record<string, bigint> = {
 };
 
 const TAP_KEYS = ["vlan", "vlan-strip", "mtu"] as const;
-const GUEST_KEYS = ["socket", ...TAP_KEYS, "queue-pairs", "disable", "mac", "spoof-check"] as const;
+const GUEST_KEYS = ["socket", "vduse", ...TAP_KEYS, "queue-pairs", "disable", "mac", "spoof-check"] as const;
 type Key = typeof GUEST_KEYS[number];
 
 /** The settings that guests and TAP interfaces both have. */
@@ -113,14 +114,16 @@ export function readPorts(flags: BackendFlags<typeof FLAGS>): { guests: GuestSet
   const guests = [
     ...flags["socket-path"].map((socketPath) => ({ ...defaults, address: { socketPath } })),
     ...flags.fd.map((fd) => ({ ...defaults, address: { fd } })),
+    ...flags.vduse.map((vduse) => ({ ...defaults, address: { vduse } })),
     ...flags.port.map((text) =>
       within(`--port ${text}`, () => {
         const values = collectPairs(splitPairs(text), GUEST_KEYS);
-        const socketPath = values.get("socket");
-        if (socketPath === undefined) throw new UsageError("socket is required");
+        const [socketPath, vduse] = [values.get("socket"), values.get("vduse")];
+        if ((socketPath ?? vduse) === undefined) throw new UsageError("socket is required, or else vduse");
+        if (socketPath !== undefined && vduse !== undefined) throw new UsageError("socket cannot be used with vduse");
         const settings = overrideDefaults(values);
         if (settings.spoofCheck && !settings.mac) throw new UsageError("spoof-check needs mac, the address to allow");
-        return { ...settings, address: { socketPath } };
+        return { ...settings, address: vduse === undefined ? { socketPath } : { vduse } };
       })
     ),
   ];
@@ -132,15 +135,19 @@ export function readPorts(flags: BackendFlags<typeof FLAGS>): { guests: GuestSet
       return { name, vlan, stripTag, mtu };
     })
   );
-  if (guests.length === 0) throw new UsageError("One of --socket-path, --port and --fd is required. See --help");
+  if (guests.length === 0) {
+    throw new UsageError("One of --socket-path, --port and --fd is required, or else --vduse. See --help");
+  }
   refuseRepeats("Socket", guests.map(({ address }) => portName(address)));
-  refuseRepeats("Interface", taps.map(({ name }) => name));
+  // Logs and statistics know a port by its name alone.
+  const vduseNames = guests.flatMap(({ address }: GuestSettings) => address.vduse ?? []);
+  refuseRepeats("Interface", [...taps.map(({ name }) => name), ...vduseNames]);
   return { guests, taps };
 }
 
 /** What messages and statistics call the port of a guest. */
-export function portName({ socketPath, fd }: BackendSocket): string {
-  return socketPath ?? `fd ${fd}`;
+export function portName({ socketPath, vduse, fd }: BackendSocket): string {
+  return socketPath ?? vduse ?? `fd ${fd}`;
 }
 
 function interpret(get: (key: Key) => string | undefined, prefix: string): Omit<GuestSettings, "address"> {

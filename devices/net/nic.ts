@@ -34,6 +34,8 @@ import { ReceiveFilter } from "./receive_filter.ts";
 import type { Receiver } from "./receiver.ts";
 import { type BurstSink, Transmitter } from "./transmitter.ts";
 
+const VIRTIO_ID_NET = 1;
+
 /** virtio 1.4, 5.1.4 Device configuration layout. The later fields belong to features that are not offered. */
 const VirtioNetConfig = struct({ mac: macAddress, status: le16, max_virtqueue_pairs: le16, mtu: le16 });
 const VIRTIO_NET_S_LINK_UP = 1;
@@ -68,6 +70,7 @@ export interface NicOptions {
 }
 
 export class Nic implements Device, BurstSink {
+  readonly deviceId = VIRTIO_ID_NET;
   readonly features: bigint;
   readonly protocolFeatures = VHOST_USER_PROTOCOL_F_RARP | VHOST_USER_PROTOCOL_F_MTU;
   /** Pair N has its receive queue at index 2N and its transmit queue at 2N + 1. The control queue follows the pairs. */

@@ -26,12 +26,24 @@ const POSSIBLE_FEATURES = DEFAULT_FEATURES | VIRTIO_F_IN_ORDER | BigInt.asUintN(
 const VIRTIO_ID_NET = 1;
 const VIRTIO_ID_BLOCK = 2;
 
-/** What VDUSE cannot carry, by device ID: the numbers of feature bits, and the queues past a count. */
-const LIMITS: Record<number, { readonly refusedBits: readonly number[]; readonly queueCount?: number }> = {
+/** vhost_vdpa allocates some 17 KiB for each queue in one piece, and cannot bind a device that has 256. */
+const MAX_BLOCK_QUEUES = 64;
+
+/** What VDUSE cannot carry of one type of device. */
+interface Limits {
+  /** The numbers of the feature bits that are left out. */
+  readonly refusedBits?: readonly number[];
+  /** Any further queues are left out. */
+  readonly maxQueues?: number;
+  /** Where the configuration space has the count of queues, in 16 bits. */
+  readonly queueCountOffset?: number;
+}
+
+const LIMITS: Record<number, Limits> = {
   // CTRL_VQ, and every feature that needs it (virtio 1.4, 5.1.3.1 Feature bit requirements). MQ is one of them.
-  [VIRTIO_ID_NET]: { refusedBits: [17, 2, 18, 19, 20, 21, 22, 23, 50, 51, 52, 53, 57, 60], queueCount: 2 },
+  [VIRTIO_ID_NET]: { refusedBits: [17, 2, 18, 19, 20, 21, 22, 23, 50, 51, 52, 53, 57, 60], maxQueues: 2 },
   // CONFIG_WCE, since the configuration space is read-only.
-  [VIRTIO_ID_BLOCK]: { refusedBits: [11] },
+  [VIRTIO_ID_BLOCK]: { refusedBits: [11], maxQueues: MAX_BLOCK_QUEUES, queueCountOffset: 34 },
 };
 
 export interface Description {
@@ -57,22 +69,32 @@ export function checkName(name: string): void {
 
 /** Throws if VDUSE cannot serve the device. Whether its type is allowed is left to the kernel. */
 export function describe(device: Device, { enableFeatures = 0n, disableFeatures = 0n }: FeatureChanges): Description {
-  const { deviceId, config = new Uint8Array(), queues, maxQueueSize = MAX_QUEUE_SIZE } = device;
+  const { deviceId, queues } = device;
+  const config = configOf(device);
   if (!deviceId) refuse("it has no `deviceId`. Give it the number of its type, such as 2 for a block device");
   if (queues.some(isEngine)) refuse("an engine cannot map the kernel's memory. Give each queue a handler");
   if (config.length > MAX_CONFIG_BYTES) refuse(`its configuration space has over ${MAX_CONFIG_BYTES} bytes`);
   const [disabled] = nameBits(disableFeatures & REQUIRED_FEATURES, FEATURE_NAMES);
   if (disabled) refuse(`the kernel needs ${disabled}, which is disabled`);
 
-  const { refusedBits = [], queueCount = Infinity } = LIMITS[deviceId] ?? {};
+  const { refusedBits = [], maxQueues = Infinity } = LIMITS[deviceId] ?? {};
   const refused = refusedBits.reduce((mask, bit) => mask | 1n << BigInt(bit), disableFeatures);
   return {
     deviceId,
     features: (DEFAULT_FEATURES | (device.features ?? 0n) | enableFeatures) & POSSIBLE_FEATURES & ~refused,
-    queueCount: Math.min(queues.length, queueCount),
-    queueSize: Math.min(2 ** Math.floor(Math.log2(maxQueueSize)), MAX_QUEUE_SIZE),
+    queueCount: Math.min(queues.length, maxQueues),
+    queueSize: Math.min(2 ** Math.floor(Math.log2(device.maxQueueSize ?? MAX_QUEUE_SIZE)), MAX_QUEUE_SIZE),
     config,
   };
+}
+
+/** A copy of the device's configuration space as it is now, which promises no queue that is left out. */
+export function configOf({ deviceId, config }: Device): Uint8Array {
+  const copy = new Uint8Array(config ?? []);
+  const { maxQueues = Infinity, queueCountOffset: at = Infinity } = LIMITS[deviceId!] ?? {};
+  const view = new DataView(copy.buffer);
+  if (at + 2 <= copy.length) view.setUint16(at, Math.min(view.getUint16(at, true), maxQueues), true);
+  return copy;
 }
 
 function refuse(reason: string): never {

@@ -161,7 +161,7 @@ export class KernelDevice {
   }
 
   /** Replaces the kernel's copy of the configuration space, whose size stays what it was. */
-  setConfig(config: Uint8Array = new Uint8Array()): void {
+  setConfig(config: Uint8Array): void {
     const length = this.#configSize;
     if (length === 0) return;
     const argument = new Uint8Array(VduseConfigData.size + length);

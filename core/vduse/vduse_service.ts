@@ -3,7 +3,7 @@ import { Lifecycle } from "../device/lifecycle.ts";
 import { GuestError, hex, inContext } from "../errors.ts";
 import { FEATURE_NAMES, nameBits } from "../protocol/features.ts";
 import { Readiness, watch } from "../reactor.ts";
-import { checkName, describe, type Description, type FeatureChanges } from "./description.ts";
+import { checkName, configOf, describe, type Description, type FeatureChanges } from "./description.ts";
 import { IovaMemory } from "./iova_memory.ts";
 import { KernelDevice, type KernelRequest } from "./kernel_device.ts";
 import { Rings } from "./rings.ts";
@@ -115,7 +115,7 @@ export class VduseService {
 
   /** Carries on for a driver that an earlier process has served. */
   async #resume(): Promise<void> {
-    this.#kernel.setConfig(this.#lifecycle.device.config);
+    this.#copyConfig();
     // No call gives the status, but this one succeeds only with DRIVER_OK. The configuration may well have changed too.
     if (this.#kernel.interruptForConfig()) await this.#setStatus(FEATURES_OK | DRIVER_OK);
   }
@@ -160,7 +160,7 @@ export class VduseService {
       if (this.#rings) return;
       if (status & (FEATURES_OK | DRIVER_OK)) this.#acceptFeatures();
       // The driver reads the kernel's copy, and the space may depend on the features or be changed by a reset.
-      this.#kernel.setConfig(this.#lifecycle.device.config);
+      this.#copyConfig();
       if (status & DRIVER_OK) this.#start();
     });
   }
@@ -213,11 +213,15 @@ export class VduseService {
     return VduseVqState.encode({ index, avail_index });
   }
 
+  #copyConfig(): void {
+    this.#kernel.setConfig(configOf(this.#lifecycle.device));
+  }
+
   #notifyConfigChange(): void {
     // The device may call this while it is being created, before the rest exists.
     if (!this.#kernel || this.#lifecycle.closed) return;
     try {
-      this.#kernel.setConfig(this.#lifecycle.device.config);
+      this.#copyConfig();
       this.#rings?.configInterrupt.send();
     } catch (error) {
       this.#options.report(inContext("Cannot announce a change of configuration", error));

@@ -36,6 +36,12 @@ test("a network device loses its control queue, and exactly the features that ne
   assert.equal(queueCount, 2);
 });
 
+test("a disk's configuration space promises no more queues than the kernel gets", () => {
+  const config = new Uint8Array(36).fill(1, 35);
+  const described = describe({ ...disk, config, queues: Array(256).fill(() => {}) }, {});
+  assert.deepEqual([described.queueCount, ...described.config.slice(34), ...config.slice(34)], [64, 64, 0, 0, 1]);
+});
+
 test("rings are split, and their size is a power of two that the device allows", () => {
   assert.equal(describe(disk, { enableFeatures: VIRTIO_F_RING_PACKED }).features & VIRTIO_F_RING_PACKED, 0n);
   const sizes = [undefined, 100, 32768].map((maxQueueSize) => describe({ ...disk, maxQueueSize }, {}).queueSize);

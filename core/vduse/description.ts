@@ -73,6 +73,7 @@ export function describe(device: Device, { enableFeatures = 0n, disableFeatures 
   const config = configOf(device);
   if (!deviceId) refuse("it has no `deviceId`. Give it the number of its type, such as 2 for a block device");
   if (queues.some(isEngine)) refuse("an engine cannot map the kernel's memory. Give each queue a handler");
+  if (device.sharedRegions?.some((size) => size > 0)) refuse("the kernel has no shared memory regions for it");
   if (config.length > MAX_CONFIG_BYTES) refuse(`its configuration space has over ${MAX_CONFIG_BYTES} bytes`);
   const [disabled] = nameBits(disableFeatures & REQUIRED_FEATURES, FEATURE_NAMES);
   if (disabled) refuse(`the kernel needs ${disabled}, which is disabled`);

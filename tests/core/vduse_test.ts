@@ -51,6 +51,7 @@ test("rings are split, and their size is a power of two that the device allows",
 test("a device that VDUSE cannot carry is refused with the reason", () => {
   assert.throws(() => describe({ queues: disk.queues }, {}), /it has no `deviceId`/);
   assert.throws(() => describe({ ...disk, queues: [{ features: 0n, start() {} }] }, {}), /an engine cannot/);
+  assert.throws(() => describe({ ...disk, sharedRegions: [0, 65536] }, {}), /no shared memory regions/);
   assert.throws(() => describe({ ...disk, config: new Uint8Array(4097) }, {}), /over 4096 bytes/);
   assert.throws(() => describe(disk, { disableFeatures: VIRTIO_F_ACCESS_PLATFORM }), /needs ACCESS_PLATFORM/);
 });

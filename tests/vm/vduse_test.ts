@@ -104,7 +104,6 @@ await testOn("sid", "VDUSE", async (t) => {
 
   await t.step("the library's tests pass inside the guest", async () => {
     const output = await guest.run(`${inProject}; deno test -A --no-check ${INNER}`, { timeoutMs: INNER_TIMEOUT_MS });
-    console.log(output); // DEBUG
     assert.match(output, /\bok \| 6 passed \(4 steps\) \| 0 failed \(/);
   });
 

@@ -138,6 +138,8 @@ export type HookResult = "handled" | { reply: Uint8Array; fds?: readonly Fd[] } 
 
 /** A virtio device, for one connection. What its callbacks throw is reported and does no further harm. */
 export interface Device {
+  /** Its type (virtio 1.4, 5 Device Types), such as 2 for a block device. VDUSE needs it, and a socket does not. */
+  readonly deviceId?: number;
   /** A handler for each queue, or an engine that serves it elsewhere. There are at most 256. */
   readonly queues: readonly (RequestHandler | BurstHandler | RingEngine)[];
   /**

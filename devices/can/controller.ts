@@ -32,6 +32,8 @@ import {
 } from "./protocol.ts";
 import { type ControllerState, decodeState, encodeState, type Mode } from "./saved_state.ts";
 
+const VIRTIO_ID_CAN = 36;
+
 /** How many frames one call of a handler delivers or fails. A ring may hold 32,768, and other queues must not wait. */
 const FRAMES_PER_BURST = 64;
 
@@ -59,6 +61,7 @@ export class Controller implements Station, Disposable {
     this.#connection = connection;
     const status = () => this.#mode === "bus-off" ? VIRTIO_CAN_S_CTRL_BUSOFF : 0;
     return {
+      deviceId: VIRTIO_ID_CAN,
       features: VIRTIO_CAN_F_CAN_CLASSIC | VIRTIO_CAN_F_RTR_FRAMES | VIRTIO_CAN_F_LATE_TX_ACK
         | (this.#link.supportsCanFd ? VIRTIO_CAN_F_CAN_FD : 0n),
       get config() {

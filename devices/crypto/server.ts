@@ -17,6 +17,8 @@ import { refuse } from "./protocol.ts";
 import { Sessions } from "./session.ts";
 import { SessionMessage, sessionToClose } from "./session_message.ts";
 
+const VIRTIO_ID_CRYPTO = 20;
+
 /** This is the most that QEMU can ask for. It starts only the first. */
 const DATA_QUEUES = 64;
 export const DEFAULT_MAX_SESSIONS = 1024;
@@ -85,6 +87,7 @@ function createDevice(sessions: Sessions, report: (error: Error) => void): Devic
   }
 
   return {
+    deviceId: VIRTIO_ID_CRYPTO,
     queues: new Array(DATA_QUEUES).fill(dataQueue(sessions, report)),
     requiredQueues: 1,
     protocolFeatures: VHOST_USER_PROTOCOL_F_CRYPTO_SESSION,

@@ -16,6 +16,8 @@ import { Resources } from "./resource.ts";
 import { Screen } from "./screen.ts";
 import type { LatestScreen } from "./screen_view.ts";
 
+const VIRTIO_ID_GPU = 16;
+
 const CONTROL_QUEUE = 0;
 
 export interface GpuSetup {
@@ -88,6 +90,7 @@ export function createGpu(connection: Connection, setup: GpuSetup): Device {
 
   view.attach(screen);
   return {
+    deviceId: VIRTIO_ID_GPU,
     queues: [control, cursorQueue({ resources, screen, monitors, report })],
     features: VIRTIO_GPU_F_EDID | (renderer ? VIRTIO_GPU_F_VIRGL : 0n),
     config: Config.encode({ num_scanouts: monitors.count, num_capsets: renderer?.capsets.length ?? 0 }),

@@ -5,6 +5,8 @@ import type { InputDescription } from "./description.ts";
 import { EV_KEY, EV_LED, EV_SND, type InputEvent, keyEvent, VirtioInputEvent } from "./events.ts";
 import { decodeState, encodeState, type InputState } from "./saved_state.ts";
 
+const VIRTIO_ID_INPUT = 18;
+
 const EVENT_QUEUE = 0;
 /** How many buffers one call of the handler uses. A ring may hold 32,768, and other queues must not wait. */
 const BUFFERS_PER_BURST = 64;
@@ -74,6 +76,7 @@ export class InputDevice {
       if (index === EVENT_QUEUE) this.#hooks.onRunningChange?.();
     };
     return {
+      deviceId: VIRTIO_ID_INPUT,
       config: config.bytes,
       onConfigWrite: (offset, bytes) => config.write(offset, bytes),
       queues: [

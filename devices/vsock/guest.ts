@@ -10,6 +10,8 @@ import { decodeState, encodeState } from "./saved_state.ts";
 import { SiblingFlow, type SiblingFlowContext } from "./sibling_flow.ts";
 import { Transmitter } from "./transmitter.ts";
 
+const VIRTIO_ID_VSOCK = 19;
+
 /** Connections that the host opens get host ports from here up, far from those on which services listen. */
 const FIRST_HOST_PORT = 2 ** 30;
 
@@ -101,6 +103,7 @@ export class Guest {
 
   createDevice(connection: Connection): Device {
     return {
+      deviceId: VIRTIO_ID_VSOCK,
       features: P.VIRTIO_VSOCK_F_STREAM | P.VIRTIO_VSOCK_F_SEQPACKET | P.VIRTIO_VSOCK_F_NO_IMPLIED_STREAM,
       config: P.virtio_vsock_config.encode({ guest_cid: this.cid }),
       // The third is the event queue. QEMU keeps it to itself. Other monitors hand it over, and it stays unused.

@@ -65,6 +65,19 @@ sceneTest(
   },
 );
 
+sceneTest("the option vduse adds a flag that stands in place of the socket", async (scene) => {
+  const source = `${IMPORTS}
+    await runBackend({ name: "disk", vduse: true, positionals: ["socket-path"], device: () => ({ queues: [() => {}] }) });`;
+  const start = program(scene, source);
+  const refusal = (message) => [2, "", `disk: ${message}\n`];
+  assert.deepEqual(await outcome(start()), refusal("SOCKET is required, or else --vduse. See --help"));
+  assert.deepEqual(await outcome(start("--vduse=a", "--client")), refusal("--vduse cannot be used with --client"));
+  // A device with no type is refused before the kernel is asked.
+  const [status, , stderr] = await outcome(start("--vduse=a"));
+  assert.match(stderr, /^disk: Cannot serve the device through VDUSE: it has no `deviceId`/);
+  assert.equal(status, 1);
+});
+
 sceneTest("the types of the flags follow from their declarations", async (scene) => {
   const start = program(
     scene,

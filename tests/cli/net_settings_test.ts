@@ -34,6 +34,13 @@ test("a port's own keys override the flags, which hold for the rest", () => {
   ]);
 });
 
+test("a VDUSE device is a port like a socket", () => {
+  assert.deepEqual(readPorts(parse("--mtu 9000 --vduse a --port vduse=b,vlan=7")).guests.map(defined), [
+    { address: { vduse: "a" }, mtu: 9000 },
+    { address: { vduse: "b" }, mtu: 9000, vlan: 7 },
+  ]);
+});
+
 test("each name of --disable is the specification's bit", () => {
   const names = {
     "csum": [0],
@@ -64,6 +71,8 @@ for (
     "--tap t0": /One of --socket-path/,
     "--socket-path a --port socket=a": /Socket a is used twice/,
     "--port vlan=1": /^--port vlan=1: socket is required/,
+    "--port socket=a,vduse=b": /socket cannot be used with vduse/,
+    "--vduse t0 --tap t0": /Interface t0 is used twice/,
     "--port a": /not of the form key=value/,
     "--port socket=a,vlna=1": /Did you mean vlan\?/,
     "--port socket=a,vlan=0": /vlan must be a whole number from 1 to 4094/,

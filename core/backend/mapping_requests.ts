@@ -1,7 +1,7 @@
-import { statFd } from "../../ffi/libc/file.ts";
 import type { Device, GuestMappings, HostNotifier } from "../device/device.ts";
+import { mappingFault, notifierFault, rangeFault } from "../mapping_checks.ts";
 import { BACKEND_REQUESTS } from "../protocol/requests.ts";
-import { rangeFault, type SharedMapping, type SharedRange, SMALLEST_PAGE } from "../protocol/shared_regions.ts";
+import type { SharedMapping, SharedRange } from "../protocol/shared_regions.ts";
 import type { BackendChannel } from "./backend_channel.ts";
 import type { Handlers } from "./handlers.ts";
 
@@ -22,7 +22,7 @@ export class MappingRequests implements GuestMappings {
   }
 
   async mapShared(mapping: SharedMapping): Promise<void> {
-    const fault = rangeFault(this.#sizes, mapping) ?? fileFault(mapping);
+    const fault = mappingFault(this.#sizes, mapping);
     if (fault) throw new RangeError(`Cannot map shared memory: ${fault}`);
     await this.#channel.request(BACKEND_REQUESTS.BACKEND_SHMEM_MAP, mapping, mapping.fd);
   }
@@ -35,21 +35,11 @@ export class MappingRequests implements GuestMappings {
 
   async setHostNotifier(index: number, page?: HostNotifier): Promise<void> {
     const exists = Number.isInteger(index) && index >= 0 && index < this.#queueCount;
-    const fault = !exists
-      ? `there is no queue ${index}`
-      : page && fileFault({ fd: page.fd, fdOffset: page.offset, size: page.size });
+    const fault = exists ? page && notifierFault(page) : `there is no queue ${index}`;
     if (fault) throw new RangeError(`Cannot set a host notifier: ${fault}`);
     await this.#channel.request(BACKEND_REQUESTS.BACKEND_VRING_HOST_NOTIFIER_MSG, {
       ...{ index, hasFd: page !== undefined },
       ...{ size: page?.size ?? 0, offset: page?.offset ?? 0 },
     }, page?.fd);
   }
-}
-
-/** A guest that touched a page past the end of the file would kill its monitor with SIGBUS. */
-function fileFault({ fd, fdOffset = 0, size }: Pick<SharedMapping, "fd" | "fdOffset" | "size">): string | undefined {
-  const file = statFd(fd);
-  // The rest of a file's last page reads as zeros.
-  const mappable = Math.ceil(file.size / SMALLEST_PAGE) * SMALLEST_PAGE;
-  if (file.kind === "file" && fdOffset + size > mappable) return `the file has only ${file.size} bytes`;
 }

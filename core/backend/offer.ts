@@ -4,6 +4,7 @@ import { checkXenHost } from "../../ffi/kernel/xen.ts";
 import { checkType } from "../arguments.ts";
 import type { Device } from "../device/device.ts";
 import { isEngine } from "../device/ring_engine.ts";
+import { isWholePages } from "../mapping_checks.ts";
 import {
   ACKED_CHANNEL,
   type BitNames,
@@ -20,7 +21,6 @@ import {
   VHOST_USER_PROTOCOL_F_DEVICE_STATE,
   VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT,
   VHOST_USER_PROTOCOL_F_GPA_ADDRESSES,
-  VHOST_USER_PROTOCOL_F_HOST_NOTIFIER,
   VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS,
   VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD,
   VHOST_USER_PROTOCOL_F_LOG_SHMFD,
@@ -39,7 +39,7 @@ import {
   VIRTIO_F_RING_PACKED,
   VIRTIO_F_VERSION_1,
 } from "../protocol/features.ts";
-import { isWholePages, MAX_SHARED_REGIONS } from "../protocol/shared_regions.ts";
+import { MAX_SHARED_REGIONS } from "../protocol/shared_regions.ts";
 
 /** Changes to what a socket offers. Choices that cannot go together make `serve` throw a `TypeError`. */
 export interface FeatureOptions {
@@ -118,10 +118,7 @@ export function makeOffer(device: Device, options: FeatureOptions): Offer {
     | (options.enableProtocolFeatures ?? 0n);
   if (device.config) protocolFeatures |= VHOST_USER_PROTOCOL_F_CONFIG;
   if (canTransferState(device)) protocolFeatures |= VHOST_USER_PROTOCOL_F_DEVICE_STATE;
-  if (hasSharedRegions(device)) protocolFeatures |= VHOST_USER_PROTOCOL_F_SHMEM;
-  if (protocolFeatures & (VHOST_USER_PROTOCOL_F_SHMEM | VHOST_USER_PROTOCOL_F_HOST_NOTIFIER)) {
-    protocolFeatures |= VHOST_USER_PROTOCOL_F_BACKEND_SEND_FD;
-  }
+  if (hasSharedRegions(device)) protocolFeatures |= VHOST_USER_PROTOCOL_F_SHMEM | VHOST_USER_PROTOCOL_F_BACKEND_SEND_FD;
   protocolFeatures &= ~(options.disableProtocolFeatures ?? 0n);
   if (engines.length > 0) protocolFeatures &= ~NOT_WITH_ENGINES;
   if (!(features & VHOST_USER_F_PROTOCOL_FEATURES)) {

@@ -2,6 +2,7 @@ import { signal } from "../../ffi/kernel/eventfd.ts";
 import type { Channel, Incoming } from "../channel.ts";
 import type { HostNotifier } from "../device/device.ts";
 import { ProtocolError } from "../errors.ts";
+import { mappingFault, notifierFault, rangeFault } from "../mapping_checks.ts";
 import { VHOST_ACCESS_RO } from "../memory/address_space.ts";
 import {
   VHOST_USER_PROTOCOL_F_BACKEND_SEND_FD,
@@ -11,7 +12,7 @@ import {
 import { VHOST_USER_NEED_REPLY } from "../protocol/header.ts";
 import { empty, u64, VHOST_IOTLB_MISS } from "../protocol/payloads.ts";
 import { BACKEND_REQUESTS, nameOf, type PayloadOf, type RequestType } from "../protocol/requests.ts";
-import { rangeFault, type SharedMapping, type SharedRange } from "../protocol/shared_regions.ts";
+import type { SharedMapping, SharedRange } from "../protocol/shared_regions.ts";
 import { errorReporter } from "../reporting.ts";
 import type { FrontendQueue } from "./frontend_queue.ts";
 
@@ -23,7 +24,7 @@ export interface BackendListeners {
   onIotlbMiss?(iova: number, writing: boolean): void | Promise<void>;
   /**
    * Map a file into one of {@link Frontend.sharedRegions}, or throw if a part of the range is taken. The range is whole pages
-   * inside the region. Unmap everything when you reset the device.
+   * inside the region and the file. Unmap everything when you reset the device.
    */
   onMapShared?(mapping: Required<SharedMapping>): void | Promise<void>;
   /** Unmap a range, or throw unless it is exactly one mapping. */
@@ -71,15 +72,18 @@ export class BackendRequests {
     BACKEND_VRING_ERR: ({ index }) => this.#queues.has(index) && signal(this.#queues.get(index)!.errorFd),
     BACKEND_VRING_HOST_NOTIFIER_MSG: ({ index, hasFd, offset, size }, message) => {
       message.expectFds(hasFd ? 1 : 0);
-      return this.#listener("onHostNotifier")(index, hasFd ? { fd: message.fds[0].raw, offset, size } : undefined);
+      const page = hasFd ? { fd: message.fds[0].raw, offset, size } : undefined;
+      refuseFor(page && notifierFault(page));
+      return this.#listener("onHostNotifier")(index, page);
     },
-    BACKEND_SHMEM_MAP: (mapping, message) => {
+    BACKEND_SHMEM_MAP: (fields, message) => {
       message.expectFds(1);
-      this.#checkRange(mapping);
-      return this.#listener("onMapShared")({ fdOffset: 0, writable: false, ...mapping, fd: message.fds[0].raw });
+      const mapping = { fdOffset: 0, writable: false, ...fields, fd: message.fds[0].raw };
+      refuseFor(mappingFault(this.#agreement.sharedRegions, mapping));
+      return this.#listener("onMapShared")(mapping);
     },
     BACKEND_SHMEM_UNMAP: ({ region, offset, size }) => {
-      this.#checkRange({ region, offset, size });
+      refuseFor(rangeFault(this.#agreement.sharedRegions, { region, offset, size }));
       return this.#listener("onUnmapShared")({ region, offset, size });
     },
   };
@@ -122,11 +126,10 @@ export class BackendRequests {
     if (!listener) throw unsupported();
     return listener.bind(this.#listeners) as NonNullable<BackendListeners[K]>;
   }
+}
 
-  #checkRange(range: Omit<SharedMapping, "fd">): void {
-    const fault = rangeFault(this.#agreement.sharedRegions, range);
-    if (fault) throw new ProtocolError(fault);
-  }
+function refuseFor(fault: string | undefined): void {
+  if (fault) throw new ProtocolError(fault);
 }
 
 function unsupported(): ProtocolError {

@@ -42,7 +42,7 @@ export const VHOST_USER_PROTOCOL_F_PAGEFAULT: bigint = 1n << 8n;
 export const VHOST_USER_PROTOCOL_F_CONFIG: bigint = 1n << 9n;
 /** The back end's own requests may carry fds. */
 export const VHOST_USER_PROTOCOL_F_BACKEND_SEND_FD: bigint = 1n << 10n;
-/** The driver's kicks can go straight to a page of the device's. A device that calls `setHostNotifier` offers it. */
+/** The driver's kicks can go straight to a page of the device's. A device that calls `setHostNotifier` offers it and `BACKEND_SEND_FD`. */
 export const VHOST_USER_PROTOCOL_F_HOST_NOTIFIER: bigint = 1n << 11n;
 /** Requests in flight are recorded in memory that outlives the back end. */
 export const VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD: bigint = 1n << 12n;

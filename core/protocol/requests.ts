@@ -2,6 +2,7 @@
 import type { Codec, ValueOf } from "./codec.ts";
 import {
   VHOST_USER_PROTOCOL_F_BACKEND_REQ as BACKEND_REQ,
+  VHOST_USER_PROTOCOL_F_BACKEND_SEND_FD as BACKEND_SEND_FD,
   VHOST_USER_PROTOCOL_F_CONFIG as CONFIG,
   VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS as CONFIGURE_MEM_SLOTS,
   VHOST_USER_PROTOCOL_F_DEVICE_STATE as DEVICE_STATE,
@@ -125,7 +126,7 @@ export const REQUESTS = {
 export const BACKEND_REQUESTS = {
   BACKEND_IOTLB_MSG: { code: 1, payload: iotlbMessage },
   BACKEND_CONFIG_CHANGE_MSG: { code: 2, payload: empty },
-  BACKEND_VRING_HOST_NOTIFIER_MSG: { code: 3, needs: HOST_NOTIFIER, payload: vringArea, fds: true },
+  BACKEND_VRING_HOST_NOTIFIER_MSG: { code: 3, needs: HOST_NOTIFIER | BACKEND_SEND_FD, payload: vringArea, fds: true },
   BACKEND_VRING_CALL: { code: 4, needs: INBAND_NOTIFICATIONS, payload: vringState },
   BACKEND_VRING_ERR: { code: 5, needs: INBAND_NOTIFICATIONS, payload: vringState },
   BACKEND_SHARED_OBJECT_ADD: { code: 6, payload: opaque },

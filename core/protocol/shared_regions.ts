@@ -1,12 +1,10 @@
-/** A device's shared memory regions (virtio 1.2, 2.10 Shared Memory Regions), as both sides describe and check them. */
+/** A device's shared memory regions (virtio 1.2, 2.10 Shared Memory Regions), as both sides describe them. */
 import { ProtocolError } from "../errors.ts";
 import { array, bytes, le32, le64, u8 } from "../struct.ts";
 import { type Codec, convert, exactNumber, payload } from "./codec.ts";
 
 /** A region's ID has 8 bits. */
 export const MAX_SHARED_REGIONS = 256;
-/** Every host's page size is a multiple of this. */
-export const SMALLEST_PAGE = 4096;
 const MAP_READ_WRITE = 1n;
 
 /** A part of one of a device's shared memory regions. Its offset and size are multiples of the host's page size. */
@@ -61,15 +59,3 @@ export const sharedMapping: Codec<Omit<SharedMapping, "fd">> = convert(
     ...{ len: BigInt(size), flags: writable ? MAP_READ_WRITE : 0n },
   }),
 );
-
-export function isWholePages(bytes: number): boolean {
-  return Number.isSafeInteger(bytes) && bytes >= 0 && bytes % SMALLEST_PAGE === 0;
-}
-
-/** Why a range cannot be mapped or unmapped in regions of these sizes, if it cannot. */
-export function rangeFault(sizes: readonly number[], range: Omit<SharedMapping, "fd">): string | undefined {
-  const { region, offset, size, fdOffset = 0 } = range;
-  if (!sizes[region]) return `there is no region ${region}`;
-  if (size === 0 || ![offset, size, fdOffset].every(isWholePages)) return "the range is not one or more whole pages";
-  if (offset + size > sizes[region]) return `region ${region} has only ${sizes[region]} bytes`;
-}

@@ -14,6 +14,7 @@ const SLICE = {
   "epoll_event, msghdr, statx, addrinfo, flags, variadic calls and mappings": ["tests/ffi"],
   "aiocb and sigaction": ["tests/core/queue/file_transfer_test.ts", "tests/core/backend/debugger_test.ts"],
   "the fences of the direct path": ["tests/core/queue/direct_buffers_test.ts", "--filter", "/^(peek takes|consume) /"],
+  "shared memory regions and host notifiers in pages of 64 KiB": ["tests/core/backend/mappings_test.ts"],
   "a va_list from libvirglrenderer": ["tests/devices/gpu/virgl_test.ts", "--filter", "the library's words"],
 };
 

@@ -117,7 +117,7 @@ await testOn("sid", "QEMU uses the optional protocol features", async (t) => {
       {
         queues: [(request) => (served++, request.write(crypto.getRandomValues(new Uint8Array(request.writable))))],
         sharedRegions: [16 * PAGE, 0, 48 * PAGE],
-        protocolFeatures: V.VHOST_USER_PROTOCOL_F_HOST_NOTIFIER,
+        protocolFeatures: V.VHOST_USER_PROTOCOL_F_HOST_NOTIFIER | V.VHOST_USER_PROTOCOL_F_BACKEND_SEND_FD,
       },
       { enableFeatures: V.VIRTIO_F_NOTIFICATION_DATA, disableFeatures: V.VIRTIO_F_RING_PACKED },
     ),

@@ -20,6 +20,7 @@ import {
   VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS,
   VHOST_USER_PROTOCOL_F_DEVICE_STATE,
   VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT,
+  VHOST_USER_PROTOCOL_F_GET_VRING_BASE_SKIP_DRAIN,
   VHOST_USER_PROTOCOL_F_GPA_ADDRESSES,
   VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS,
   VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD,
@@ -114,8 +115,12 @@ export function makeOffer(device: Device, options: FeatureOptions): Offer {
   }
   refuse(features & ~POSSIBLE_FEATURES, FEATURE_NAMES, "vhostkit does not implement it");
 
-  let protocolFeatures = DEFAULT_PROTOCOL_FEATURES | (device.protocolFeatures ?? 0n)
-    | (options.enableProtocolFeatures ?? 0n);
+  let requested = options.enableProtocolFeatures ?? 0n;
+  // QEMU after 11.1 accepts GET_VRING_BASE_INFLIGHT even if it needs a stop to wait. It says which need not with SKIP_DRAIN.
+  if (requested & VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT && engines.length === 0) {
+    requested |= VHOST_USER_PROTOCOL_F_GET_VRING_BASE_SKIP_DRAIN;
+  }
+  let protocolFeatures = DEFAULT_PROTOCOL_FEATURES | (device.protocolFeatures ?? 0n) | requested;
   if (device.config) protocolFeatures |= VHOST_USER_PROTOCOL_F_CONFIG;
   if (canTransferState(device)) protocolFeatures |= VHOST_USER_PROTOCOL_F_DEVICE_STATE;
   if (hasSharedRegions(device)) protocolFeatures |= VHOST_USER_PROTOCOL_F_SHMEM | VHOST_USER_PROTOCOL_F_BACKEND_SEND_FD;
@@ -132,7 +137,7 @@ export function makeOffer(device: Device, options: FeatureOptions): Offer {
   };
   needs(features & VHOST_F_LOG_ALL, FEATURE_NAMES, VHOST_USER_PROTOCOL_F_LOG_SHMFD);
   needs(features & VIRTIO_F_ACCESS_PLATFORM, FEATURE_NAMES, ACKED_CHANNEL);
-  const enabled = protocolFeatures & (options.enableProtocolFeatures ?? 0n);
+  const enabled = protocolFeatures & requested;
   needs(enabled & VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS, PROTOCOL_FEATURE_NAMES, ACKED_CHANNEL);
   needs(
     enabled & VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT,

@@ -8,6 +8,7 @@ import type { Iotlb } from "../memory/iotlb.ts";
 import {
   VHOST_USER_PROTOCOL_F_DEVICE_STATE,
   VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT,
+  VHOST_USER_PROTOCOL_F_GET_VRING_BASE_SKIP_DRAIN,
   VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS,
   VIRTIO_F_ACCESS_PLATFORM,
   VIRTIO_F_IN_ORDER,
@@ -46,9 +47,13 @@ export class RingRequests implements Disposable {
     this.#lifecycle = options.lifecycle;
     this.vrings = options.lifecycle.virtqueues.map((virtqueue) => new Vring(virtqueue));
     this.#inband = new InbandNotifications(options.channel, options.report);
-    // Otherwise the request is left to the device's hooks.
-    if (options.negotiation.offer.enabled & VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS) {
+    // Unless its feature is enabled, each of these requests is left to the device's hooks.
+    const { enabled } = options.negotiation.offer;
+    if (enabled & VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS) {
       this.handlers = { ...this.handlers, VRING_KICK: ({ index }) => this.#kick(this.#vring(index)) };
+    }
+    if (enabled & VHOST_USER_PROTOCOL_F_GET_VRING_BASE_SKIP_DRAIN) {
+      this.handlers = { ...this.handlers, GET_VRING_BASE_SKIP_DRAIN: ({ index }) => this.#stop(index, true) };
     }
   }
 
@@ -81,7 +86,9 @@ export class RingRequests implements Disposable {
       if (num > 1) throw new ProtocolError(`${num} is neither 0 nor 1`);
       return num ? this.#change(index, (vring) => this.#enable(vring)) : this.#vring(index).virtqueue.disable();
     },
-    GET_VRING_BASE: async ({ index }) => ({ index, num: await this.#stop(this.#vring(index)) }),
+    // A front end without SKIP_DRAIN accepts GET_VRING_BASE_INFLIGHT only if no stop has to wait.
+    GET_VRING_BASE: ({ index }) =>
+      this.#stop(index, !this.#options.negotiation.hasEnabled(VHOST_USER_PROTOCOL_F_GET_VRING_BASE_SKIP_DRAIN)),
     RESET_OWNER: async () => void await Promise.all(this.vrings.map(({ virtqueue }) => virtqueue.disable())),
 
     GET_INFLIGHT_FD: async (shape, message) => {
@@ -219,18 +226,20 @@ export class RingRequests implements Disposable {
     return { ...parts, space: this.#lifecycle.memory.userSpace, logAddress };
   }
 
-  async #stop(vring: Vring): Promise<number> {
+  async #stop(index: number, skipDrain: boolean): Promise<{ index: number; num: number }> {
+    const vring = this.#vring(index);
     // Kept requests migrate in the device's state.
     const migrating = this.#lifecycle.log.active;
     const position = await vring.virtqueue.stop(
       !migrating || this.#options.negotiation.has(VHOST_USER_PROTOCOL_F_DEVICE_STATE),
+      skipDrain,
     );
     vring.started = false;
     if (position) vring.stoppedAt(position.base, position.kept);
     if (position) vring.keptUnsaved = migrating;
     // QEMU passes on no invalidations while the device is suspended.
     if (this.suspended) this.#options.iotlb.clear();
-    return vring.base ?? 0;
+    return { index, num: vring.base ?? 0 };
   }
 
   /** Forgets what the front end has said of the rings, whose queues have been reset. */

@@ -122,6 +122,9 @@ export class Frontend implements Disposable {
     if (this.#offeredFeatures & F.VHOST_USER_F_PROTOCOL_FEATURES) {
       this.#offeredProtocolFeatures = await this.#call(REQUESTS.GET_PROTOCOL_FEATURES, undefined);
       this.#enabled = options.enableProtocolFeatures ?? 0n;
+      if (this.#enabled & this.#offeredProtocolFeatures & F.VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT) {
+        this.#enabled |= F.VHOST_USER_PROTOCOL_F_GET_VRING_BASE_SKIP_DRAIN;
+      }
       const wanted = options.protocolFeatures ?? KNOWN_PROTOCOL_FEATURES | featuresServedBy(options);
       this.#protocolFeatures = this.#offeredProtocolFeatures & (wanted | this.#enabled);
       await this.#call(REQUESTS.SET_PROTOCOL_FEATURES, this.#protocolFeatures);
@@ -277,7 +280,9 @@ export class Frontend implements Disposable {
    */
   async stopQueue(index: number): Promise<number> {
     this.#queues.get(index)?.stopKicking();
-    const { num } = await this.#call(REQUESTS.GET_VRING_BASE, { index, num: 0 });
+    const skipsDrain = this.#has(this.#enabled & F.VHOST_USER_PROTOCOL_F_GET_VRING_BASE_SKIP_DRAIN);
+    const type = skipsDrain ? REQUESTS.GET_VRING_BASE_SKIP_DRAIN : REQUESTS.GET_VRING_BASE;
+    const { num } = await this.#call(type, { index, num: 0 });
     this.#forgetQueue(index);
     return num;
   }

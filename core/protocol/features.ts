@@ -64,6 +64,8 @@ export const VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT: bigint = 1n << 20n;
 export const VHOST_USER_PROTOCOL_F_GPA_ADDRESSES: bigint = 1n << 21n;
 /** The device has shared memory regions, and has the front end map files into them. */
 export const VHOST_USER_PROTOCOL_F_SHMEM: bigint = 1n << 22n;
+/** Not waiting has a request of its own, and GET_VRING_BASE waits again. It comes with GET_VRING_BASE_INFLIGHT. */
+export const VHOST_USER_PROTOCOL_F_GET_VRING_BASE_SKIP_DRAIN: bigint = 1n << 23n;
 
 /** What a back end needs to send requests of its own and learn their outcome. */
 export const ACKED_CHANNEL: bigint = VHOST_USER_PROTOCOL_F_BACKEND_REQ | VHOST_USER_PROTOCOL_F_REPLY_ACK;

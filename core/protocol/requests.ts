@@ -6,6 +6,7 @@ import {
   VHOST_USER_PROTOCOL_F_CONFIG as CONFIG,
   VHOST_USER_PROTOCOL_F_CONFIGURE_MEM_SLOTS as CONFIGURE_MEM_SLOTS,
   VHOST_USER_PROTOCOL_F_DEVICE_STATE as DEVICE_STATE,
+  VHOST_USER_PROTOCOL_F_GET_VRING_BASE_SKIP_DRAIN as SKIP_DRAIN,
   VHOST_USER_PROTOCOL_F_HOST_NOTIFIER as HOST_NOTIFIER,
   VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS as INBAND_NOTIFICATIONS,
   VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD as INFLIGHT_SHMFD,
@@ -119,7 +120,7 @@ export const REQUESTS = {
     reply: regionSizes,
     refusal: new Uint8Array(8 + 256 * 8),
   },
-  GET_VRING_BASE_SKIP_DRAIN: { code: 45, payload: vringState, reply: vringState },
+  GET_VRING_BASE_SKIP_DRAIN: { code: 45, needs: SKIP_DRAIN, payload: vringState, reply: vringState },
 } as const satisfies RequestTable;
 
 /** From the back end to the front end, on the back-end channel. */

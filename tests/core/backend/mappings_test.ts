@@ -168,12 +168,17 @@ test("a protocol feature that a device names brings no other with it", async () 
 });
 
 for (const hook of ["beforeMessage", "afterMessage"]) {
-  test(`a device that offers SHMEM and in-band kicks itself gets their requests in ${hook}`, async () => {
-    const protocolFeatures = V.VHOST_USER_PROTOCOL_F_SHMEM | V.VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS;
-    const results = { GET_SHMEM_CONFIG: { reply: u32(5) }, VRING_KICK: "handled" };
+  test(`a device that offers optional protocol features itself gets their requests in ${hook}`, async () => {
+    const protocolFeatures = V.VHOST_USER_PROTOCOL_F_SHMEM | V.VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS | 1n << 23n;
+    const results = {
+      GET_SHMEM_CONFIG: { reply: u32(5) },
+      VRING_KICK: "handled",
+      GET_VRING_BASE_SKIP_DRAIN: { reply: u32(6) },
+    };
     await using backEnd = new BackEnd({ protocolFeatures, [hook]: ({ name }) => results[name] });
     using frontend = await V.Frontend.connect(backEnd.path, { protocolFeatures });
     await frontend.send(35, u32(99, 0));
+    assert.deepEqual(await frontend.ask(45, u32(99, 0)), u32(6));
     assert.deepEqual(await frontend.ask(GET_SHMEM_CONFIG, R.NOTHING), u32(5));
     assert.deepEqual(backEnd.messages, []);
   });

@@ -8,6 +8,9 @@ import { DATA, LAYOUTS, RAM_END, readable, writable } from "../../support/raw_ri
 import { Rig } from "../../support/rig.ts";
 
 const INBAND = V.VHOST_USER_PROTOCOL_F_INBAND_NOTIFICATIONS;
+const INFLIGHT = V.VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT;
+const SKIP_DRAIN = 1n << 23n;
+const GET_VRING_BASE = 11;
 const VRING_KICK = 35;
 
 function bothEnable(enableProtocolFeatures, trace = []) {
@@ -97,8 +100,11 @@ test("with GPA_ADDRESSES, the back end learns no address of the front end's", as
   assert.match(trace.join("\n"), /SET_VRING_ADDR .* descriptors=0x10000 /);
 });
 
-for (const layout of LAYOUTS) {
-  test(`with GET_VRING_BASE_INFLIGHT, a ${layout} ring stops at once and repeats only what was unfinished`, async () => {
+/** The request that stops a ring without waiting, and the protocol features that the socket must not offer for that. */
+const STOPS = [["GET_VRING_BASE", SKIP_DRAIN], ["GET_VRING_BASE_SKIP_DRAIN", 0n]];
+
+for (const [layout, stop, disabled] of LAYOUTS.flatMap((layout) => STOPS.map((stop) => [layout, ...stop]))) {
+  test(`with ${stop} and an inflight region, a ${layout} ring stops at once and repeats only what was unfinished`, async () => {
     const attempts = [];
     const handler = async (request) => {
       const attempt = { length: request.writable, ...Promise.withResolvers() };
@@ -106,7 +112,9 @@ for (const layout of LAYOUTS) {
       const byte = await attempt.promise;
       request.write(Uint8Array.of(byte));
     };
-    const options = bothEnable(V.VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT);
+    const trace = [];
+    const options = bothEnable(INFLIGHT, trace);
+    options.socket.disableProtocolFeatures = disabled;
     await using rig = await Rig.connect({ ...options, layout, device: { queues: [handler] } });
     using _inflight = await rig.frontend.getInflight(1, 8);
     await rig.startQueue();
@@ -116,6 +124,7 @@ for (const layout of LAYOUTS) {
     await rig.ring.untilUsed(1);
     await rig.frontend.enableQueue(0, false);
     const base = await rig.frontend.stopQueue(0);
+    assert.ok(trace.at(-1).startsWith(`-> ${stop} `), trace.at(-1));
     rig.backEnd.news();
 
     // The first attempts can no longer reach the guest.
@@ -130,8 +139,33 @@ for (const layout of LAYOUTS) {
   });
 }
 
+// QEMU after 11.1 accepts both features whether or not it will migrate the inflight region.
+for (const layout of LAYOUTS) {
+  test(`with SKIP_DRAIN negotiated, GET_VRING_BASE waits for the requests of a ${layout} ring`, async () => {
+    const answers = [];
+    const handler = () => new Promise((resolve) => answers.push(resolve));
+    const protocolFeatures = V.VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD | INFLIGHT | SKIP_DRAIN;
+    await using rig = await Rig.connect({
+      ...{ layout, device: { queues: [handler] } },
+      ...{ socket: { enableProtocolFeatures: INFLIGHT }, frontend: { protocolFeatures } },
+    });
+    using _inflight = await rig.frontend.getInflight(1, 8);
+    await rig.startQueue();
+    for (const _ of [0, 1]) rig.submit(writable(DATA, 1));
+    await until(() => answers.length === 2);
+    await rig.frontend.enableQueue(0, false);
+    answers[0]();
+    const stopped = rig.frontend.ask(GET_VRING_BASE, u32(0, 0));
+    await rig.ring.untilUsed(1);
+    await turns(10);
+    answers[1]();
+    await stopped;
+    assert.deepEqual([rig.ring.usedIds, rig.backEnd.messages], [[0, 1], []]);
+  });
+}
+
 test("with GET_VRING_BASE_INFLIGHT and no inflight region, a stop still waits", async () => {
-  await using rig = await Rig.start(bothEnable(V.VHOST_USER_PROTOCOL_F_GET_VRING_BASE_INFLIGHT));
+  await using rig = await Rig.start(bothEnable(INFLIGHT));
   const request = rig.take(writable(DATA, 1));
   const stopped = rig.frontend.stopQueue(0);
   await until(() => !rig.queue.enabled);

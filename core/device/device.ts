@@ -92,7 +92,7 @@ export interface GuestMappings {
   unmapShared(range: SharedRange): Promise<void>;
   /**
    * Has the driver's kicks of a queue go to `page` until the queue stops, or without one go the usual way again. Such a kick
-   * wakes no handler. The device must offer `VHOST_USER_PROTOCOL_F_HOST_NOTIFIER`.
+   * wakes no handler. The device must offer the protocol features `HOST_NOTIFIER` and `BACKEND_SEND_FD`.
    */
   setHostNotifier(queueIndex: number, page?: HostNotifier): Promise<void>;
 }

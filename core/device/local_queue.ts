@@ -219,13 +219,14 @@ export class LocalQueue implements Virtqueue {
     return this.queue.drain(this.#drainDeadline - performance.now());
   }
 
-  async stop(mayKeep: boolean): Promise<RingPosition | undefined> {
+  async stop(mayKeep: boolean, skipDrain = false): Promise<RingPosition | undefined> {
     const run = this.#run;
     if (run) this.#enter({ name: "stopping", run });
-    if (!run?.leavesInflight) await this.#drain();
+    const drains = !(skipDrain && run?.leavesInflight);
+    if (drains) await this.#drain();
     await this.lock();
     // The device may have been closed meanwhile.
-    const position = run && this.running ? this.#finishRun(run, mayKeep) : undefined;
+    const position = run && this.running ? this.#finishRun(run, mayKeep, drains) : undefined;
     this.abandon();
     this.unlock();
     return position;
@@ -243,8 +244,8 @@ export class LocalQueue implements Virtqueue {
   }
 
   /** Leaves the ring in a state that any back end can carry on from. */
-  #finishRun(run: RingRun, mayKeep: boolean): RingPosition {
-    if (run.leavesInflight) {
+  #finishRun(run: RingRun, mayKeep: boolean, drained: boolean): RingPosition {
+    if (!drained) {
       this.queue.quiesce();
       return { base: run.finish().base, kept: [] };
     }

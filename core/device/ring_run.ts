@@ -25,7 +25,7 @@ export class RingRun {
   readonly setup: RingSetup;
   readonly ring: Ring;
   readonly pool: RequestPool;
-  /** Whether a stop leaves unfinished requests in the inflight record. The record must be sure to have them all. */
+  /** Whether a stop may leave unfinished requests in the inflight record. The record must be sure to have them all. */
   readonly leavesInflight: boolean;
   location: RingLocation;
   readonly #log: DirtyLog;

@@ -39,7 +39,7 @@ export interface RingSetup extends RingPosition {
   readonly inOrder?: boolean;
   /** Its part of the inflight region. */
   readonly inflight?: Uint8Array;
-  /** A stop does not wait for the requests that the device has. It leaves them in the inflight record, as a crash does. */
+  /** A stop may skip the wait for the requests that the device has, and leave them in the inflight record, as a crash does. */
   readonly leavesInflight?: boolean;
   /** Interrupts the driver. */
   readonly call: Signal;
@@ -91,12 +91,13 @@ export interface Virtqueue {
   /** Once this resolves, the ring is not touched until the queue is enabled, kicked or stopped. */
   disable(): Promise<void>;
   /**
-   * Finishes the requests that the device has, unless it {@link RingSetup.leavesInflight}. After that nothing is written or signalled.
+   * Finishes the requests that the device has. After that nothing is written or signalled.
    *
    * @param mayKeep Whether the next run is sure to get the kept requests. If not, they are completed with length 0.
+   * @param skipDrain Leave them unfinished instead, if the ring {@link RingSetup.leavesInflight}.
    * @returns `undefined` if the queue was not running.
    */
-  stop(mayKeep: boolean): Promise<RingPosition | undefined>;
+  stop(mayKeep: boolean, skipDrain?: boolean): Promise<RingPosition | undefined>;
   /** Stops at once, and writes nothing more. What the device still has stays in the inflight record. */
   abandon(): void;
   /** As `abandon`, and the queue is again enabled or disabled as it was at first. */

@@ -8,11 +8,19 @@ const VIRTIO_ID_BLOCK = 2;
 /** QEMU's default for a disk's rings. */
 const QEMU_QUEUE_SIZE = 128;
 
+/** The common flags that cannot be honoured, and why. */
+const UNSUPPORTED = {
+  iommu: "the device gets all of the guest's memory",
+  postcopy: "a device cannot wait for a page",
+  xen: "a device cannot be given a Xen domain's memory",
+};
+
 const FLAGS = {
   "socket-path": { short: "s", value: "PATH", help: "The vhost-user socket to create" },
   "device": { short: "d", value: "PATH", required: true, help: "The vDPA device, such as /dev/vhost-vdpa-0" },
-  "iommu": { help: "Not supported: the device gets all of the guest's memory" },
-  "postcopy": { help: "Not supported: a device cannot wait for a page" },
+  "iommu": { help: `Not supported: ${UNSUPPORTED.iommu}` },
+  "postcopy": { help: `Not supported: ${UNSUPPORTED.postcopy}` },
+  "xen": { help: `Not supported: ${UNSUPPORTED.xen}` },
 } as const satisfies Flags;
 
 export const vdpa: BackendOptions<typeof FLAGS> = {
@@ -24,8 +32,9 @@ export const vdpa: BackendOptions<typeof FLAGS> = {
   example: "vhost-user-vdpa --socket-path /tmp/vdpa.sock --device /dev/vhost-vdpa-0",
   capabilities: { type: "vdpa" },
   async start(flags, backend) {
-    if (flags.iommu) throw new UsageError("--iommu is not supported: the device gets all of the guest's memory");
-    if (flags.postcopy) throw new UsageError("--postcopy is not supported: a device cannot wait for a page");
+    for (const name of ["iommu", "postcopy", "xen"] as const) {
+      if (flags[name]) throw new UsageError(`--${name} is not supported: ${UNSUPPORTED[name]}`);
+    }
     // The `vhostkit` command imports this file whichever back end it runs.
     const { serveVdpa } = await import("../core/offload/vdpa/mod.ts");
     let server: VdpaServer;
@@ -35,9 +44,10 @@ export const vdpa: BackendOptions<typeof FLAGS> = {
   },
 };
 
-function qemuDevice({ deviceId, queueCount, maxQueueSize, configSize }: VdpaServer, chardev: string): string {
+function qemuDevice({ deviceId, queueCount, maxQueueSize, configSize, mac }: VdpaServer, chardev: string): string {
   if (deviceId === VIRTIO_ID_NET) {
-    return `-netdev vhost-user,id=net,chardev=${chardev} -device virtio-net-pci,netdev=net`;
+    // QEMU does not read a card's configuration space, and would make up an address that the card does not receive.
+    return `-netdev vhost-user,id=net,chardev=${chardev} -device virtio-net-pci,netdev=net${mac ? `,mac=${mac}` : ""}`;
   }
   const size = Math.min(maxQueueSize, QEMU_QUEUE_SIZE);
   if (deviceId === VIRTIO_ID_BLOCK) {

@@ -157,9 +157,10 @@ export class VdpaEngine implements RingEngine, Disposable {
       return;
     }
     const shadow = this.#memory.createShadow(rings.reduce((sum, { size }) => sum + shadowLength(size), 0));
+    const { failureStatus } = this.#options.profile;
     let offset = 0;
     for (const ring of rings) {
-      this.#routes.set(ring, new Relay(ring, this.#memory.guest, shadow, offset));
+      this.#routes.set(ring, new Relay(ring, { memory: this.#memory.guest, shadow, offset, failureStatus }));
       offset += shadowLength(ring.size);
     }
   }

@@ -54,6 +54,7 @@ export class GuestRing implements VdpaRing, Disposable {
     using stack = new DisposableStack();
     const copy = (fd: number | undefined) => fd === undefined ? undefined : Fd.duplicate(fd);
     this.kick = stack.use(copy(kickFd));
+    this.kick?.setNonblocking();
     stack.use(this.call).replace(copy(callFd));
     stack.use(this.#error).replace(copy(errorFd));
     stack.use(this.log).replace(log && mapShared(log.fd, { offset: BigInt(log.offset), size: BigInt(log.size) }));

@@ -17,22 +17,37 @@ const VIRTIO_ID_BLOCK = 2;
 /** A ring's position is read from its used index, and the relay drives split rings. So packed rings are left out. */
 const RING_FEATURES = VIRTIO_F_VERSION_1 | VIRTIO_F_INDIRECT_DESC | VIRTIO_F_EVENT_IDX;
 
+const VIRTIO_BLK_S_IOERR = 1;
+
+const VIRTIO_NET_F_MAC = 1n << 5n;
 const VIRTIO_NET_F_CTRL_VQ = 1n << 17n;
 const VIRTIO_NET_F_MQ = 1n << 22n;
+const VIRTIO_NET_F_HASH_REPORT = 1n << 57n;
 /** CTRL_VQ and all that needs it: virtio 1.4, 5.1.3.1 Feature bit requirements. */
 const NET_CONTROL_FEATURES = [2n, 17n, 18n, 19n, 20n, 21n, 22n, 23n, 50n, 51n, 52n, 53n, 57n, 60n]
   .reduce((mask, bit) => mask | 1n << bit, 0n);
 const NET_QUEUES_PER_PAIR = 2;
+const MAC_SIZE = 6;
+
+/** A network card's address as text, unless it has none. */
+export function readMac(vdpa: VhostVdpa): string | undefined {
+  if (vdpa.deviceId !== VIRTIO_ID_NET || !(vdpa.features & VIRTIO_NET_F_MAC)) return undefined;
+  const mac = vdpa.readConfig().subarray(0, MAC_SIZE);
+  return mac.some((byte) => byte !== 0) ? mac.toHex().match(/../g)!.join(":") : undefined;
+}
 
 export class Profile {
   /** What a front end is offered. */
   readonly features: bigint;
   readonly queueCount: number;
+  /** What a request's last writable byte holds if it has failed. Without it, a used length of 0 says so. */
+  readonly failureStatus: number | undefined;
   readonly #isNet: boolean;
   readonly #accessPlatform: bigint;
 
   constructor({ deviceId, features, queueCount, canResume }: VhostVdpa) {
     this.#isNet = deviceId === VIRTIO_ID_NET;
+    this.failureStatus = deviceId === VIRTIO_ID_BLOCK ? VIRTIO_BLK_S_IOERR : undefined;
     this.#accessPlatform = features & VIRTIO_F_ACCESS_PLATFORM;
     this.features = features & (~TRANSPORT_FEATURES | RING_FEATURES);
     this.queueCount = Math.min(queueCount, MAX_QUEUES);
@@ -57,9 +72,12 @@ export class Profile {
   /** Throws if the device would not serve queue `index` for a driver that has accepted `features`. */
   checkQueue(index: number, features: bigint): void {
     if (!(features & VIRTIO_F_VERSION_1)) throw new GuestError("a vDPA device needs a driver that accepts VERSION_1");
-    const control = features & (VIRTIO_NET_F_MQ | VIRTIO_NET_F_CTRL_VQ);
-    if (this.#isNet && control === VIRTIO_NET_F_MQ && index >= NET_QUEUES_PER_PAIR) {
-      throw new Error("the front end does not pass the control queue on, so the device has only one pair of queues");
+    if (!this.#isNet || features & VIRTIO_NET_F_CTRL_VQ) return;
+    const cause = "the front end does not pass the control queue on";
+    // The driver would use a longer header than the device.
+    if (features & VIRTIO_NET_F_HASH_REPORT) throw new Error(`${cause}, so the device cannot report hashes`);
+    if (features & VIRTIO_NET_F_MQ && index >= NET_QUEUES_PER_PAIR) {
+      throw new Error(`${cause}, so the device has only one pair of queues`);
     }
   }
 

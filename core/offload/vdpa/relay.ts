@@ -6,7 +6,7 @@ import { GuestError } from "../../errors.ts";
 import type { GuestBuffer } from "../../frontend/allocator.ts";
 import { SplitDriverRing } from "../../frontend/driver_rings.ts";
 import type { SharedMemory } from "../../frontend/shared_memory.ts";
-import type { AddressSpace, Span } from "../../memory/address_space.ts";
+import { type AddressSpace, type Span, VHOST_ACCESS_WO } from "../../memory/address_space.ts";
 import { VIRTIO_F_EVENT_IDX, VIRTIO_F_INDIRECT_DESC } from "../../protocol/features.ts";
 import { DescriptorReader, MAX_CHAIN_DESCRIPTORS } from "../../queue/descriptor_reader.ts";
 import { Element } from "../../queue/element.ts";
@@ -30,6 +30,16 @@ interface Relayed {
   readonly position: number;
   readonly writable: readonly Span[];
   readonly usesTable: boolean;
+}
+
+export interface RelayOptions {
+  /** The guest's memory. */
+  readonly memory: AddressSpace;
+  /** The shadow ring goes at `offset` in this, which must be zeroed. */
+  readonly shadow: SharedMemory;
+  readonly offset: number;
+  /** For the last writable byte of a request that the device has dropped. */
+  readonly failureStatus: number | undefined;
 }
 
 /** How much room each of a shadow ring's three parts and its indirect table get. */
@@ -56,6 +66,8 @@ export class Relay implements Route {
   readonly kickFd: number;
   readonly callFd: number;
   readonly #guest: GuestRing;
+  readonly #memory: AddressSpace;
+  readonly #failureStatus: number | undefined;
   readonly #source: SplitRing;
   readonly #shadow: SplitDriverRing;
   readonly #shadowUsed: Uint16Array;
@@ -70,8 +82,9 @@ export class Relay implements Route {
   /** While "returning", requests still come back from the device, and no more are taken from the guest. */
   #state: "idle" | "relaying" | "returning" = "idle";
 
-  /** The shadow ring goes at `offset` in `shadow`, which must be zeroed. */
-  constructor(guest: GuestRing, memory: AddressSpace, shadow: SharedMemory, offset: number) {
+  constructor(guest: GuestRing, { memory, shadow, offset, failureStatus }: RelayOptions) {
+    this.#memory = memory;
+    this.#failureStatus = failureStatus;
     const { size, base } = this.#guest = guest;
     const eventIdx = (guest.features & VIRTIO_F_EVENT_IDX) !== 0n;
     this.#source = new SplitRing({ size, base, eventIdx, reader: new DescriptorReader(memory) });
@@ -223,16 +236,26 @@ export class Relay implements Route {
     this.#turn();
     this.#state = "idle";
     const unfinished = [...this.#relayed.values()];
-    // The device may have begun to write to these.
-    this.#logBuffers(unfinished);
     while (unfinished.at(-1)?.position === ((this.#source.base - 1) & 0xffff)) {
       this.#source.putBack(Object.assign(this.#element, { position: unfinished.pop()!.position }));
     }
-    // A position cannot say that a request is open while a later one is complete, so such a request goes back empty.
+    // A position cannot say that a request is open while a later one is complete, so such a request fails.
+    for (const request of unfinished) this.#writeFailure(request);
+    // The device may also have begun to write to those that went back on the ring.
+    this.#logBuffers([...this.#relayed.values()]);
     this.#publish(unfinished.map((request) => [request, 0]));
     this.#source.enableKicks(true);
     this.#logRingWrites();
     return this.#source.base;
+  }
+
+  /** A disk's driver ignores the used length, and would take the status of an earlier request for this one's. */
+  #writeFailure({ writable }: Relayed): void {
+    const last = writable.at(-1);
+    if (!last || this.#failureStatus === undefined) return;
+    const address = last.address + last.length - 1;
+    const { region, delta } = this.#memory.resolve(address, VHOST_ACCESS_WO);
+    region.bytes[address + delta] = this.#failureStatus;
   }
 }
 

@@ -6,6 +6,7 @@ import { Driver, SharedMemory } from "../../../mod.ts";
 import { assertBytes, cat, fromHex, pattern, u64 } from "../../support/bytes.ts";
 import { until, within } from "../../support/wait.ts";
 import { attach, contents, diskSteps, expectPage, readInto } from "./disk_steps.ts";
+import { loopThroughQemu } from "./qemu_nic.ts";
 import { migrateQemu } from "./qemu_steps.ts";
 import { addDevice, Log, MEMORY_SIZE, PAGE, qmp, spawn, startBackEnd, submit, WAIT_MS, whileFrozen } from "./rig.ts";
 
@@ -145,6 +146,12 @@ Deno.test("the kernel's network simulator", async (t) => {
     await driver.resume();
     assert.deepEqual(await frontend.readConfig(0, 6), other);
     await loop(other);
+  });
+
+  await t.step("QEMU's card gets the frames for its address, also after a pause and a migration", async () => {
+    await using fresh = await startBackEnd(await addDevice("nic", "vdpasim_net", "mac", "02:00:00:00:00:03"));
+    await loopThroughQemu(fresh);
+    assert.doesNotMatch(fresh.log, /error/i);
   });
   assert.doesNotMatch(backEnd.log, /error/i);
 });

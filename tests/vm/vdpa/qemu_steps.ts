@@ -27,15 +27,23 @@ async function writeSector(backEnd, number, start, end = []) {
   assert.equal(await writeBlocks(driver.queues[0], number, sector), 0);
 }
 
-function startQemu(backEnd, ...args) {
-  const [, device] = backEnd.log.match(/-device (vhost-user-blk-pci\S+)/);
+/** Gives QEMU the device as the back end's log says. */
+export function startQemu(backEnd, ...args) {
+  const device = backEnd.log.match(/-(netdev|device) \S+/g).join(" ").split(" ");
   return spawn(
     "/usr/bin/qemu-system-x86_64",
     ...["-nodefaults", "-display", "none", "-L", "/firmware", "-m", "8M", "-accel", "tcg,tb-size=16"],
     ...["-machine", "pc,smm=off,memory-backend=ram", "-object", "memory-backend-memfd,id=ram,size=8M,share=on"],
     ...["-device", "isa-debug-exit,iobase=0xf4", "-debugcon", "file:/tmp/reads"],
-    ...["-chardev", `socket,id=vhost,path=${backEnd.socket}`, "-device", `${device},bootindex=0`, ...args],
+    ...["-chardev", `socket,id=vhost,path=${backEnd.socket}`, ...device, ...args],
   );
+}
+
+export async function migrate(monitor) {
+  await monitor.execute("migrate", { uri: "exec:cat >/tmp/state" });
+  const status = async () => (await monitor.execute("query-migrate")).status;
+  await until(async () => ["completed", "failed"].includes(await status()), SLOW_WAIT_MS, POLLING);
+  assert.equal(await status(), "completed");
 }
 
 export async function migrateQemu(backEnd) {
@@ -47,10 +55,7 @@ export async function migrateQemu(backEnd) {
     const step = (promise) => Promise.race([promise, failed]);
     using monitor = await step(qmp("/tmp/source.qmp"));
     await step(until(() => existsSync("/tmp/reads") && Deno.statSync("/tmp/reads").size > 1, SLOW_WAIT_MS, POLLING));
-    await monitor.execute("migrate", { uri: "exec:cat >/tmp/state" });
-    const status = async () => (await monitor.execute("query-migrate")).status;
-    await until(async () => ["completed", "failed"].includes(await status()), SLOW_WAIT_MS, POLLING);
-    assert.equal(await status(), "completed");
+    await migrate(monitor);
   }
   await writeSector(backEnd, 1, [42]);
   // A guest that booted again would now end with another status.

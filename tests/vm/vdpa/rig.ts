@@ -49,7 +49,7 @@ export async function startBackEnd(device) {
   const socket = `/tmp/${crypto.randomUUID()}.sock`;
   const args = ["run", "--allow-ffi", "/vdpa.js", "--socket-path", socket, "--device", device];
   const process = spawn(Deno.execPath(), ...args);
-  await until(() => existsSync(socket), WAIT_MS, { intervalMs: 50 });
+  await until(() => / -device .*\n/.test(process.log), WAIT_MS, { intervalMs: 50 });
   return Object.assign(process, { socket });
 }
 
@@ -64,28 +64,39 @@ export async function whileFrozen(process, work) {
   }
 }
 
-/** Connects to a QEMU monitor. */
-export async function qmp(path) {
+/** Connects to one of QEMU's sockets that speak in lines. */
+export async function connectLines(path) {
   await until(() => existsSync(path), WAIT_MS, { intervalMs: 50 });
   const connection = await Deno.connect({ transport: "unix", path });
   let text = "";
-  async function execute(command, args = {}) {
-    await connection.write(new TextEncoder().encode(JSON.stringify({ execute: command, arguments: args })));
-    for (const bytes = new Uint8Array(PAGE);;) {
-      while (!text.includes("\n")) {
-        text += new TextDecoder().decode(
-          bytes.subarray(0, await connection.read(bytes) ?? assert.fail("QEMU has gone")),
-        );
+  return {
+    send: (line) => connection.write(new TextEncoder().encode(`${line}\n`)),
+    async receive() {
+      for (const bytes = new Uint8Array(PAGE); !text.includes("\n");) {
+        const length = await connection.read(bytes) ?? assert.fail("QEMU has gone");
+        text += new TextDecoder().decode(bytes.subarray(0, length));
       }
-      const end = text.indexOf("\n");
-      const message = JSON.parse(text.slice(0, end));
-      text = text.slice(end + 1);
+      const line = text.slice(0, text.indexOf("\n"));
+      text = text.slice(line.length + 1);
+      return line;
+    },
+    [Symbol.dispose]: () => connection.close(),
+  };
+}
+
+/** Connects to a QEMU monitor. */
+export async function qmp(path) {
+  const lines = await connectLines(path);
+  async function execute(command, args = {}) {
+    await lines.send(JSON.stringify({ execute: command, arguments: args }));
+    while (true) {
+      const message = JSON.parse(await lines.receive());
       assert.equal(message.error, undefined);
       if ("return" in message) return message.return;
     }
   }
   await execute("qmp_capabilities");
-  return { execute, [Symbol.dispose]: () => connection.close() };
+  return { ...lines, execute };
 }
 
 /** A front end's dirty log. */

@@ -1,6 +1,8 @@
 import assert from "node:assert/strict";
+import { REQUESTS } from "../../../../core/protocol/requests.ts";
+import { eventfd } from "../../../../ffi/kernel/eventfd.ts";
 import * as V from "../../../../mod.ts";
-import { test, until } from "../../../support/mod.ts";
+import { test, u64, until } from "../../../support/mod.ts";
 import { MEMORY_SIZE, vdpaRig } from "./fake_vdpa.ts";
 
 const [CTRL_VQ, MQ, MAC] = [1n << 17n, 1n << 22n, 1n << 5n];
@@ -35,10 +37,28 @@ test("a second pair of queues is refused if the front end keeps the control queu
   assert.match(rig.errors.join(), /^Queue 2 is stopped: the front end does not pass the control queue on/);
 });
 
+test("hash reports are refused if the front end keeps the control queue, since they lengthen the header", async () => {
+  const HASH_REPORT = 1n << 57n;
+  const traits = { ...NET, canResume: true, features: NET.features | HASH_REPORT };
+  await using rig = await vdpaRig(traits, { features: HASH_REPORT, queueCount: 2 });
+  assert.match(rig.errors.join(), /^Queue 0 is stopped: .* control queue on, so the device cannot report hashes/);
+});
+
+test("a kick fd that is blocking and full does not hold up the thread", async () => {
+  await using rig = await vdpaRig();
+  using kick = eventfd();
+  kick.setNonblocking(false);
+  kick.write(u64(2n ** 64n - 2n));
+  await rig.driver.frontend.send(REQUESTS.SET_VRING_KICK.code, u64(0), [kick.raw]);
+  await rig.driver.frontend.readConfig(0, 4);
+  await until(() => rig.vdpa.running);
+  assert.deepEqual(rig.errors, []);
+});
+
 test("a device that can resume is reset only for a new driver", async () => {
   await using rig = await vdpaRig({ canResume: true, queueCount: 2 });
   const { vdpa, driver } = rig;
-  await until(() => vdpa.running);
+  await until(() => vdpa.running && vdpa.rings.length === 2);
   await driver.pause();
   assert.ok(!vdpa.running);
   await driver.resume();

@@ -33,7 +33,7 @@ test("the shadow rings are gone before the device gets the guest's own again", a
 });
 
 test("at a stop, unfinished requests are logged, and go back on the ring or complete empty", async () => {
-  await using rig = await relayRig();
+  await using rig = await relayRig({ deviceId: 1, queueCount: 2 });
   const requests = [0, 1, 2, 3].map((i) => rig.add([], [page(i)]));
   await rig.vdpa.take();
   rig.vdpa.use(await rig.vdpa.take(), 9);
@@ -42,6 +42,18 @@ test("at a stop, unfinished requests are logged, and go back on the ring or comp
   assert.ok([0, 1, 2, 3].every((i) => rig.isLogged(page(i).address)));
   await rig.driver.resume();
   assert.deepEqual([(await rig.vdpa.take()).spans, (await rig.vdpa.take()).spans], [[page(2)], [page(3)]]);
+});
+
+test("a disk's request that cannot start again fails, and does not pass for done", async () => {
+  await using rig = await relayRig({ canSuspend: false });
+  const [lost, done] = [0, 1].map((i) => rig.add([page(0)], [page(1 + i), page(3 + i)]));
+  await rig.vdpa.take();
+  rig.vdpa.use(await rig.vdpa.take(), 1);
+  await rig.driver.pause();
+  await until(() => lost.length !== undefined && done.length === 1);
+  const status = (i) => rig.driver.memory.bytes[page(3 + i).address + 4095];
+  assert.deepEqual([status(0), status(1)], [1, 0]);
+  assert.ok(rig.isLogged(page(3).address));
 });
 
 test("requests wait for room in the shadow ring", async () => {

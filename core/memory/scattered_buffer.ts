@@ -1,13 +1,12 @@
-import { XEN_PAGE_SIZE } from "../../ffi/kernel/xen.ts";
 import type { Mapping } from "../../ffi/libc/mapping.ts";
-import { GuestError } from "../errors.ts";
+import { GuestError, hex } from "../errors.ts";
 import { XEN_GRANT_ADDRESS_BIT } from "../protocol/xen.ts";
 import { type Span, VHOST_ACCESS_RO, VHOST_ACCESS_RW } from "./address_space.ts";
 import { checkPart, copyIn, copyOut } from "./copy.ts";
 import type { DirtyLog } from "./dirty_log.ts";
 import type { GuestMemory } from "./guest_memory.ts";
 import { Lease } from "./lease.ts";
-import type { Region } from "./region.ts";
+import { ADDRESS_LIMIT, type Region } from "./region.ts";
 
 /**
  * Pieces of a guest's memory as one run of bytes. Unlike a request it may be kept, through pauses and changes of memory.
@@ -30,6 +29,9 @@ export interface PinnedMemory extends Disposable {
   readonly spans: readonly Span[];
 }
 
+/** A {@link Span} that a driver has named. Only a `bigint` can hold every address that a driver may use. */
+type DriverSpan = { readonly address: number | bigint; readonly length: number };
+
 type Visitor<T> = (region: Region, offset: number, array: T, at: number, length: number) => void;
 
 const readPiece: Visitor<Uint8Array | DataView> = (region, offset, target, at, length) =>
@@ -51,12 +53,13 @@ export class SpanBuffer implements ScatteredBuffer {
   #lastEnd = 0;
   #lastDelta = 0;
 
-  constructor(spans: readonly Span[], memory: GuestMemory, log: DirtyLog) {
+  constructor(spans: readonly DriverSpan[], memory: GuestMemory, log: DirtyLog) {
     this.#memory = memory;
     this.#log = log;
     let total = 0;
     let next = -1;
-    for (const { address, length } of memory.xen ? spans.map(withoutGrantBit) : spans) {
+    for (const { address: named, length } of spans) {
+      const address = toGuestAddress(named, memory.xen);
       if (!Number.isInteger(address) || length >>> 0 !== length) {
         throw new RangeError(`Cannot use ${length} bytes at ${address}: that is not a span`);
       }
@@ -169,10 +172,11 @@ function regionEnd(memory: GuestMemory, address: number): number {
   return region ? region.guestAddress + region.size : memory.resolve(address).end;
 }
 
-/** With bit 63 set, a `number` has lost the low bits of an address. Only those of whole pages are known to be 0. */
-function withoutGrantBit({ address, length }: Span): Span {
-  const bit = Number(XEN_GRANT_ADDRESS_BIT);
-  if (!(address >= bit)) return { address, length };
-  if (address % XEN_PAGE_SIZE === 0 && length % XEN_PAGE_SIZE === 0) return { address: address - bit, length };
-  throw new GuestError(`Cannot use ${length} bytes of grants by their address: they are not whole pages`);
+/** Takes bit 63 off a grant's address. Any other address from 2^53 up is rounded, but stays where nothing is mapped. */
+function toGuestAddress(address: number | bigint, xen: boolean): number {
+  if (typeof address === "bigint") return Number(xen ? address & ~XEN_GRANT_ADDRESS_BIT : address);
+  if (xen && address >= ADDRESS_LIMIT) {
+    throw new GuestError(`Cannot use address ${hex(address)}: a number has lost its low bits, so it must be a bigint`);
+  }
+  return address;
 }

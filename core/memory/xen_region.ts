@@ -7,8 +7,10 @@ import type { RegionDescription } from "../protocol/payloads.ts";
 import { type XenMapping, xenMappingOf } from "../protocol/xen.ts";
 import { Region, toRange } from "./region.ts";
 
-/** The largest region that is mapped as a whole. Mapping it takes a list of its pages, with up to 12 bytes for each. */
+/** The largest foreign region. Mapping it takes a list of its frames, with 12 bytes for each. */
 const MAX_XEN_REGION_BYTES = 256 * 2 ** 30;
+/** The largest region of grants that is mapped as a whole. By default, gntdev maps no more at once. */
+const MAX_GRANT_REGION_BYTES = 256 * 2 ** 20;
 /** A grant reference has 32 bits. */
 const GRANT_ADDRESS_LIMIT = 2 ** 32 * XEN_PAGE_SIZE;
 
@@ -26,18 +28,21 @@ export function openRegion(description: RegionDescription, fd: number): Region |
   toRange(description.userAddress, description.size, "user address");
   if (size === 0) throw new ProtocolError("a Xen region is empty");
   if (description.offset !== 0n) throw new ProtocolError(`a Xen region has the file offset ${hex(description.offset)}`);
-  if (xen.kind !== "foreign") {
-    checkGrantPageSize();
-    if (address + size > GRANT_ADDRESS_LIMIT) throw new ProtocolError("a region reaches past the last grant reference");
+  if (xen.kind === "foreign") {
+    if (size > MAX_XEN_REGION_BYTES) throw tooLarge(xen, `${MAX_XEN_REGION_BYTES / 2 ** 30} GiB`);
+    // The list of a large region takes seconds to make, so first find out whether the fd and the domain reach its end.
+    mapForeign(fd, xen.domid, address + size - 1, 1)[Symbol.dispose]();
+    return new Region(description, mapForeign(fd, xen.domid, address, size), xen);
   }
+  checkGrantPageSize();
+  if (address + size > GRANT_ADDRESS_LIMIT) throw new ProtocolError("a region reaches past the last grant reference");
   if (xen.kind === "grant-on-demand") return new OnDemandRegion(description, fd, xen);
-  if (size > MAX_XEN_REGION_BYTES) {
-    throw new ProtocolError(`a Xen region of over ${MAX_XEN_REGION_BYTES / 2 ** 30} GiB cannot be mapped in advance`);
-  }
-  const mapping = xen.kind === "foreign"
-    ? mapForeign(fd, xen.domid, address, size)
-    : mapGrants(fd, xen.domid, address, size, true);
-  return new Region(description, mapping, xen);
+  if (size > MAX_GRANT_REGION_BYTES) throw tooLarge(xen, `${MAX_GRANT_REGION_BYTES / 2 ** 20} MiB`);
+  return new Region(description, mapGrants(fd, xen.domid, address, size, true), xen);
+}
+
+function tooLarge({ kind }: XenMapping, limit: string): ProtocolError {
+  return new ProtocolError(`a ${kind} region of over ${limit} cannot be mapped in advance`);
 }
 
 /** A range of grant references, of which the guest has granted only those that its rings and requests use. */

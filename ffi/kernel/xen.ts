@@ -33,12 +33,13 @@ export function mapForeign(privcmd: number, domid: number, address: number, size
   const [first, count] = [Math.floor(address / XEN_PAGE_SIZE), xenPageCount(address, size)];
   using stack = new DisposableStack();
   const mapping = stack.use(new Mapping(privcmd, address % XEN_PAGE_SIZE, size, { pageSize: XEN_PAGE_SIZE }));
-  const frames = new BigUint64Array(count).map((_, i) => BigInt(first + i));
+  const frames = new BigUint64Array(count);
+  for (let i = 0; i < count; i++) frames[i] = BigInt(first + i);
   const errors = new Int32Array(count);
   const pointers = [frames, errors].map(({ buffer }) => addressOf(new Uint8Array(buffer)));
   // struct privcmd_mmapbatch_v2: num and dom, addr, arr, err.
   const request = BigUint64Array.of(BigInt(count) | BigInt(domid) << 32n, mapping.pages.start, ...pointers);
-  const action = `map ${count} frames of domain ${domid} through privcmd`;
+  const action = `map the frames of domain ${domid} through privcmd`;
   check(libc().ioctl(privcmd, IOCTL_PRIVCMD_MMAPBATCH_V2, request), action);
   // The call succeeds even if some frames fail, and touching one of those would raise SIGBUS.
   const failed = errors.findIndex((error) => error !== 0);

@@ -127,6 +127,7 @@ test("a bad Xen region is refused with its reason, and nothing stays mapped", as
       [regionBytes({ flags: 10, size: 0 }), /is empty/],
       [regionBytes({ flags: 10, address: 1n << 44n }), /past the last grant reference/],
       [regionBytes({ flags: 1, size: 2 ** 39 }), /over 256 GiB cannot be mapped in advance/],
+      [regionBytes({ flags: 2, size: 2 ** 28 + 1 }), /a grant region of over 256 MiB cannot be mapped in advance/],
       [regionBytes({ flags: 1 }), /through privcmd: Inappropriate ioctl/],
       [regionBytes({ flags: 2 }), /through gntdev: Inappropriate ioctl/],
       [regionBytes({}).subarray(0, 32), /40 bytes, too few for 1 regions/],
@@ -158,7 +159,31 @@ for (const layout of LAYOUTS) {
     request.copyTo(request, 30);
     assert.equal(rig.finish(request), 30);
     assertBytes(rig.ram.read(DATA + 0x107, 30), pattern(30));
-    const spans = [{ address: Number(at(1)), length: 30 }];
-    assert.throws(() => rig.backEnd.connection.bufferAt(spans), /they are not whole pages/);
   });
 }
+
+test("bufferAt reaches the exact bytes of an address with bit 63, and refuses one that a number has rounded", async () => {
+  await using rig = await Rig.start({ device: XEN_DEVICE });
+  const bufferAt = (address) => rig.backEnd.connection.bufferAt([{ address, length: 4096 }]);
+  const address = GRANT_BIT | BigInt(DATA + 0x10);
+  bufferAt(address).writeAt(0, pattern(4096));
+  assertBytes(rig.ram.read(DATA + 0x10, 4096), pattern(4096));
+  assert.throws(() => bufferAt(Number(address)), /GuestError: .* it must be a bigint/);
+
+  await using plain = await Rig.start();
+  assert.throws(() => plain.backEnd.connection.bufferAt([{ address, length: 1 }]), /is not in shared memory/);
+});
+
+test("a huge foreign region whose fd is not privcmd is refused before its frames are listed", async () => {
+  await using backEnd = new BackEnd(XEN_DEVICE);
+  using client = xenClient(backEnd.path), file = memfd("test", 2 ** 38);
+  const peakKiB = () => Number(Deno.readTextFileSync("/proc/self/status").match(/VmHWM:\s*(\d+)/)[1]);
+  const before = peakKiB();
+  assert.equal(
+    await client.acked(ADD_MEM_REG, cat(u64(0), regionBytes({ flags: 1, size: 2 ** 38 })), [file.raw]),
+    false,
+  );
+  assert.match(backEnd.messages.join(), /through privcmd: Inappropriate ioctl/);
+  // The list would have 512 MiB.
+  assert.ok(peakKiB() - before < 256 * 1024);
+});

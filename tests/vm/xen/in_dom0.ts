@@ -1,6 +1,8 @@
 /** What ../xen_test.ts runs inside its dom0. */
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
+import { NetSwitch, VIRTIO_NET_F_MRG_RXBUF } from "../../../devices/net/mod.ts";
+import { serveVsock } from "../../../devices/vsock/mod.ts";
 import { bufferAt } from "../../../ffi/libc/libc.ts";
 import { memfd } from "../../../ffi/libc/mapping.ts";
 import {
@@ -12,7 +14,7 @@ import {
   workerEngine,
 } from "../../../mod.ts";
 import { BackEnd, echo } from "../../support/back_end.ts";
-import { assertBytes, cat, fdCount, pattern, tempDir, u32, u64, until } from "../../support/mod.ts";
+import { assertBytes, cat, fdCount, pattern, tempDir, u16, u32, u64, until } from "../../support/mod.ts";
 import { LAYOUTS, readable, writable } from "../../support/raw_ring.ts";
 import { Grants, PAGE } from "./memory.ts";
 import { DATA, GRANT_BIT, grantMappings, PATIENCE_MS, region, SIZE, TABLES, XenRig } from "./rig.ts";
@@ -20,6 +22,7 @@ import { DATA, GRANT_BIT, grantMappings, PATIENCE_MS, region, SIZE, TABLES, XenR
 /** Neither is aligned, and both buffers cross pages. The first also crosses regions in the table "on-demand". */
 const [IN, OUT, LENGTH] = [DATA + 1001, DATA + 0x10000 + 4093, 9000];
 const TABLE = DATA + 0x20000 - 24;
+const XEN = { enableProtocolFeatures: VHOST_USER_PROTOCOL_F_XEN_MMAP };
 const KINDS = Object.keys(TABLES);
 /** The front end then sends whole tables, where it would otherwise add and remove regions. */
 const NO_SLOTS = VHOST_USER_PROTOCOL_F_XEN_MMAP | VHOST_USER_PROTOCOL_F_REPLY_ACK;
@@ -30,7 +33,7 @@ const whole = (grant: Grants, describe) => describe(GRANT_BIT | BigInt(grant.add
 test("without Xen's drivers, the option names the modules to load", () => {
   const shell = (script) => assert.ok(new Deno.Command("sh", { args: ["-ec", script] }).outputSync().success);
   shell("rmmod xen_gntdev xen_privcmd");
-  const start = () => new BackEnd({}, { enableProtocolFeatures: VHOST_USER_PROTOCOL_F_XEN_MMAP });
+  const start = () => new BackEnd({}, XEN);
   assert.throws(start, /Load their drivers with `modprobe -a xen-privcmd xen-gntdev`/);
   shell("insmod /modules/xen-gntdev.ko; insmod /modules/xen-privcmd.ko");
 });
@@ -82,10 +85,10 @@ for (const kind of KINDS) {
     rig.queue.flush();
 
     const mappings = grantMappings();
-    const spans = [DATA + 4 * PAGE, DATA].map((at) => ({ address: Number(rig.address(at)), length: 2 * PAGE }));
+    const spans = [DATA + 4 * PAGE + 16, DATA].map((at) => ({ address: rig.address(at), length: 2 * PAGE }));
     const buffer = rig.backEnd.connection.bufferAt(spans);
     buffer.writeAt(5, pattern(3 * PAGE, 7));
-    assertBytes(cat(rig.read(DATA + 4 * PAGE + 5, 2 * PAGE - 5), rig.read(DATA, PAGE + 5)), pattern(3 * PAGE, 7));
+    assertBytes(cat(rig.read(DATA + 4 * PAGE + 21, 2 * PAGE - 5), rig.read(DATA, PAGE + 5)), pattern(3 * PAGE, 7));
     buffer.readAt(5, target);
     assertBytes(target, pattern(LENGTH, 7));
     {
@@ -144,6 +147,64 @@ test("the block example serves a disk with --xen", async () => {
   }
 });
 
+test("the switch carries frames both ways between foreign memory and grants", async () => {
+  const [RX, TX, HEADER, ROOM] = [0, 1, 12, 1000];
+  using dir = tempDir();
+  const errors = [];
+  await using network = new NetSwitch();
+  function plug(kind, name) {
+    const path = dir.join(name);
+    network.addGuest({ socketPath: path, ...XEN, onError: (error) => errors.push(error) });
+    return XenRig.start(kind, { path, queueCount: 2, features: VIRTIO_NET_F_MRG_RXBUF });
+  }
+  for (const kind of ["grant", "on-demand"]) {
+    await using left = await plug("foreign", `left-${kind}`), right = await plug(kind, `right-${kind}`);
+    for (const [id, [from, to]] of [[left, right], [right, left]].entries()) {
+      const frame = (length) => cat(u16(-1, -1, -1, 2, 0, id, 0xb588), pattern(length - 14, id + length));
+      const [short, long] = [frame(60), frame(1514)];
+      for (let i = 0; i < 3; i++) to.send(RX, to.output(OUT + i * ROOM, ROOM));
+      from.send(TX, from.input(IN, cat(new Uint8Array(HEADER), short)));
+      from.send(TX, from.input(TABLE, new Uint8Array(HEADER)), from.input(IN + 2000, long));
+      assert.deepEqual(await to.usedLengths(RX, 3), [HEADER + 60, ROOM, HEADER + 1514 - ROOM]);
+      // The header ends with the count of buffers.
+      assertBytes(to.read(OUT + HEADER - 2, 2 + 60), cat(u16(1), short));
+      assertBytes(to.read(OUT + ROOM + HEADER - 2, 2 + 1514), cat(u16(2), long));
+      await from.usedLengths(TX, 2);
+    }
+  }
+  assert.deepEqual(errors, []);
+});
+
+test("vsock carries a stream to a Unix socket and back on each kind of region", async () => {
+  const [RX, TX, HEADER, REQUEST, RESPONSE, RW] = [0, 1, 44, 1, 2, 5];
+  const header = (op, length) => cat(u64(3, 2), u32(1024, 7, length), u16(1, op), u32(0, 2 ** 16, 0));
+  for (const kind of KINDS) {
+    using dir = tempDir();
+    const [path, udsPath, errors] = [dir.join("s"), dir.join("host"), []];
+    using listener = Deno.listen({ transport: "unix", path: `${udsPath}_7` });
+    await using _vsock = serveVsock({ socketPath: path, udsPath, ...XEN, onError: (error) => errors.push(error) });
+    await using rig = await XenRig.start(kind, { path, queueCount: 2 });
+    const rxAt = (index) => OUT + index * (HEADER + PAGE);
+    const opAt = (index) => rig.read(rxAt(index) + 30, 1)[0];
+    for (let i = 0; i < 6; i++) rig.send(RX, rig.output(rxAt(i), HEADER + PAGE));
+    rig.send(TX, rig.input(TABLE, header(REQUEST, 0)));
+    using host = await listener.accept();
+    await rig.usedLengths(RX, 1);
+    assert.equal(opAt(0), RESPONSE);
+
+    rig.send(TX, rig.input(DATA, header(RW, LENGTH)), rig.input(IN, pattern(LENGTH, 1)));
+    const received = new Uint8Array(LENGTH);
+    for (let at = 0; at < LENGTH;) at += await host.read(received.subarray(at)) ?? assert.fail("it was closed");
+    assertBytes(received, pattern(LENGTH, 1));
+
+    assert.equal(await host.write(pattern(LENGTH, 2)), LENGTH);
+    const payloads = (await rig.usedLengths(RX, 4)).map((used, i) => rig.read(rxAt(i) + HEADER, used - HEADER));
+    assertBytes(cat(...payloads), pattern(LENGTH, 2));
+    assert.deepEqual(errors, []);
+  }
+  assert.equal(grantMappings(), 0);
+});
+
 test("Xen lets the guest revoke a grant once its request is used or put back, and not before", async () => {
   await using rig = await XenRig.start("mixed");
   const [held, done, returned] = [new Grants(1), new Grants(1), new Grants(1)];
@@ -188,6 +249,7 @@ test("a region with a page that does not map is refused", async () => {
   for (
     const [table, change, message] of [
       ["foreign", (at) => region("foreign", at, at + SIZE + PAGE), /Cannot map frame 0x140200 of domain 1/],
+      ["foreign", (at) => region("foreign", at - PAGE, at + SIZE), /Cannot map frame 0x13ffff of domain 1/],
       ["foreign", (at) => ({ ...region("foreign", at, at + SIZE), xen: { kind: "foreign", domid: 99 } }), /domain 99/],
       ["foreign", (at) => ({ ...region("foreign", at, at + SIZE), xen: undefined }), /its fd is not a file/],
       ["grant", (at) => region("grant", at, at + 4 * SIZE), /Cannot map grants \d+ to \d+ of domain 0 for writing/],
@@ -243,8 +305,8 @@ test("a queue holds requests back while many grants are mapped, and then carries
     for (let request; (request = queue.take());) taken.push(request);
   };
   await using rig = await XenRig.start("mixed", { device: { queues: [{ onAvailable }] } });
-  // These are 8,640 pages. Xen allows only about 60 mappings of one grant at a time, so each is long.
-  const table = rig.table(DATA, Array(18).fill(readable(rig.address(SIZE - 480 * PAGE), 480 * PAGE)));
+  // These are 8,352 pages. Xen allows only about 60 mappings of one grant at a time, so each is long.
+  const table = rig.table(DATA, Array(18).fill(readable(rig.address(SIZE - 464 * PAGE), 464 * PAGE)));
   for (const chain of [table, table, rig.input(IN, pattern(5))]) rig.ring.add(chain);
   onAvailable(rig.queue);
   assert.equal(taken.length, 2);

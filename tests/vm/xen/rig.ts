@@ -6,8 +6,8 @@ import { featuresFor } from "../../support/rig.ts";
 import { createDomain, Grants, openXen, PAGE } from "./memory.ts";
 
 export const GRANT_BIT = 1n << 63n;
-/** Offsets in the guest's memory. The ring lies below the data. */
-export const DATA = 0x20000;
+/** Offsets in the guest's memory. Two rings lie below the data. */
+export const DATA = 0x30000;
 export const SIZE = 0x200000;
 const USER_ADDRESS = 0x7000_0000_0000;
 /** Under emulation, a Worker or a process takes long to start. */
@@ -51,38 +51,47 @@ export const TABLES = {
 /** How many mappings of grants this process has. */
 export const grantMappings = () => mappingsOf().filter((line) => line.includes("gntdev")).length;
 
-/** A driver's ring in Xen memory, our front end, and a back end: that of `device`, unless `path` names another. */
+/**
+ * A driver's rings in Xen memory, our front end, and a back end: that of `device`, unless `path` names another. Members
+ * in the singular are about queue 0.
+ */
 export class XenRig implements AsyncDisposable {
   readonly faults: string[] = [];
   backEnd;
   frontend;
   memory;
   regions;
-  ring;
+  rings;
   #bit;
-  #started;
+  readonly #started = [];
 
   static async start(table: keyof typeof TABLES, options = {}): Promise<XenRig> {
-    const { layout = "split", device = { queues: [passive] }, path, protocolFeatures } = options;
+    const { layout = "split", device = { queues: [passive] }, path, protocolFeatures, queueCount = 1, features = 0n } =
+      options;
     const rig = new XenRig();
     const { bytes, address } = rig.memory = table === "foreign" ? domain() : grants();
     rig.#bit = table === "foreign" ? 0n : GRANT_BIT;
     bytes.fill(0);
     const ram = { write: (at, part) => bytes.set(part, at), word: (at) => bytes[at] | bytes[at + 1] << 8 };
-    rig.ring = new RawRing(ram, layout, 16);
+    rig.rings = Array.from({ length: queueCount }, (_, index) => new RawRing(ram, layout, 16, index));
     if (!path) rig.backEnd = new BackEnd(device, { enableProtocolFeatures: VHOST_USER_PROTOCOL_F_XEN_MMAP });
     rig.frontend = await Frontend.connect(path ?? rig.backEnd.path, { protocolFeatures });
-    await rig.frontend.setFeatures(featuresFor(layout));
+    await rig.frontend.setFeatures(featuresFor(layout) | features);
     await rig.frontend.setMemory(rig.regions = TABLES[table](address));
-    await rig.startQueue();
+    for (const index of rig.rings.keys()) await rig.startQueue(undefined, index);
     return rig;
   }
 
-  async startQueue(base?: number): Promise<void> {
-    const { size, descriptors, driver, device } = this.ring.setup;
+  async startQueue(base?: number, index = 0): Promise<void> {
+    const { size, descriptors, driver, device } = this.rings[index].setup;
     const { address } = this.memory;
     const parts = { descriptors: address + descriptors, driver: address + driver, device: address + device };
-    this.#started = await this.frontend.startQueue(0, { size, base, ...parts, onError: () => this.faults.push("0") });
+    const onError = () => this.faults.push(`${index}`);
+    this.#started[index] = await this.frontend.startQueue(index, { size, base, ...parts, onError });
+  }
+
+  get ring() {
+    return this.rings[0];
   }
 
   get queue() {
@@ -115,10 +124,20 @@ export class XenRig implements AsyncDisposable {
   /** Sends a chain, and resolves with its used length. */
   async request(...chain): Promise<number> {
     const count = this.ring.used.length + 1;
-    this.ring.add(...chain);
-    this.#started.kick();
-    await until(() => this.ring.used.length >= count, PATIENCE_MS, { intervalMs: 50 });
-    return this.ring.used[count - 1].length;
+    this.send(0, ...chain);
+    return (await this.usedLengths(0, count))[count - 1];
+  }
+
+  /** Adds a chain to a queue, and kicks it. */
+  send(index: number, ...chain): void {
+    this.rings[index].add(...chain);
+    this.#started[index].kick();
+  }
+
+  /** Waits until a queue has used `count` chains in all. */
+  async usedLengths(index: number, count: number): Promise<number[]> {
+    await until(() => this.rings[index].used.length >= count, PATIENCE_MS, { intervalMs: 50 });
+    return this.rings[index].used.map(({ length }) => length);
   }
 
   /** Adds a chain and takes it as the device. */

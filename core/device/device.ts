@@ -3,7 +3,6 @@
  * implements {@link Queue}, {@link Connection} and {@link Message}, and may add members to them.
  */
 import type { Fd } from "../../ffi/libc/fd.ts";
-import type { Span } from "../memory/address_space.ts";
 import type { ScatteredBuffer } from "../memory/scattered_buffer.ts";
 import type { SharedMapping, SharedRange } from "../protocol/shared_regions.ts";
 import type { Chain } from "../queue/chain.ts";
@@ -105,9 +104,10 @@ export interface Connection {
   readonly queues: readonly Queue[];
   /**
    * The guest's memory at addresses that the driver has named inside a request, such as a GPU's backing pages. Throws a
-   * `GuestError` if any of it is not shared. This does not work behind an IOMMU.
+   * `GuestError` if any of it is not shared. This does not work behind an IOMMU. Give an address as the driver's
+   * `bigint`, since a `number` cannot hold those of a Xen guest's grants.
    */
-  bufferAt(spans: readonly Span[]): ScatteredBuffer;
+  bufferAt(spans: readonly { readonly address: number | bigint; readonly length: number }[]): ScatteredBuffer;
   /** Maps the device's own files into the guest. */
   readonly mappings: GuestMappings;
   /** Tells the driver that {@link Device.config} has changed. While all queues are stopped, the notice waits. */

@@ -1,5 +1,5 @@
 /** virtio 1.4, 5.7.6.8 Device Operation: controlq. */
-import type { Chain, ScatteredBuffer, Span } from "../../mod.ts";
+import type { Chain, Connection } from "../../mod.ts";
 import { is2dFormat } from "./bitmap.ts";
 import type { CommandHandlers } from "./command_table.ts";
 import type { Monitors } from "./monitors.ts";
@@ -21,7 +21,7 @@ interface Parts {
   readonly monitors: Monitors;
   readonly renderer: Renderer | undefined;
   /** Joins pieces of guest memory into one buffer. */
-  bufferAt(spans: Span[]): ScatteredBuffer;
+  bufferAt: Connection["bufferAt"];
 }
 
 export function commands2d({ resources, screen, monitors, renderer, bufferAt }: Parts): CommandHandlers {
@@ -88,7 +88,7 @@ export function commands2d({ resources, screen, monitors, renderer, bufferAt }: 
   };
 }
 
-function readEntries(request: Chain, count: number): Span[] {
+function readEntries(request: Chain, count: number): { address: bigint; length: number }[] {
   if (count > MAX_BACKING_ENTRIES) {
     throw P.invalidParameter(`${count} entries are over the limit of ${MAX_BACKING_ENTRIES}`);
   }

@@ -62,7 +62,7 @@ export const CtrlHdr = struct({
 
 const Rect = struct({ x: le32, y: le32, width: le32, height: le32 });
 export const Box = struct({ x: le32, y: le32, z: le32, w: le32, h: le32, d: le32 });
-export const MemEntry = struct({ addr: le64Number, length: le32, padding: le32 });
+export const MemEntry = struct({ addr: le64, length: le32, padding: le32 });
 
 const HeaderOnly = struct({});
 const ResourceId = struct({ resource_id: le32, padding: le32 });

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { basename } from "node:path";
 import { fileURLToPath } from "node:url";
-import { debianProgram, execute, Guest, TempDir, testOn } from "./harness/mod.ts";
+import { debianProgram, denoFiles, execute, Guest, TempDir, testOn } from "./harness/mod.ts";
 import { buildModules } from "./harness/module_build.ts";
 
 const ROOT = fileURLToPath(new URL("../../", import.meta.url));
@@ -19,8 +19,7 @@ function buildSimulators(): Promise<string[]> {
 }
 
 async function guestFiles(dir: TempDir): Promise<Record<string, string>> {
-  const files = { "/usr/bin/deno": Deno.execPath() };
-  for (const path of (await execute(["ldd", Deno.execPath()])).match(/\/\S+/g)!) files[path] = path;
+  const files = await denoFiles();
   for (const [path, entry] of Object.entries(BUNDLES)) {
     files[path] = dir.file(path.slice(1));
     await execute([Deno.execPath(), "bundle", "--quiet", "--output", files[path], entry], { cwd: ROOT });

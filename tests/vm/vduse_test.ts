@@ -1,9 +1,7 @@
 /** VDUSE serves the kernel that it runs on, so here the back ends run inside the guest. */
 import assert from "node:assert/strict";
-import { fileURLToPath } from "node:url";
-import { execute, Guest, type Job, TempDir, testOn } from "./harness/mod.ts";
+import { Guest, guestProject, type Job, testOn } from "./harness/mod.ts";
 
-const ROOT = fileURLToPath(new URL("../../", import.meta.url));
 const INNER = "tests/vm/vduse/in_guest.ts";
 const PROGRAMS = ["examples/block.ts", "cli/net.ts", "tests/vm/vduse/echo_device.ts"];
 const BLOCK = "--allow-ffi --allow-read --allow-write examples/block.ts --vduse disk0 /tmp/disk.img";
@@ -12,30 +10,18 @@ const VIRTIO_ID_NET = 1;
 const VIRTIO_NET_F_CTRL_VQ = 1n << 17n;
 const INNER_TIMEOUT_MS = 8 * 60_000;
 
-/** Deno, its libraries and the modules, with what it makes of them: under emulation, that would take it long. */
-async function guestFiles(denoDir: string): Promise<Record<string, string>> {
-  const deno = (...args) => execute(["env", `DENO_DIR=${denoDir}`, Deno.execPath(), ...args], { cwd: ROOT });
-  const paths = [`${ROOT}deno.json`, ...(await execute(["ldd", Deno.execPath()])).match(/\/\S+/g)!];
-  for (const entry of [INNER, ...PROGRAMS]) {
-    await deno("cache", entry);
-    paths.push(...JSON.parse(await deno("info", "--json", entry)).modules.flatMap(({ local }) => local ?? []));
-  }
-  for (const program of PROGRAMS) await deno("run", "--allow-ffi", program, "--version");
-  paths.push(...(await execute(["find", denoDir, "-type", "f"])).trim().split("\n"));
-  return { "/usr/bin/deno": Deno.execPath(), ...Object.fromEntries(paths.map((path) => [path, path])) };
-}
-
 await testOn("sid", "VDUSE", async (t) => {
-  using denoDir = new TempDir();
+  const warmUps = PROGRAMS.map((program) => ["run", "--allow-ffi", program, "--version"]);
+  using project = await guestProject([INNER, ...PROGRAMS], warmUps);
   await using guest = await Guest.boot({
     stack: "sid",
     memoryMiB: 1024,
     modules: ["vduse", "virtio_vdpa", "vhost_vdpa", "virtio_blk", "virtio_net", "tun", "ext4"],
     programs: ["ip", ["vdpa", "iproute2"], ["mke2fs", "e2fsprogs"], ["e2fsck", "e2fsprogs"]],
-    files: await guestFiles(denoDir.path),
+    files: project.files,
     kernelArgs: ["vhostkit_vduse_test"],
   });
-  const inProject = `cd '${ROOT}'; export DENO_DIR='${denoDir.path}' NO_COLOR=1 DENO_NO_UPDATE_CHECK=1`;
+  const inProject = project.enter;
   const running = new Map<string, Job>();
 
   /** Returns the program's greeting. The wait is inside the guest, since asking from outside would slow the start. */

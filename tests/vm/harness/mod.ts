@@ -12,6 +12,7 @@ export { Child, execute } from "./child.ts";
 export { Guest, type GuestOptions, type Job } from "./guest.ts";
 export { whyNoPostcopy } from "./migration.ts";
 export { debianProgram, sidProgram, stableProgram } from "./programs.ts";
+export { denoFiles, guestProject } from "./project.ts";
 export { fetchStack, STACKS, stepUnless, testOn, testUnless, whyUnavailable } from "./stacks.ts";
 export { writeAll } from "./streams.ts";
 export { TempDir } from "./temp_dir.ts";

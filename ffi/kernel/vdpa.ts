@@ -31,16 +31,20 @@ const VHOST_VDPA_GET_VQS_COUNT = 0x8004af80;
 const VHOST_FILE_UNBIND = -1;
 
 const VHOST_BACKEND_F_IOTLB_MSG_V2 = 1n << 1n;
+const VHOST_BACKEND_F_IOTLB_BATCH = 1n << 2n;
 const VHOST_BACKEND_F_SUSPEND = 1n << 4n;
 const VHOST_BACKEND_F_RESUME = 1n << 5n;
 const VHOST_BACKEND_F_ENABLE_AFTER_DRIVER_OK = 1n << 6n;
 const VHOST_BACKEND_F_IOTLB_PERSIST = 1n << 8n;
+const IOTLB_FEATURES = VHOST_BACKEND_F_IOTLB_MSG_V2 | VHOST_BACKEND_F_IOTLB_BATCH | VHOST_BACKEND_F_IOTLB_PERSIST;
 const RESUME_FEATURES = VHOST_BACKEND_F_SUSPEND | VHOST_BACKEND_F_RESUME | VHOST_BACKEND_F_ENABLE_AFTER_DRIVER_OK;
 
 const VHOST_IOTLB_MSG_V2 = 2n;
 const VHOST_MSG_V2_SIZE = 72;
 const VHOST_IOTLB_UPDATE = 2;
 const VHOST_IOTLB_INVALIDATE = 3;
+const VHOST_IOTLB_BATCH_BEGIN = 5;
+const VHOST_IOTLB_BATCH_END = 6;
 const VHOST_ACCESS_RW = 3;
 /** `vhost_vdpa_config` has an offset and a length before the bytes. */
 const CONFIG_HEADER_SIZE = 8;
@@ -53,6 +57,10 @@ const REMEDIES: Record<string, string | undefined> = {
   E25: "It is not a vhost-vdpa device",
   EINVAL: "It is not a vhost-vdpa device",
 };
+
+/** The kernel reports every failure to map as EFAULT. These are the usual causes. */
+const MAP_REMEDY = "The memory is locked, so check the limit: ulimit -l. "
+  + "If it is in too many pieces, use huge pages or raise max_iotlb_entries of the module vhost_vdpa";
 
 /** A split ring, at the device's own addresses. */
 export interface VdpaRing {
@@ -81,6 +89,8 @@ export class VhostVdpa implements Disposable {
   /** Otherwise a reset may leave the device with no mappings, or with access to everything. */
   readonly keepsMappingsOverReset: boolean;
   readonly #fd: Fd;
+  /** A driver may log each refusal, so it is not asked again. */
+  #refusesBase = false;
 
   constructor(path: string) {
     this.path = path;
@@ -94,7 +104,7 @@ export class VhostVdpa implements Disposable {
     }
     this.#ioctl(VHOST_SET_OWNER, new Uint8Array(1), "take over");
     const [offered] = this.#ioctl(VHOST_GET_BACKEND_FEATURES, new BigUint64Array(1), "read the abilities of");
-    const accepted = offered & (VHOST_BACKEND_F_IOTLB_MSG_V2 | RESUME_FEATURES | VHOST_BACKEND_F_IOTLB_PERSIST);
+    const accepted = offered & (IOTLB_FEATURES | RESUME_FEATURES);
     this.#ioctl(VHOST_SET_BACKEND_FEATURES, BigUint64Array.of(accepted), "accept the abilities of");
     this.canSuspend = (accepted & VHOST_BACKEND_F_SUSPEND) !== 0n;
     this.canResume = (accepted & RESUME_FEATURES) === RESUME_FEATURES;
@@ -176,9 +186,17 @@ export class VhostVdpa implements Disposable {
     this.#ioctl(VHOST_SET_VRING_CALL, Int32Array.of(index, fd ?? VHOST_FILE_UNBIND), action);
   }
 
-  /** The index of the next available buffer that the device would take. */
-  getBase(index: number): number {
-    return this.#ioctl(VHOST_GET_VRING_BASE, Uint32Array.of(index, 0), `read the position of queue ${index} of`)[1];
+  /** The index of the next available buffer that the device would take, if it tells. */
+  getBase(index: number): number | undefined {
+    if (this.#refusesBase) return undefined;
+    try {
+      return this.#ioctl(VHOST_GET_VRING_BASE, Uint32Array.of(index, 0), `read the position of queue ${index} of`)[1];
+    } catch (error) {
+      // vp_vdpa never tells, and pds_vdpa does not while the ring is enabled.
+      if (!SystemError.is(error, "EOPNOTSUPP", "EINVAL")) throw error;
+      this.#refusesBase = true;
+      return undefined;
+    }
   }
 
   /** Lets the device read and write `size` bytes of a shared mapping at `address` in this process, as `iova`. */
@@ -186,13 +204,26 @@ export class VhostVdpa implements Disposable {
     try {
       this.#sendIotlb(VHOST_IOTLB_UPDATE, iova, size, address, `map ${size} bytes for`);
     } catch (error) {
-      if (SystemError.is(error, "ENOMEM")) error.message += ". The memory is locked, so raise the limit: ulimit -l";
+      if (SystemError.is(error, "EFAULT")) error.message += `. ${MAP_REMEDY}`;
       throw error;
     }
   }
 
   unmap(iova: number, size: number): void {
     this.#sendIotlb(VHOST_IOTLB_INVALIDATE, iova, size, 0, `unmap ${size} bytes for`);
+  }
+
+  /**
+   * Gives the device its new table of mappings once, after `changes`. Otherwise some devices build theirs anew for each
+   * physically contiguous piece. The kernel does not say whether the device has taken the table.
+   */
+  batch(changes: () => void): void {
+    this.#sendIotlb(VHOST_IOTLB_BATCH_BEGIN, 0, 0, 0, "map memory for");
+    try {
+      changes();
+    } finally {
+      this.#sendIotlb(VHOST_IOTLB_BATCH_END, 0, 0, 0, "map memory for");
+    }
   }
 
   #sendIotlb(type: number, iova: number, size: number, address: number, action: string): void {

@@ -43,10 +43,10 @@ await testOn("sid", "vDPA devices serve a front end's rings", async () => {
   });
   await guest.run("for module in /simulators/*.ko; do insmod $module || exit; done");
   const { output } = await guest.tryRun(
-    "NO_COLOR=1 DENO_NO_UPDATE_CHECK=1 deno test -A --no-check /vdpa_test.js",
+    "ulimit -l unlimited; NO_COLOR=1 DENO_NO_UPDATE_CHECK=1 deno test -A --no-check /vdpa_test.js",
     { timeoutMs: TIMEOUT_MS },
   );
   // Each step's result, without the logs of the processes.
   console.log(output.match(/^.* \.\.\. .*/gm)?.join("\n"));
-  assert.ok(/\bok \| 4 passed \(\d+ steps\) \| 0 failed \(/.test(output), output + guest.report());
+  assert.ok(/\bok \| 5 passed \(\d+ steps\) \| 0 failed \(/.test(output), output + guest.report());
 }, buildSimulators);

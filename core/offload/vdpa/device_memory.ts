@@ -74,11 +74,17 @@ export class DeviceMemory {
 
   /** Maps whatever the device does not have yet. */
   map(): void {
-    for (const part of [...this.guest.regions, this.#shadow]) {
-      if (!part || this.#mapped.has(part)) continue;
-      this.#vdpa.map(part.guestAddress, part.size, part instanceof Region ? part.mapping.address : part.userAddress);
-      this.#mapped.add(part);
-    }
+    const parts = [...this.guest.regions, this.#shadow].filter((part) => part !== undefined);
+    const missing = parts.filter((part) => !this.#mapped.has(part));
+    if (missing.length === 0) return;
+    // A device may begin with access to everything, and would keep it if it failed to take the table. An empty one ends that.
+    if (this.#mapped.size === 0) this.#vdpa.batch(() => {});
+    this.#vdpa.batch(() => {
+      for (const part of missing) {
+        this.#vdpa.map(part.guestAddress, part.size, part instanceof Region ? part.mapping.address : part.userAddress);
+        this.#mapped.add(part);
+      }
+    });
   }
 
   unmapAll(): void {

@@ -1,3 +1,4 @@
+import { signal } from "../../../ffi/kernel/eventfd.ts";
 import type { VhostVdpa } from "../../../ffi/kernel/vdpa.ts";
 import type { HandedRing, RingEngine, RunningRing } from "../../device/ring_engine.ts";
 import { hex, toError } from "../../errors.ts";
@@ -196,7 +197,9 @@ export class VdpaEngine implements RingEngine, Disposable {
     const deadline = performance.now() + stopTimeoutMs;
     for (let last: number[] = []; this.#state.name === "running";) {
       const used = routes.map(([, route]) => route.usedIndex);
-      const busy = routes.find(([{ index }], i) => this.#vdpa.getBase(index) !== used[i] || used[i] !== last[i]);
+      const busy = routes.find(([{ index }, route], i) =>
+        this.#takenIndex(index, route) !== used[i] || used[i] !== last[i]
+      );
       if (!busy) return;
       if (last.length > 0 && performance.now() > deadline) {
         return report(new Error(`Queue ${busy[0].index} stopped while ${this.#vdpa.path} still had requests`));
@@ -204,6 +207,19 @@ export class VdpaEngine implements RingEngine, Disposable {
       last = used;
       await new Promise((resolve) => setTimeout(resolve, IDLE_CHECK_MS));
     }
+  }
+
+  /** How far the device has read a ring. One that does not tell is kicked, so that it takes all that is available. */
+  #takenIndex(index: number, route: Route): number {
+    const base = this.#vdpa.getBase(index);
+    if (base !== undefined) return base;
+    const { availableIndex, usedIndex, kickFd } = route;
+    if (availableIndex !== usedIndex) {
+      this.#vdpa.setKick(index, kickFd);
+      signal(kickFd);
+      this.#vdpa.setKick(index, undefined);
+    }
+    return availableIndex;
   }
 
   #finishRoutes(): void {

@@ -61,6 +61,10 @@ export class GuestRing implements VdpaRing, Disposable {
     this.#resources = stack.move();
   }
 
+  get availableIndex(): number {
+    return Atomics.load(wordsOf(this.parts.driver, ALIGNMENTS.driver, "available ring"), RING_INDEX);
+  }
+
   /** The guest can write this too. That harms only its own requests. */
   get usedIndex(): number {
     return Atomics.load(wordsOf(this.parts.device, ALIGNMENTS.device, "used ring"), RING_INDEX);

@@ -70,6 +70,7 @@ export class Relay implements Route {
   readonly #failureStatus: number | undefined;
   readonly #source: SplitRing;
   readonly #shadow: SplitDriverRing;
+  readonly #shadowAvailable: Uint16Array;
   readonly #shadowUsed: Uint16Array;
   /** For one chain at a time that is longer than the ring. */
   readonly #table: GuestBuffer;
@@ -96,6 +97,7 @@ export class Relay implements Route {
       return { address: shadow.guestAddress + start, length, bytes: shadow.bytes.subarray(start, offset) };
     });
     this.#shadow = new SplitDriverRing({ descriptors, driver, device }, size, eventIdx);
+    this.#shadowAvailable = new Uint16Array(driver.bytes.buffer, driver.bytes.byteOffset, RING_INDEX + 1);
     this.#shadowUsed = new Uint16Array(device.bytes.buffer, device.bytes.byteOffset, RING_INDEX + 1);
     this.#table = table;
     this.ring = { size, base: 0, descriptors: descriptors.address, driver: driver.address, device: device.address };
@@ -108,6 +110,10 @@ export class Relay implements Route {
     if (guest.kick) stack.use(listenForKicks(Fd.duplicate(guest.kick.raw), wake, fail));
     else stack.adopt(setInterval(wake, POLL_INTERVAL_MS), clearInterval);
     this.#resources = stack.move();
+  }
+
+  get availableIndex(): number {
+    return Atomics.load(this.#shadowAvailable, RING_INDEX);
   }
 
   get usedIndex(): number {

@@ -8,7 +8,8 @@ export interface Route {
   readonly ring: VdpaRing;
   readonly kickFd: number;
   readonly callFd: number | undefined;
-  /** That ring's used index. */
+  /** That ring's indices. */
+  readonly availableIndex: number;
   readonly usedIndex: number;
   /** The device is running. Buffers may be waiting with no kick to come. */
   open(): void;
@@ -25,6 +26,9 @@ export function directRoute(ring: GuestRing): Route {
     ring,
     kickFd,
     callFd: ring.call.fd,
+    get availableIndex() {
+      return ring.availableIndex;
+    },
     get usedIndex() {
       return ring.usedIndex;
     },

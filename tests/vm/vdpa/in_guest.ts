@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { serveVdpa } from "../../../core/offload/vdpa/mod.ts";
 import { Driver, SharedMemory } from "../../../mod.ts";
+import { writeBlocks } from "../../support/block_requests.ts";
 import { assertBytes, cat, fromHex, pattern, u64 } from "../../support/bytes.ts";
 import { until, within } from "../../support/wait.ts";
 import { attach, contents, diskSteps, expectPage, readInto } from "./disk_steps.ts";
@@ -235,5 +236,38 @@ Deno.test("the library, with a slow disk that cannot be suspended", async (t) =>
   await t.step("memory that is not whole pages is refused", async () => {
     await using _driver = await Driver.attach(socket, { memorySize: MEMORY_SIZE + 512 });
     assert.match(errors[0].message, /^Queue 0 is stopped: the 0x800200 bytes of memory at 0x0 are not whole pages/);
+  });
+});
+
+Deno.test("the block simulator with pinned memory, as hardware has it", async (t) => {
+  const reload = "rmmod vdpa_sim_net vdpa_sim_blk vdpa_sim && cd /simulators && insmod 1.ko use_va=0 && insmod 2.ko";
+  await using shell = spawn("sh", "-c", reload);
+  assert.ok((await shell.status).success);
+  const errors = [];
+  const socket = "/tmp/pinned.sock";
+  const device = await addDevice("pinned", "vdpasim_blk");
+  await using _server = serveVdpa({ socketPath: socket, device, onError: (error) => errors.push(error) });
+  await using driver = await attach({ socket }, { memorySize: 2 ** 20 });
+  /** Memory whose neighbouring pages are not neighbours in the host. */
+  function scattered(pages) {
+    const memory = new SharedMemory(pages * PAGE, 2 ** 32);
+    for (const first of [0, 1]) for (let page = first; page < pages; page += 2) memory.bytes[page * PAGE] = 1;
+    return memory;
+  }
+
+  await t.step("data reaches memory that is in many pieces", async () => {
+    using extra = scattered(1024);
+    await driver.frontend.setMemory([driver.memory, extra]);
+    assert.equal(await within(writeBlocks(driver.queues[0], 0, contents(9)), WAIT_MS), 0);
+    assert.equal(await readInto(driver, driver.queues[0], 0, [{ address: 2 ** 32 + 100, length: PAGE }]), 0);
+    assertBytes(extra.bytes.subarray(100, 100 + PAGE), contents(9));
+    assert.deepEqual(errors, []);
+  });
+
+  await t.step("memory in more pieces than the kernel takes is refused, with the remedy", async () => {
+    using extra = scattered(3072);
+    await driver.frontend.setMemory([driver.memory, extra]);
+    await until(() => errors.length > 0, WAIT_MS);
+    assert.match(errors[0].message, /ulimit -l\. If it is in too many pieces, use huge pages/);
   });
 });

@@ -99,6 +99,32 @@ test("a device that never finishes a request is reset in time, and gets the requ
   await until(() => request.length === 8);
 });
 
+for (const relayed of [false, true]) {
+  test(`a stop waits for a device that does not tell its position, ${relayed ? "relayed" : "direct"}`, async () => {
+    await using rig = await vdpaRig({ canSuspend: false, getBase: () => undefined }, {}, 10_000);
+    if (relayed) await rig.startLogging();
+    const request = rig.add([], [rig.driver.allocate(8)]);
+    const taken = await rig.vdpa.take();
+    let kicks = 0;
+    rig.vdpa.setKick = (_, fd) => void (fd !== undefined && kicks++);
+    const paused = rig.driver.pause();
+    await until(() => kicks > 2);
+    rig.vdpa.use(taken, 8);
+    await paused;
+    await until(() => request.length === 8);
+    assert.deepEqual([rig.vdpa.status, rig.errors], [0, []]);
+  });
+}
+
+test("the device gets an empty table, then all memory in one batch, and none if nothing has changed", async () => {
+  await using rig = await vdpaRig({ canResume: true });
+  await until(() => rig.vdpa.running);
+  await rig.driver.pause();
+  await rig.driver.resume();
+  await until(() => rig.vdpa.running);
+  assert.deepEqual(rig.vdpa.tables, [0, 1]);
+});
+
 test("a device that refuses the features is reported, and its queues fail", async () => {
   await using rig = await vdpaRig({ getStatus: () => 3 });
   await assert.rejects(rig.driver.queues[0].request([], 1), /Cannot use queue 0/);

@@ -29,6 +29,8 @@ class FakeVdpa {
   config = new Uint8Array(4);
   rings = [];
   mappings = new Map();
+  /** How many mappings there were at the end of each batch. */
+  tables = [];
 
   get running() {
     return (this.status & DRIVER_OK) !== 0 && !this.suspended;
@@ -54,6 +56,10 @@ class FakeVdpa {
   setCall = (index, fd) => void (this.rings[index] && (this.rings[index].call = fd));
   getBase = (index) => this.rings[index].base;
   map = (iova, size, address) => void this.mappings.set(iova, { size, address });
+  batch(changes) {
+    changes();
+    this.tables.push(this.mappings.size);
+  }
   unmap = (iova) => assert.ok(this.mappings.delete(iova));
 
   at(iova, length) {
@@ -87,13 +93,13 @@ class FakeVdpa {
 }
 
 /** A fake device with these `traits`, its server and a driver. */
-export async function vdpaRig(traits = {}, driverOptions = {}) {
+export async function vdpaRig(traits = {}, driverOptions = {}, stopTimeoutMs = 50) {
   await using stack = new AsyncDisposableStack();
   const vdpa = Object.assign(new FakeVdpa(), traits);
   const errors = [];
   const report = (error) => void errors.push(error.message);
   const socketPath = stack.use(tempDir()).join("s");
-  const shared = { vdpa, profile: new Profile(vdpa), stopTimeoutMs: 50, report };
+  const shared = { vdpa, profile: new Profile(vdpa), stopTimeoutMs, report };
   const server = stack.use(V.serve({ socketPath, onError: report, device: (c) => createDevice(shared, c) }));
   const driver = stack.use(await V.Driver.attach(socketPath, { memorySize: MEMORY_SIZE, ...driverOptions }));
   const log = stack.use(new V.SharedMemory(4096));

@@ -20,10 +20,13 @@ export const COMMON_FLAGS = {
   "print-capabilities": { help: "Print the capabilities as JSON" },
 } as const satisfies Flags;
 
+/** The switches that mean nothing to a VDUSE device. */
+export const SOCKET_SWITCHES = ["client", "iommu", "postcopy", "xen"] as const;
+
 /** The flag of a back end that has the option `vduse`. */
 export const VDUSE_FLAG = {
   value: "NAME",
-  excludes: ["socket-path", "fd", "client", "postcopy", "xen"],
+  excludes: ["socket-path", "fd", ...SOCKET_SWITCHES],
   help: "Serve this host's own kernel, as the VDUSE device NAME, in place of a socket",
 } as const satisfies Flag;
 

@@ -21,7 +21,7 @@ import {
 } from "../../mod.ts";
 import { UsageError } from "./args.ts";
 import type { Backend, BackendOptions, BackendSocket } from "./backend.ts";
-import type { CommonValues } from "./common_flags.ts";
+import { type CommonValues, SOCKET_SWITCHES } from "./common_flags.ts";
 import type { Flags } from "./flags.ts";
 import { greeting } from "./greeting.ts";
 import { type Log, LOG_LEVELS, type LogLevel, printLine, RateLimitedLog, STDOUT } from "./log.ts";
@@ -67,6 +67,7 @@ export class RunningBackend implements Backend {
     if (starting) await starting;
     if (this.#state === "stopping") return;
     if (this.#served.length === 0) throw new TypeError("Cannot run a back end: `start` has not called `backend.serve`");
+    this.#refuseUnusedSwitches();
     this.#state = "serving";
     const { pidfile, client } = this.#flags;
     if (pidfile !== undefined) this.use(writePidfile(pidfile));
@@ -79,6 +80,13 @@ export class RunningBackend implements Backend {
     }
     await Promise.all(this.#served.map(({ server }) => server.finished));
     this.stop();
+  }
+
+  /** A program that names its own VDUSE devices may have sockets beside them, and only its `start` shows whether it does. */
+  #refuseUnusedSwitches(): void {
+    if (this.#served.some(({ socket }) => socket.vduse === undefined)) return;
+    const given = SOCKET_SWITCHES.find((name) => this.#flags[name]);
+    if (given) throw new UsageError(`--${given} cannot be used with VDUSE alone: it is for sockets`);
   }
 
   #runTask(task: () => void | Promise<void>): void {
@@ -107,7 +115,8 @@ export class RunningBackend implements Backend {
     if (this.#state !== "starting") throw new TypeError("Cannot serve: `start` is over");
     const isNamed = (given.socketPath ?? given.fd ?? given.vduse) !== undefined;
     const { socketPath, fd, vduse } = isNamed ? given : this.#socketFromFlags();
-    const { client, iommu, postcopy, xen, trace } = this.#flags;
+    const { trace } = this.#flags;
+    const { client = false, iommu, postcopy, xen }: Partial<CommonValues> = vduse === undefined ? this.#flags : {};
     const log = this.log(socketPath ?? vduse ?? `fd ${fd}`);
     const [connected, disconnected] = vduse === undefined
       ? ["A front end has connected", "The front end has left"]
@@ -118,7 +127,7 @@ export class RunningBackend implements Backend {
       ...socketPath !== undefined && { socketPath },
       ...fd !== undefined && { fd },
       ...vduse !== undefined && { vduse },
-      client: client && vduse === undefined,
+      client,
       enableFeatures: iommu ? VIRTIO_F_ACCESS_PLATFORM : 0n,
       enableProtocolFeatures: (postcopy ? VHOST_USER_PROTOCOL_F_PAGEFAULT : 0n)
         | (xen ? VHOST_USER_PROTOCOL_F_XEN_MMAP : 0n),

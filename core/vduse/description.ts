@@ -59,6 +59,20 @@ export interface FeatureChanges {
   readonly disableFeatures?: bigint;
 }
 
+/** The options of `serve` that only a socket can use. */
+interface SocketChoices {
+  readonly socketPath?: string;
+  readonly fd?: number;
+  readonly client?: boolean;
+  readonly enableProtocolFeatures?: bigint;
+}
+
+export function refuseSocketOptions({ socketPath, fd, client, enableProtocolFeatures }: SocketChoices): void {
+  const given = { socketPath: socketPath !== undefined, fd: fd !== undefined, client, enableProtocolFeatures };
+  const [stray] = Object.entries(given).find(([, value]) => value) ?? [];
+  if (stray) throw new TypeError(`Cannot serve: \`vduse\` cannot be used with \`${stray}\``);
+}
+
 /** The name becomes that of a file, and a word of the commands that messages suggest. */
 export function checkName(name: string): void {
   const isRight = typeof name === "string" && /^\w[\w.-]*$/.test(name) && name.length < VDUSE_NAME_MAX;

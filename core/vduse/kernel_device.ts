@@ -92,7 +92,7 @@ export class KernelDevice {
   }
 
   /** The kernel does not say what type a device has or what it offers. These are the differences that show. */
-  #checkSameAs({ queueCount, features }: Description): void {
+  #checkSameAs({ queueCount, features, config }: Description): void {
     const refuse = (reason: string): never => {
       throw new Error(
         `Cannot take over the VDUSE device ${this.name}: ${reason}.`
@@ -104,6 +104,13 @@ export class KernelDevice {
     if (!hasQueue(0)) refuse("the kernel has given up on it, because a message went unanswered");
     if (!hasQueue(queueCount - 1) || hasQueue(queueCount)) refuse("it was created with another count of queues");
     if (this.driverFeatures() & ~features) refuse("its driver uses features that are not offered now");
+    // This comes last, since it changes the device.
+    try {
+      this.setConfig(config);
+    } catch (error) {
+      if (!SystemError.is(error, "EINVAL")) throw error;
+      refuse("it was created with a smaller configuration space");
+    }
   }
 
   get #encodedName(): Uint8Array<ArrayBuffer> {

@@ -115,7 +115,6 @@ export class VduseService {
 
   /** Carries on for a driver that an earlier process has served. */
   async #resume(): Promise<void> {
-    this.#copyConfig();
     // No call gives the status, but this one succeeds only with DRIVER_OK. The configuration may well have changed too.
     if (this.#kernel.interruptForConfig()) await this.#setStatus(FEATURES_OK | DRIVER_OK);
   }

@@ -71,11 +71,34 @@ sceneTest("the option vduse adds a flag that stands in place of the socket", asy
   const start = program(scene, source);
   const refusal = (message) => [2, "", `disk: ${message}\n`];
   assert.deepEqual(await outcome(start()), refusal("SOCKET is required, or else --vduse. See --help"));
-  assert.deepEqual(await outcome(start("--vduse=a", "--client")), refusal("--vduse cannot be used with --client"));
+  for (const flag of ["--client", "--iommu", "--postcopy", "--xen"]) {
+    assert.deepEqual(await outcome(start("--vduse=a", flag)), refusal(`--vduse cannot be used with ${flag}`));
+  }
   // A device with no type is refused before the kernel is asked.
   const [status, , stderr] = await outcome(start("--vduse=a"));
   assert.match(stderr, /^disk: Cannot serve the device through VDUSE: it has no `deviceId`/);
   assert.equal(status, 1);
+});
+
+sceneTest("the flags for sockets do not reach a VDUSE device, and are refused if there is no socket", async (scene) => {
+  const source = `${IMPORTS}
+    const createServer = ({ client, enableFeatures, enableProtocolFeatures }) => {
+      console.log([client, enableFeatures > 0n, enableProtocolFeatures > 0n].includes(true));
+      return { finished: Promise.resolve(), [Symbol.dispose]() {} };
+    };
+    await runBackend({
+      name: "ports",
+      start(flags, backend) {
+        backend.serve(createServer, { vduse: "a" });
+        if (flags["socket-path"]) backend.serve(createServer);
+      },
+    });`;
+  const start = program(scene, source);
+  for (const flag of ["--client", "--iommu", "--postcopy", "--xen"]) {
+    const [mixed, alone] = await Promise.all([start(flag, "--socket-path=s"), start(flag)].map(outcome));
+    assert.deepEqual(mixed.slice(0, 2), [0, "false\ntrue\n"]);
+    assert.deepEqual(alone, [2, "false\n", `ports: ${flag} cannot be used with VDUSE alone: it is for sockets\n`]);
+  }
 });
 
 sceneTest("the types of the flags follow from their declarations", async (scene) => {

@@ -2,12 +2,12 @@
 import assert from "node:assert/strict";
 import { VHOST_ACCESS_RO, VHOST_ACCESS_RW, VHOST_ACCESS_WO } from "../../core/memory/address_space.ts";
 import { MAX_REGIONS } from "../../core/memory/guest_memory.ts";
-import { checkName, describe } from "../../core/vduse/description.ts";
+import { checkName, describe, refuseSocketOptions } from "../../core/vduse/description.ts";
 import { IovaMemory } from "../../core/vduse/iova_memory.ts";
 import { featuresToOffer, VIRTIO_NET_F_CTRL_VQ } from "../../devices/net/features.ts";
 import { Fd } from "../../ffi/libc/fd.ts";
 import { memfd } from "../../ffi/libc/mapping.ts";
-import { VIRTIO_F_ACCESS_PLATFORM, VIRTIO_F_RING_PACKED } from "../../mod.ts";
+import { VHOST_USER_PROTOCOL_F_XEN_MMAP, VIRTIO_F_ACCESS_PLATFORM, VIRTIO_F_RING_PACKED } from "../../mod.ts";
 import { test } from "../support/mod.ts";
 
 const disk = { deviceId: 2, queues: [() => {}] };
@@ -27,6 +27,19 @@ test("a name must be fit for a file and a command line", () => {
   for (const name of ["", "..", "a/b", "-a", "a b", "control", "x".repeat(256), 3]) {
     assert.throws(() => checkName(name), /^TypeError: Cannot serve: `vduse` must be a name/);
   }
+});
+
+test("the options for a socket are refused by name", () => {
+  const refuses = (name, value) =>
+    assert.throws(() => refuseSocketOptions({ [name]: value }), {
+      name: "TypeError",
+      message: `Cannot serve: \`vduse\` cannot be used with \`${name}\``,
+    });
+  refuses("socketPath", "");
+  refuses("fd", 0);
+  refuses("client", true);
+  refuses("enableProtocolFeatures", VHOST_USER_PROTOCOL_F_XEN_MMAP);
+  refuseSocketOptions({ client: false, enableProtocolFeatures: 0n });
 });
 
 test("a network device loses its control queue, and exactly the features that need it", () => {

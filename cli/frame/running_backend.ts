@@ -9,6 +9,7 @@
  */
 import { checkType } from "../../core/arguments.ts";
 import { reactor } from "../../core/reactor.ts";
+import { DeviceLostError } from "../../core/vduse/vduse_service.ts";
 import { ignoreInspectorSignal } from "../../ffi/libc/inspector_signal.ts";
 import { getenv } from "../../ffi/libc/libc.ts";
 import {
@@ -41,6 +42,7 @@ export class RunningBackend implements Backend {
   readonly #ended = Promise.withResolvers<void>();
   #state: "starting" | "serving" | "stopping" = "starting";
   #handlesSignals = false;
+  #hasLostDevice = false;
 
   constructor(options: Options, flags: CommonValues) {
     this.#options = options;
@@ -79,6 +81,7 @@ export class RunningBackend implements Backend {
       log.write("info", greeting(socket, client));
     }
     await Promise.all(this.#served.map(({ server }) => server.finished));
+    if (this.#hasLostDevice) throw new Error("No device is left to serve");
     this.stop();
   }
 
@@ -133,7 +136,10 @@ export class RunningBackend implements Backend {
         | (xen ? VHOST_USER_PROTOCOL_F_XEN_MMAP : 0n),
       onConnect: () => log.write("info", connected),
       onDisconnect: () => log.write("info", disconnected),
-      onError: (error) => log.write("error", log.enabled("debug") && error.stack || error.message),
+      onError: (error) => {
+        this.#hasLostDevice ||= error instanceof DeviceLostError;
+        log.write("error", log.enabled("debug") && error.stack || error.message);
+      },
       onTrace: trace || log.enabled("trace") ? (line) => log.writeAlways("trace", line) : undefined,
     }, log);
     checkType("serve", "createServer(options)", server, server?.finished instanceof Promise, "a server");

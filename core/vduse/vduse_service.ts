@@ -1,6 +1,6 @@
 import type { Connection, Device } from "../device/device.ts";
 import { Lifecycle } from "../device/lifecycle.ts";
-import { GuestError, hex, inContext } from "../errors.ts";
+import { GuestError, hex, inContext, toError } from "../errors.ts";
 import { FEATURE_NAMES, nameBits } from "../protocol/features.ts";
 import { Readiness, watch } from "../reactor.ts";
 import { checkName, configOf, describe, type Description, type FeatureChanges } from "./description.ts";
@@ -30,6 +30,9 @@ export interface VduseOptions {
   /** The device exists, a driver has started it, or that driver has let go of it. */
   readonly tell: (event: "onListen" | "onConnect" | "onDisconnect") => void;
 }
+
+/** What is reported when the server ends although nobody has asked it to. */
+export class DeviceLostError extends Error {}
 
 /** A control message, decoded. `run` gives the payload of the answer, if it has one. */
 interface Command {
@@ -72,7 +75,9 @@ export class VduseService {
   /** Serves until {@link stop}, and then releases everything. */
   async run(): Promise<void> {
     const { name, report, tell } = this.#options;
-    await this.#serve().catch((error) => report(inContext(`The VDUSE device ${name} has stopped`, error)));
+    await this.#serve().catch((cause) =>
+      report(new DeviceLostError(`The VDUSE device ${name} has stopped: ${toError(cause).message}`, { cause }))
+    );
     // Requests that are under way stay on their rings, for the next process.
     await this.#lifecycle.close(() => this.#rings?.[Symbol.dispose]());
     const destroyed = this.#kernel.close();

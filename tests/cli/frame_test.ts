@@ -101,6 +101,21 @@ sceneTest("the flags for sockets do not reach a VDUSE device, and are refused if
   }
 });
 
+sceneTest("a program whose last VDUSE device is lost ends with status 1", async (scene) => {
+  const source = `${IMPORTS}
+    import { DeviceLostError } from "${ROOT}core/vduse/vduse_service.ts";
+    const createServer = ({ onError }) => {
+      onError(Deno.args.length > 0 ? new DeviceLostError("lost") : new Error("survived"));
+      return { finished: Promise.resolve(), [Symbol.dispose]() {} };
+    };
+    await runBackend({ name: "disk", start: (_, backend) => void backend.serve(createServer, { vduse: "a" }) }, []);`;
+  const start = program(scene, source);
+  assert.equal(await start().exited(), 0);
+  const [status, , stderr] = await outcome(start("lose"));
+  assert.match(stderr, /ERROR a: lost\n[^]*^disk: No device is left to serve\n$/m);
+  assert.equal(status, 1);
+});
+
 sceneTest("the types of the flags follow from their declarations", async (scene) => {
   const start = program(
     scene,

@@ -90,7 +90,7 @@ await testOn("sid", "VDUSE", async (t) => {
 
   await t.step("the library's tests pass inside the guest", async () => {
     const output = await guest.run(`${inProject}; deno test -A --no-check ${INNER}`, { timeoutMs: INNER_TIMEOUT_MS });
-    assert.match(output, /\bok \| 6 passed \(4 steps\) \| 0 failed \(/);
+    assert.match(output, /\bok \| 6 passed \(7 steps\) \| 0 failed \(/);
   });
 
   await t.step("the block example removes its device at the end", async () => {

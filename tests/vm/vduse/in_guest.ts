@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { existsSync } from "node:fs";
+import { DeviceLostError } from "../../../core/vduse/vduse_service.ts";
 import { libc } from "../../../ffi/libc/libc.ts";
 import { le32, le64, serve, struct, VIRTIO_F_EVENT_IDX } from "../../../mod.ts";
 import { until } from "../harness/wait.ts";
@@ -99,6 +100,7 @@ Deno.test("a device that is on the bus outlasts its server, and only its like ca
   await until("a read to wait", () => /^\s*1\b/.test(Deno.readTextFileSync("/sys/block/vda/inflight")));
   assert.throws(() => start(zeros({ queues: [() => {}, () => {}] })), /another count of queues\. .* vdpa dev del c$/);
   assert.throws(() => start(zeros(), { disableFeatures: VIRTIO_F_EVENT_IDX }), /uses features that are not offered/);
+  assert.throws(() => start(zeros({ config: new Uint8Array(16) })), /a smaller configuration space\. .* dev del c$/);
   await using second = start();
   assert.equal(await reading, "4096");
   await second.shutdown();
@@ -122,7 +124,7 @@ Deno.test("a server that was too slow for the kernel says so, and ends", async (
     vduse: "d",
     device: zeros(),
     onListen: listening.resolve,
-    onError: ({ message }) => errors.push(message),
+    onError: (error) => errors.push(error),
   });
   const script = "echo 1 >/sys/class/vduse/d/msg_timeout; vdpa dev add name d mgmtdev vduse;"
     + " echo d >/sys/bus/vdpa/drivers/virtio_vdpa/bind; vdpa dev del d";
@@ -130,7 +132,8 @@ Deno.test("a server that was too slow for the kernel says so, and ends", async (
   // This holds up the thread, so the server cannot answer.
   new Deno.Command("sh", { args: ["-c", script] }).outputSync();
   await server.finished;
-  assert.match(errors.join("\n"), /^The VDUSE device d has stopped: the kernel has given up on it[^\n]*$/);
+  assert.ok(errors[0] instanceof DeviceLostError);
+  assert.match(errors.join("\n"), /^Error: The VDUSE device d has stopped: the kernel has given up on it[^\n]*$/);
   assert.ok(!existsSync("/dev/vduse/d"));
 });
 
@@ -215,6 +218,55 @@ Deno.test("requests that a device holds", async (t) => {
     assert.deepEqual(await receive(queue), ["hold 3", "fast 1", "fast 2", "meanwhile"]);
     assert.deepEqual(log().match(/(?<=took ).*/g), ["hold 3", "fast 1", "fast 2", "meanwhile"]);
     assert.equal(queue.base, 5);
+  });
+
+  await sh("cd /sys/bus/vdpa/drivers; echo disk0 >vhost_vdpa/unbind; echo disk0 >virtio_vdpa/bind");
+  const diskPid = Number(Deno.readTextFileSync("/tmp/disk.pid"));
+  using _resume = { [Symbol.dispose]: () => Deno.kill(diskPid, "SIGCONT") };
+
+  /** Stops the block example, and sends a read of it and a request that overtakes the read. Returns their answers. */
+  async function stallRead(mebibyte: number): Promise<string[]> {
+    const [data, later] = [`data at ${mebibyte}`.padEnd(64, "."), `after ${mebibyte}`];
+    await sh(`echo '${data}' | dd of=/tmp/disk.img bs=1M seek=${mebibyte} conv=notrunc; kill -STOP ${diskPid}`);
+    const usedBefore = queue.usedIndex;
+    send(queue, `read ${mebibyte << 20}`, later);
+    await logged(`took ${later}`);
+    await until("the read to wait", () => /^\s*[1-9]/.test(Deno.readTextFileSync("/sys/block/vda/inflight")));
+    assert.equal(queue.usedIndex, usedBefore);
+    return [data, later];
+  }
+
+  /** Makes a call that blocks this thread, while the block example is about to carry on. */
+  async function whileDiskResumes(call: () => void): Promise<void> {
+    const resumed = sh(`sleep 1; kill -CONT ${diskPid}`);
+    call();
+    await resumed;
+  }
+
+  await t.step("finish their file I/O before UPDATE_IOTLB is answered", async () => {
+    const answers = await stallRead(40);
+    await whileDiskResumes(() => {
+      driver.map(0);
+      assert.ok(Buffer.from(queue.buffers).includes(answers[0]));
+    });
+    assert.deepEqual(await receive(queue), answers);
+  });
+
+  await t.step("are served again after SIGKILL during their file I/O, with a new table meanwhile", async () => {
+    const answers = await stallRead(48);
+    Deno.kill(Number(pid), "SIGKILL");
+    const starting = start("");
+    await whileDiskResumes(() => driver.map(0));
+    pid = await starting;
+    assert.deepEqual(await receive(queue), answers);
+  });
+
+  await t.step("finish their file I/O before a reset is answered", async () => {
+    const [data] = await stallRead(56);
+    await whileDiskResumes(() => {
+      driver.setStatus(0);
+      assert.ok(Buffer.from(queue.buffers).includes(data));
+    });
   });
 
   driver[Symbol.dispose]();

@@ -7,6 +7,7 @@ import type { Connection, Device } from "../device/device.ts";
 import { inContext, toError } from "../errors.ts";
 import { REQUESTS } from "../protocol/requests.ts";
 import { errorReporter, guard } from "../reporting.ts";
+import { refuseSocketOptions } from "../vduse/description.ts";
 import { VduseService } from "../vduse/vduse_service.ts";
 import { checkFeatureOptions, type FeatureOptions } from "./offer.ts";
 import { Session } from "./session.ts";
@@ -24,7 +25,7 @@ export interface SocketOptions extends FeatureOptions {
   /**
    * Serve the kernel that this process runs on, as the VDUSE device of this name, in place of a socket. One that an
    * earlier process has left is taken over. The device is created before `serve` returns, needs a `deviceId`, and
-   * serves one driver after another. Protocol features do not apply.
+   * serves one driver after another. It cannot be used with `client` or `enableProtocolFeatures`.
    */
   vduse?: string;
   /**
@@ -134,9 +135,6 @@ function openService(options: ServeOptions): Service {
     tell: (name) => guard(() => options[name]?.(), (error) => report(inContext(`${name} failed`, error))),
   };
   if (vduse === undefined) return new SocketService(options, callbacks);
-  if (options.socketPath !== undefined || options.fd !== undefined || options.client) {
-    throw new TypeError("Cannot serve: `vduse` cannot be used with `socketPath`, `fd` or `client`");
-  }
   return new VduseService({ ...callbacks, name: vduse, createDevice: device, features: options, busyPoll: poll });
 }
 
@@ -231,6 +229,7 @@ function checkOptions(options: ServeOptions): void {
   checkType("serve", "device", device, typeof device === "function", "a function");
   checkType("serve", "socketPath", socketPath, typeof socketPath === "string", "a string");
   checkType("serve", "fd", fd, Number.isInteger(fd), "a whole number");
+  if (options.vduse !== undefined) refuseSocketOptions(options);
   checkFeatureOptions(options);
 }
 

@@ -1,7 +1,6 @@
 import { GuestError } from "../errors.ts";
 import { type AddressSpace, type Span, VHOST_ACCESS_RO, VHOST_ACCESS_WO } from "../memory/address_space.ts";
 import type { DirtyLog } from "../memory/dirty_log.ts";
-import type { GuestMemory } from "../memory/guest_memory.ts";
 import type { Region } from "../memory/region.ts";
 import { Transfers } from "./transfers.ts";
 
@@ -163,11 +162,11 @@ export class Element {
   }
 
   /** Finds the bytes again after the memory table has changed. A segment whose memory is gone throws when it is used. */
-  relocate(memory: GuestMemory): void {
+  relocate(memory: AddressSpace): void {
     for (let i = 0, start = 0; i < this.#count; start = this.#bounds[2 * i++]) {
       if (this.#regions[i].mapped) continue;
       const guestAddress = this.#regions[i].guestAddress + this.offsetOf(i, start);
-      const window = memory.find(guestAddress);
+      const window = memory.find(guestAddress, start < this.readable ? VHOST_ACCESS_RO : VHOST_ACCESS_WO);
       if (!window || guestAddress + this.spanOf(i, start, Infinity) > window.end) continue;
       this.#regions[i] = window.region;
       this.#bounds[2 * i + 1] = guestAddress + window.delta - start;

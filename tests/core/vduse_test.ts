@@ -2,12 +2,13 @@
 import assert from "node:assert/strict";
 import { VHOST_ACCESS_RO, VHOST_ACCESS_RW, VHOST_ACCESS_WO } from "../../core/memory/address_space.ts";
 import { MAX_REGIONS } from "../../core/memory/guest_memory.ts";
+import { Element } from "../../core/queue/element.ts";
 import { checkName, describe, refuseSocketOptions } from "../../core/vduse/description.ts";
 import { IovaMemory } from "../../core/vduse/iova_memory.ts";
 import { featuresToOffer, VIRTIO_NET_F_CTRL_VQ } from "../../devices/net/features.ts";
 import { Fd } from "../../ffi/libc/fd.ts";
 import { memfd } from "../../ffi/libc/mapping.ts";
-import { VHOST_USER_PROTOCOL_F_XEN_MMAP, VIRTIO_F_ACCESS_PLATFORM, VIRTIO_F_RING_PACKED } from "../../mod.ts";
+import { serve, VHOST_USER_PROTOCOL_F_XEN_MMAP, VIRTIO_F_ACCESS_PLATFORM, VIRTIO_F_RING_PACKED } from "../../mod.ts";
 import { test } from "../support/mod.ts";
 
 const disk = { deviceId: 2, queues: [() => {}] };
@@ -39,6 +40,13 @@ test("the options for a socket are refused by name", () => {
   refuses("fd", 0);
   refuses("client", true);
   refuses("enableProtocolFeatures", VHOST_USER_PROTOCOL_F_XEN_MMAP);
+  // This comes before the check for a Xen host.
+  const options = {
+    vduse: "a",
+    enableProtocolFeatures: VHOST_USER_PROTOCOL_F_XEN_MMAP,
+    device: () => ({ queues: [] }),
+  };
+  assert.throws(() => serve(options), /cannot be used with `enableProtocolFeatures`/);
   refuseSocketOptions({ client: false, enableProtocolFeatures: 0n });
 });
 
@@ -77,6 +85,22 @@ test("memory is mapped on demand, with the driver's permissions", () => {
   assert.throws(() => memory.resolve(5, VHOST_ACCESS_WO), /GuestError: the driver does not allow writing at 0x5/);
   assert.throws(() => memory.resolve(PAGE, VHOST_ACCESS_RO), /GuestError: the driver has mapped nothing at 0x10000/);
   assert.equal(memory.find(PAGE), undefined);
+});
+
+test("a held request cannot write to memory that has become read-only", () => {
+  using file = memfd("test", PAGE);
+  let perm = VHOST_ACCESS_RW;
+  using memory = memoryOver(file, () => [0, PAGE, perm]);
+  const element = new Element();
+  for (const writable of [false, true]) {
+    element.begin(writable);
+    element.appendRange(memory, 0, 16);
+  }
+  perm = VHOST_ACCESS_RO;
+  memory.invalidate(0n, BigInt(PAGE));
+  element.relocate(memory);
+  assert.ok(element.regionOf(0).mapped);
+  assert.throws(() => element.regionOf(1), /its memory was removed/);
 });
 
 test("a range that is newer than its neighbours does not unmap them before they are invalidated", () => {

@@ -1,6 +1,7 @@
 /** The `vhostkit` command: the tools, and each back end as a subcommand. */
 import { can } from "./can.ts";
 import { VERSION } from "./common/options.ts";
+import { console as serialConsole } from "./console.ts";
 import { crypto } from "./crypto.ts";
 import { unknown, UsageError } from "./frame/args.ts";
 import { type BackendOptions, type Flags, runBackend } from "./frame/mod.ts";
@@ -10,6 +11,7 @@ import { withCapsetFlag } from "./gpu/settings.ts";
 import { input } from "./input.ts";
 import { net } from "./net.ts";
 import { probe } from "./probe.ts";
+import { rng } from "./rng.ts";
 import { vdpa } from "./vdpa.ts";
 import { vsock } from "./vsock.ts";
 
@@ -30,10 +32,12 @@ function backendCommand<F extends Flags>(
 const COMMANDS = new Map<string, Command>([
   ["probe", { summary: probe.summary, run: (name, args) => runProgram({ ...probe, name }, args) }],
   ["can", backendCommand(can)],
+  ["console", backendCommand(serialConsole)],
   ["crypto", backendCommand(crypto)],
   ["gpu", backendCommand(gpu, withCapsetFlag)],
   ["input", backendCommand(input)],
   ["net", backendCommand(net)],
+  ["rng", backendCommand(rng)],
   ["vdpa", backendCommand(vdpa)],
   ["vsock", backendCommand(vsock)],
 ]);

@@ -125,6 +125,17 @@ const SOURCES = {
     "A MAC's key": "devices/crypto/session_message.ts MAX_AUTH_KEY_BYTES",
     "The source of a request": "devices/crypto/data_queue.ts MAX_DATA_BYTES",
   },
+  Serial: {
+    "Ports of a console device": "devices/console/server.ts MAX_PORTS",
+    "A port's name": "devices/console/server.ts MAX_NAME_BYTES",
+    "A port's unread output, not counting the last write": "devices/console/port.ts MAX_UNREAD_BYTES",
+    "Clients of a port's socket": "cli/console/port_socket.ts MAX_CLIENTS",
+    "Keys that are typed ahead of the guest": "cli/console/terminal.ts MAX_TYPE_AHEAD_BYTES",
+    "Time for the last output when a client or the program ends": "cli/console/linger.ts LINGER_MS",
+  },
+  rng: {
+    "Bytes for one request": "devices/rng/supply.ts MAX_REQUEST_BYTES",
+  },
   vDPA: {
     "Time for requests at a stop, without suspending": "core/offload/vdpa/server.ts DEFAULT_STOP_TIMEOUT_MS",
   },

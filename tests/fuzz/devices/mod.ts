@@ -1,9 +1,11 @@
 import { can } from "./can.ts";
+import { serialConsole } from "./console.ts";
 import { crypto } from "./crypto.ts";
 import { gpu } from "./gpu.ts";
 import { input } from "./input.ts";
 import { net } from "./net.ts";
+import { rng } from "./rng.ts";
 import { vsock } from "./vsock.ts";
 
 export { echo } from "./echo.ts";
-export const DEVICES = { vsock, net, can, input, gpu, crypto };
+export const DEVICES = { vsock, net, can, input, gpu, crypto, console: serialConsole, rng };

@@ -1,7 +1,7 @@
 import { GuestError, ProtocolError } from "../../../mod.ts";
 
 /** Checks that the product makes on purpose with a built-in class, before it blames the peer for them. */
-const DELIBERATE = /^Cannot (map \d+ bytes|use MTU)|^the payload has/;
+const DELIBERATE = /^Cannot (map \d+ bytes|use MTU|load (a vsock|the device's) state)|^the payload has/;
 
 /** A limit that a program on the host has passed, which is no peer's fault. */
 const HOST_LIMIT = /is reset: a message of \d+ bytes is longer than the guest's buffer/;

@@ -17,6 +17,8 @@ export const BACK_ENDS: Record<string, [flags: (path: string) => string[], queue
   // 16 pairs and the control queue.
   net: [(path) => ["--socket-path", `${path}0`, "--pcap", `${path}.pcap`], 33],
   crypto: [(path) => ["--socket-path", `${path}0`], 64],
+  console: [(path) => ["--socket-path", path], 4],
+  rng: [(path) => ["--socket-path", path], 1],
 };
 
 export class User extends AsyncDisposableStack {

@@ -27,7 +27,7 @@ const FIRMWARE = `
   }`;
 const [READY_ID, TEMPERATURE_ID] = [0x001, 0x100];
 
-Deno.test("the fan runs while the board is hot", { timeout: 20 * 60_000 }, async (t) => {
+Deno.test("the fan runs while the board is hot", async (t) => {
   // The board.
   const button = new GpioLine({ pull: "up" });
   const fan = new GpioLine();
@@ -49,8 +49,10 @@ Deno.test("the fan runs while the board is hot", { timeout: 20 * 60_000 }, async
     -device vhost-user-test-device-pci,chardev=can,virtio-id=36,num_vqs=3,config_size=16`.trim().split(/\s+/);
   await using guest = await bootGuest({ qemuArgs });
 
-  // If the firmware ends or hangs, whatever the test is waiting for fails with the firmware's output.
-  const failure = guest.run(FIRMWARE).then((output) => assert.fail(`The firmware has ended: ${output}`));
+  // If the firmware ends or the time is up, whatever the test is waiting for fails with the firmware's output.
+  const failure = guest.run(FIRMWARE, { timeoutMs: 120_000 }).then((output) =>
+    assert.fail(`The firmware has ended: ${output}`)
+  );
   const expect = <T>(event: Promise<T>): Promise<T> => Promise.race([event, failure]);
   assert.equal((await expect(dashboard.receive())).id, READY_ID);
 

@@ -1,5 +1,5 @@
 /** The virtio device: the driver's requests, and its interrupts. */
-import { type Chain, type Connection, type Device, GuestError, type Queue } from "../../mod.ts";
+import { type Chain, type Connection, type Device, GuestError } from "../../mod.ts";
 import { type Pin, type Settings, UNUSED } from "./pin.ts";
 import {
   Config,
@@ -46,7 +46,10 @@ export function gpioDevice(pins: readonly Pin[], connection: Connection, report:
     if (request.writable < size) {
       throw new GuestError(`the response has ${size} bytes, and room for ${request.writable}`);
     }
-    if (wantsNames) return request.writeUint8(STATUS.OK), request.write(names);
+    if (wantsNames) {
+      request.writeUint8(STATUS.OK);
+      return request.write(names);
+    }
     try {
       request.writeStruct(Response, { status: STATUS.OK, value: execute(type, gpio, value) ?? 0 });
     } catch (error) {
@@ -84,7 +87,10 @@ export function gpioDevice(pins: readonly Pin[], connection: Connection, report:
   }
 
   function configure(line: Line, settings: Settings): void {
-    line.pin.configure(settings, () => (line.latched = true, notify(line)));
+    line.pin.configure(settings, () => {
+      line.latched = true;
+      notify(line);
+    });
     if (settings.irqType !== line.settings.irqType) line.latched = false;
     line.settings = settings;
     notify(line);
@@ -108,13 +114,22 @@ export function gpioDevice(pins: readonly Pin[], connection: Connection, report:
     if (!buffer || (enabled && !isPending(line))) return;
     line.buffer = undefined;
     line.latched = false;
-    buffer.writeStruct(IrqResponse, { status: enabled ? IRQ_STATUS.VALID : IRQ_STATUS.INVALID });
+    giveBack(buffer, enabled ? IRQ_STATUS.VALID : IRQ_STATUS.INVALID);
+  }
+
+  /** This runs inside a script's or another guest's change of a line, so it must not throw if the buffer's memory is gone. */
+  function giveBack(buffer: Chain, status: number): void {
+    try {
+      if (buffer.writable > 0) buffer.writeStruct(IrqResponse, { status });
+    } catch (error) {
+      report(error);
+    }
     connection.queues[EVENTQ].complete(buffer);
     // Linux warns if it enables an interrupt again before the old buffer is back, so that goes ahead of the response.
     connection.queues[EVENTQ].flush();
   }
 
-  function unmask(queue: Queue, buffer: Chain): void {
+  function unmask(buffer: Chain): void {
     try {
       const { gpio } = buffer.readStruct(IrqRequest);
       const line = lineAt(gpio);
@@ -125,8 +140,7 @@ export function gpioDevice(pins: readonly Pin[], connection: Connection, report:
       line.buffer = buffer;
       notify(line);
     } catch (error) {
-      if (buffer.writable > 0) buffer.writeStruct(IrqResponse, { status: IRQ_STATUS.INVALID });
-      queue.complete(buffer);
+      giveBack(buffer, IRQ_STATUS.INVALID);
       report(error);
     }
   }
@@ -141,7 +155,7 @@ export function gpioDevice(pins: readonly Pin[], connection: Connection, report:
     config: Config.encode({ ngpio: lines.length, gpio_names_size: names.length }),
     queues: [answer, {
       onAvailable(queue) {
-        for (let left = BURST, buffer; left > 0 && (buffer = queue.take()); left--) unmask(queue, buffer);
+        for (let left = BURST, buffer; left > 0 && (buffer = queue.take()); left--) unmask(buffer);
       },
     }],
     onQueueDisable(queue) {

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { GpioLine, serveGpio } from "../../../devices/gpio/mod.ts";
 import { GuestError, VIRTIO_F_RING_PACKED } from "../../../mod.ts";
+import { Guest, WHOLE } from "../../fuzz/support/guest.ts";
 import { tempDir, test, u16, until } from "../../support/mod.ts";
 import {
   BOTH,
@@ -212,6 +213,23 @@ testGpio("interrupts need their feature", async ({ guest, errors }) => {
   assert.deepEqual(await guest.tryAsk(SET_IRQ_TYPE, 0, BOTH), [ERR, 0]);
   assertBlamesGuest(errors, /VIRTIO_GPIO_F_IRQ/);
 }, 0n);
+
+test("a buffer whose memory is gone does not break the line for others", async () => {
+  using dir = tempDir();
+  const [line, seen, errors] = [new GpioLine(), [], []];
+  await using _server = serveGpio({ socketPath: dir.join("s"), lines: [line], onError: (error) => errors.push(error) });
+  using guest = new Guest({ path: dir.join("s"), queues: 2, features: F_IRQ }, "split", WHOLE);
+  await guest.boot(16);
+  await guest.ask(0, message(SET_IRQ_TYPE, 0, BOTH), 2);
+  guest.add(1, u16(0), 1);
+  for (let i = 0; i < 4; i++) await guest.ask(0, message(GET_VALUE, 0), 2);
+  await guest.frontend.setMemory(guest.ram.regions.slice(0, 1));
+  line.onChange((value) => seen.push(value));
+  line.drive(1);
+  line.drive(0);
+  assert.deepEqual(seen, [1, 0]);
+  assertBlamesGuest(errors, /its memory was removed/);
+});
 
 test("serveGpio names a wrong option", () => {
   using dir = tempDir();

@@ -16,8 +16,6 @@ export async function guestFiles(): Promise<Record<string, string>> {
   return files;
 }
 
-export const LOAD_DRIVERS = "for driver in /drivers/*.ko; do insmod $driver; done";
-
 /** Boots with the drivers loaded. Busybox brings the I2C tools. */
 export async function bootGuest(options: Omit<GuestOptions, "stack">): Promise<Guest> {
   await using owned = new AsyncDisposableStack();
@@ -31,7 +29,7 @@ export async function bootGuest(options: Omit<GuestOptions, "stack">): Promise<G
       files: { ...options.files, ...await guestFiles() },
     }),
   );
-  await guest.run(LOAD_DRIVERS);
+  await guest.run("for driver in /drivers/*.ko; do insmod $driver; done");
   owned.move();
   return guest;
 }

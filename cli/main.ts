@@ -6,8 +6,10 @@ import { crypto } from "./crypto.ts";
 import { unknown, UsageError } from "./frame/args.ts";
 import { type BackendOptions, type Flags, runBackend } from "./frame/mod.ts";
 import { fail, runProgram } from "./frame/program.ts";
+import { gpio } from "./gpio.ts";
 import { gpu } from "./gpu.ts";
 import { withCapsetFlag } from "./gpu/settings.ts";
+import { i2c } from "./i2c.ts";
 import { input } from "./input.ts";
 import { net } from "./net.ts";
 import { probe } from "./probe.ts";
@@ -34,7 +36,9 @@ const COMMANDS = new Map<string, Command>([
   ["can", backendCommand(can)],
   ["console", backendCommand(serialConsole)],
   ["crypto", backendCommand(crypto)],
+  ["gpio", backendCommand(gpio)],
   ["gpu", backendCommand(gpu, withCapsetFlag)],
+  ["i2c", backendCommand(i2c)],
   ["input", backendCommand(input)],
   ["net", backendCommand(net)],
   ["rng", backendCommand(rng)],

@@ -76,6 +76,12 @@ const SOURCES = {
     "Time for that confirmation": "devices/can/socket_can.ts CONFIRM_TIMEOUT_MS",
     "Its receive buffer on an interface, if `net.core.rmem_max` allows": "ffi/kernel/can.ts RECEIVE_BUFFER_BYTES",
   },
+  GPIO: { "Lines of a controller": "devices/gpio/protocol.ts MAX_LINES" },
+  I2C: {
+    "Data of a message": "devices/i2c/device.ts MAX_MESSAGE_BYTES",
+    "Messages of a transfer": "devices/i2c/device.ts MAX_MESSAGES",
+    "Time for the end of a transfer to arrive": "devices/i2c/device.ts GROUP_TIMEOUT_MS",
+  },
   input: {
     "A host device's events that wait for the guest": "devices/input/passthrough.ts MAX_BACKLOG_EVENTS",
     "Touches that are restored after such a loss": "devices/input/host_state.ts MAX_SLOTS",

@@ -3,7 +3,7 @@ import { fileURLToPath } from "node:url";
 
 export const ROOT = fileURLToPath(new URL("../../", import.meta.url));
 export const DIST = `${ROOT}dist`;
-export const DEVICES = ["vsock", "can", "gpu", "input", "net", "crypto", "vdpa", "console", "rng"];
+export const DEVICES = ["vsock", "can", "gpu", "input", "net", "crypto", "vdpa", "console", "rng", "gpio", "i2c"];
 
 /** Each executable's entry file, by its name. */
 export const EXECUTABLES = new Map([

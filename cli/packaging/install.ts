@@ -51,8 +51,8 @@ await runProgram({
     for (const name of EXECUTABLES.keys()) {
       await installFile(staged(prefix, "bin", name), await Deno.readFile(join(from, name)), 0o755);
     }
-    // libvirt knows no type for CAN or vDPA, and one unknown type makes its whole search fail.
-    for (const type of DEVICES.filter((device) => device !== "can" && device !== "vdpa")) {
+    // libvirt knows no type for CAN, vDPA, GPIO or I2C, and one unknown type makes its whole search fail.
+    for (const type of DEVICES.filter((device) => !["can", "vdpa", "gpio", "i2c"].includes(device))) {
       const descriptor = { description: `vhostkit ${type}`, type, binary: join(prefix, "bin", `vhost-user-${type}`) };
       await installFile(
         staged(descriptors, `50-vhostkit-${type}.json`),

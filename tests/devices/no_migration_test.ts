@@ -1,7 +1,9 @@
-/** A GPU's resources and a crypto device's keys do not travel, so nothing may let a monitor think that they do. */
+/** A GPU's resources, a crypto device's keys, lines and chips do not travel, so nothing may let a monitor think that they do. */
 import assert from "node:assert/strict";
 import { serveCrypto } from "../../devices/crypto/mod.ts";
+import { GpioLine, serveGpio } from "../../devices/gpio/mod.ts";
 import { serveGpu } from "../../devices/gpu/mod.ts";
+import { I2cBus, serveI2c } from "../../devices/i2c/mod.ts";
 import {
   Frontend,
   VHOST_F_LOG_ALL,
@@ -10,7 +12,10 @@ import {
 } from "../../mod.ts";
 import { tempDir, test } from "../support/mod.ts";
 
-for (const [name, serveDevice] of Object.entries({ GPU: serveGpu, crypto: serveCrypto })) {
+const GPIO = (options) => serveGpio({ ...options, lines: [new GpioLine()] });
+const I2C = (options) => serveI2c({ ...options, bus: new I2cBus() });
+
+for (const [name, serveDevice] of Object.entries({ GPU: serveGpu, crypto: serveCrypto, GPIO, I2C })) {
   test(`the ${name} device offers neither its state nor the dirty log, and cannot be made to`, async () => {
     using dir = tempDir();
     const socketPath = dir.join("s");

@@ -106,6 +106,15 @@ export function checkFeatureOptions(options: FeatureOptions): void {
   if (enableProtocolFeatures & VHOST_USER_PROTOCOL_F_XEN_MMAP) checkXenHost();
 }
 
+/** The options that keep a monitor from migrating. A program may still enable LOG_SHMFD, which is no use alone. */
+export function withoutDirtyLog(options: FeatureOptions): FeatureOptions {
+  const logMemory = VHOST_USER_PROTOCOL_F_LOG_SHMFD & ~BigInt(options.enableProtocolFeatures ?? 0n);
+  return {
+    disableFeatures: BigInt(options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
+    disableProtocolFeatures: BigInt(options.disableProtocolFeatures ?? 0n) | logMemory,
+  };
+}
+
 export function makeOffer(device: Device, options: FeatureOptions): Offer {
   const wanted = DEFAULT_FEATURES | (device.features ?? 0n) | (options.enableFeatures ?? 0n);
   const engines = device.queues.filter(isEngine);

@@ -9,7 +9,7 @@ import { REQUESTS } from "../protocol/requests.ts";
 import { errorReporter, guard } from "../reporting.ts";
 import { refuseSocketOptions } from "../vduse/description.ts";
 import { VduseService } from "../vduse/vduse_service.ts";
-import { checkFeatureOptions, type FeatureOptions } from "./offer.ts";
+import { checkFeatureOptions, type FeatureOptions, withoutDirtyLog } from "./offer.ts";
 import { Session } from "./session.ts";
 import { dial, inherit, listenOn, type SocketSource } from "./socket_source.ts";
 
@@ -68,6 +68,12 @@ export interface ServeOptions extends SocketOptions {
   device(connection: Connection): Device;
   /** What the devices share, such as a file. It is disposed of before `finished` resolves, or if `serve` throws. */
   resources?: Disposable;
+  /**
+   * Set this to `false` if the device has state that cannot travel with a guest. The socket then offers no dirty log,
+   * without which a monitor refuses to migrate the guest.
+   * @default true
+   */
+  migratable?: boolean;
 }
 
 /** A served socket. */
@@ -100,7 +106,8 @@ export interface Server extends AsyncDisposable {
 export function serve(options: ServeOptions): Server {
   using setup = new DisposableStack();
   setup.use(options.resources);
-  checkOptions(options = { ...options });
+  options = { ...options, ...options.migratable === false && withoutDirtyLog(options) };
+  checkOptions(options);
   const service = openService(options);
   setup.move();
   const finished = runService(service, options);

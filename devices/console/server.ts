@@ -1,14 +1,4 @@
-import {
-  checkRange,
-  checkType,
-  errorReporter,
-  guarded,
-  serve,
-  type Server,
-  type SocketOptions,
-  VHOST_F_LOG_ALL,
-  VHOST_USER_PROTOCOL_F_LOG_SHMFD,
-} from "../../mod.ts";
+import { checkRange, checkType, errorReporter, guarded, serve, type Server, type SocketOptions } from "../../mod.ts";
 import { ConsoleDevice } from "./device.ts";
 import { type ConsolePort, Port } from "./port.ts";
 
@@ -65,9 +55,8 @@ export function serveConsole(options: ConsoleOptions): ConsoleServer {
   const ports = wanted.map(({ name, console = false }) => new Port(name, console, tell));
   const server = serve({
     ...options,
-    // The ports' state does not travel with a guest. Without the dirty log a monitor refuses to migrate it.
-    disableFeatures: BigInt(options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
-    disableProtocolFeatures: BigInt(options.disableProtocolFeatures ?? 0n) | VHOST_USER_PROTOCOL_F_LOG_SHMFD,
+    // The ports' state does not travel with a guest.
+    migratable: false,
     resources: { [Symbol.dispose]: () => ports.forEach((port) => port.end()) },
     device: (connection) => new ConsoleDevice(connection, ports, { rowsFirst, maxQueueSize }),
   });

@@ -8,9 +8,7 @@ import {
   serve,
   type Server,
   type SocketOptions,
-  VHOST_F_LOG_ALL,
   VHOST_USER_PROTOCOL_F_CRYPTO_SESSION,
-  VHOST_USER_PROTOCOL_F_LOG_SHMFD,
 } from "../../mod.ts";
 import { dataQueue } from "./data_queue.ts";
 import { refuse } from "./protocol.ts";
@@ -56,11 +54,8 @@ export function serveCrypto(options: CryptoOptions): Server {
   const report = errorReporter(options.onError);
   return serve({
     ...options,
-    // Keys do not travel with a guest. Without the dirty log a monitor refuses to migrate it.
-    disableFeatures: BigInt(options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
-    // A program may still ask for LOG_SHMFD, which allows no migration without LOG_ALL.
-    disableProtocolFeatures: BigInt(options.disableProtocolFeatures ?? 0n)
-      | VHOST_USER_PROTOCOL_F_LOG_SHMFD & ~BigInt(options.enableProtocolFeatures ?? 0n),
+    // Keys do not travel with a guest.
+    migratable: false,
     device: () => createDevice(new Sessions(maxSessions), report),
   });
 }

@@ -1,14 +1,5 @@
 import { Gpiochip } from "../../ffi/kernel/gpio.ts";
-import {
-  checkRange,
-  checkType,
-  errorReporter,
-  serve,
-  type Server,
-  type SocketOptions,
-  VHOST_F_LOG_ALL,
-  VHOST_USER_PROTOCOL_F_LOG_SHMFD,
-} from "../../mod.ts";
+import { checkRange, checkType, errorReporter, serve, type Server, type SocketOptions } from "../../mod.ts";
 import { gpioDevice } from "./device.ts";
 import { hostPins } from "./host_pins.ts";
 import { type GpioLine, wireOf } from "./line.ts";
@@ -39,10 +30,8 @@ export function serveGpio(options: GpioOptions): Server {
   checkRange("line count", pins.length, 1, MAX_LINES);
   return serve({
     ...options,
-    // The lines do not travel with a guest. Without the dirty log a monitor refuses to migrate it.
-    disableFeatures: BigInt(options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
-    disableProtocolFeatures: BigInt(options.disableProtocolFeatures ?? 0n)
-      | VHOST_USER_PROTOCOL_F_LOG_SHMFD & ~BigInt(options.enableProtocolFeatures ?? 0n),
+    // The lines do not travel with a guest.
+    migratable: false,
     resources: setup.move(),
     device: (connection) => gpioDevice(pins, connection, report),
   });

@@ -4,8 +4,6 @@ import {
   serve,
   type Server,
   type SocketOptions,
-  VHOST_F_LOG_ALL,
-  VHOST_USER_PROTOCOL_F_LOG_SHMFD,
   VIRTIO_F_ACCESS_PLATFORM,
 } from "../../mod.ts";
 import { toRgba } from "./bitmap.ts";
@@ -105,11 +103,8 @@ export function serveGpu(options: GpuOptions): GpuServer {
   const server = serve({
     ...options,
     resources: stack.move(),
-    // Resources do not travel with a guest. Without the dirty log a monitor refuses to migrate it.
-    disableFeatures: BigInt(options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
-    // A program may still ask for LOG_SHMFD, which allows no migration without LOG_ALL.
-    disableProtocolFeatures: BigInt(options.disableProtocolFeatures ?? 0n)
-      | VHOST_USER_PROTOCOL_F_LOG_SHMFD & ~BigInt(options.enableProtocolFeatures ?? 0n),
+    // Resources do not travel with a guest.
+    migratable: false,
     device: (connection) => createGpu(connection, setup),
   });
 

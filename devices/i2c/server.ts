@@ -1,12 +1,4 @@
-import {
-  checkType,
-  errorReporter,
-  serve,
-  type Server,
-  type SocketOptions,
-  VHOST_F_LOG_ALL,
-  VHOST_USER_PROTOCOL_F_LOG_SHMFD,
-} from "../../mod.ts";
+import { checkType, errorReporter, serve, type Server, type SocketOptions } from "../../mod.ts";
 import { type I2cBus, routerOf } from "./bus.ts";
 import { i2cDevice } from "./device.ts";
 
@@ -23,10 +15,8 @@ export function serveI2c(options: I2cOptions): Server {
   const report = errorReporter(options.onError);
   return serve({
     ...options,
-    // The chips do not travel with a guest. Without the dirty log a monitor refuses to migrate it.
-    disableFeatures: BigInt(options.disableFeatures ?? 0n) | VHOST_F_LOG_ALL,
-    disableProtocolFeatures: BigInt(options.disableProtocolFeatures ?? 0n)
-      | VHOST_USER_PROTOCOL_F_LOG_SHMFD & ~BigInt(options.enableProtocolFeatures ?? 0n),
+    // The chips do not travel with a guest.
+    migratable: false,
     device: (connection) => i2cDevice(router!, connection, report),
   });
 }

@@ -1,5 +1,6 @@
-/** A GPU's resources, a crypto device's keys, lines and chips do not travel, so nothing may let a monitor think that they do. */
+/** A GPU's resources, a crypto device's keys, lines, chips and ports do not travel, so nothing may let a monitor think that they do. */
 import assert from "node:assert/strict";
+import { serveConsole } from "../../devices/console/mod.ts";
 import { serveCrypto } from "../../devices/crypto/mod.ts";
 import { GpioLine, serveGpio } from "../../devices/gpio/mod.ts";
 import { serveGpu } from "../../devices/gpu/mod.ts";
@@ -15,7 +16,9 @@ import { tempDir, test } from "../support/mod.ts";
 const GPIO = (options) => serveGpio({ ...options, lines: [new GpioLine()] });
 const I2C = (options) => serveI2c({ ...options, bus: new I2cBus() });
 
-for (const [name, serveDevice] of Object.entries({ GPU: serveGpu, crypto: serveCrypto, GPIO, I2C })) {
+for (
+  const [name, serveDevice] of Object.entries({ GPU: serveGpu, crypto: serveCrypto, GPIO, I2C, console: serveConsole })
+) {
   test(`the ${name} device offers neither its state nor the dirty log, and cannot be made to`, async () => {
     using dir = tempDir();
     const socketPath = dir.join("s");

@@ -9,7 +9,7 @@ const SUBJECTS = [echo, ...Object.values(DEVICES)];
 
 /** Each runs one seed, throws if an invariant breaks, and returns how many cases that was. */
 export const TARGETS: Record<string, (seed: number, meddler?: MeddlingThread) => number | Promise<number>> = {
-  messages: (seed) => fuzzMessages(seed % 2 ? echo : SUBJECTS[seed % SUBJECTS.length], seed),
+  messages: (seed) => fuzzMessages(seed % 2 ? echo : SUBJECTS[seed / 2 % SUBJECTS.length], seed),
   rings: fuzzRings,
   rfb: fuzzRfb,
   ...Object.fromEntries(Object.entries(DEVICES).map(([name, serve]) => [name, (seed) => fuzzDevice(serve, seed)])),

@@ -30,7 +30,7 @@ export function i2cDevice(router: Router, connection: Connection, report: (error
   let timer: ReturnType<typeof setTimeout> | undefined;
   /** Resolves when the last transfer has ended, with whether the request after it must fail. */
   let previous = Promise.resolve(false);
-  let closed = false;
+  const closing = new AbortController();
 
   function parse(chain: Chain): Request {
     const { addr, flags } = chain.readable >= OutHeader.size ? chain.readStruct(OutHeader) : { addr: -1, flags: 0 };
@@ -77,7 +77,7 @@ export function i2cDevice(router: Router, connection: Connection, report: (error
     previous = previous.then(async (mustFail) => {
       const malformed = requests.findIndex(({ message }) => !message);
       const messages = requests.slice(0, malformed < 0 ? undefined : malformed).map(({ message }) => message!);
-      const done = mustFail || closed ? 0 : await router.transfer(messages, report);
+      const done = mustFail ? 0 : await router.transfer(messages, report, closing.signal);
       requests.forEach(({ settle }, index) => settle(index < done));
       return done < requests.length && requests.at(-1)!.failNext;
     });
@@ -89,6 +89,6 @@ export function i2cDevice(router: Router, connection: Connection, report: (error
     queues: [serveRequest],
     onQueueDisable: endGroup,
     onReset: () => void (previous = previous.then(() => false)),
-    onClose: () => void (closed = true),
+    onClose: () => closing.abort(),
   };
 }

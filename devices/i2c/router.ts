@@ -6,12 +6,31 @@ export type Target = (messages: readonly I2cMessage[], report: (error: Error) =>
 
 export class Router {
   readonly targets = new Map<number, Target>();
-  /** The transfer that was asked for last. */
-  #last = Promise.resolve(0);
+  /** The transfer under way and those that wait, in order. Calling one wakes it, if it waits. */
+  readonly #queue = new Set<() => void>();
 
-  /** Resolves with how many of the messages succeeded, and never rejects. */
-  transfer(messages: readonly I2cMessage[], report: (error: Error) => void): Promise<number> {
-    return this.#last = this.#last.then(() => this.#run(messages, report));
+  /**
+   * Resolves with how many of the messages succeeded, and never rejects. If `signal` aborts before the transfer has
+   * begun, it leaves the queue at once.
+   */
+  async transfer(
+    messages: readonly I2cMessage[],
+    report: (error: Error) => void,
+    signal: AbortSignal,
+  ): Promise<number> {
+    const { promise: woken, resolve } = Promise.withResolvers<void>();
+    const wake = () => resolve();
+    this.#queue.add(wake);
+    if (this.#queue.size > 1 && !signal.aborted) {
+      signal.addEventListener("abort", wake);
+      await woken;
+      signal.removeEventListener("abort", wake);
+    }
+    const done = signal.aborted ? 0 : await this.#run(messages, report);
+    this.#queue.delete(wake);
+    const [first] = this.#queue;
+    first?.();
+    return done;
   }
 
   async #run(messages: readonly I2cMessage[], report: (error: Error) => void): Promise<number> {

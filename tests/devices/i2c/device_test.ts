@@ -142,6 +142,21 @@ testI2c("the transfers of a guest that has gone are dropped", async ({ guest, at
   assert.equal(memory.cells[0], 0);
 });
 
+testI2c("a guest that has gone loses its place in the bus's queue", async ({ guest, attach, bus, memory }) => {
+  const [leaver, stayer, slow] = [await attach(), await attach(), attachSlowChip(bus)];
+  const first = guest.send(0x10, 1);
+  await until(() => slow.reads);
+  leaver.send(0x50, [0, 9]).catch(() => {});
+  await turns(20);
+  let waits = true;
+  const last = stayer.send(0x50, [1, 8]).finally(() => waits = false);
+  await leaver[Symbol.asyncDispose]();
+  await turns(20);
+  assert.ok(waits);
+  slow.open();
+  assert.deepEqual([await first, await last, ...memory.cells.subarray(0, 2)], [[7], "ok", 0, 8]);
+});
+
 testI2c("a malformed message fails with its group, and says why", async ({ guest, memory, errors }) => {
   for (
     const [bytes, room, pattern] of [

@@ -30,7 +30,7 @@ export const gpio: BackendOptions<typeof FLAGS> = {
   flags: FLAGS,
   example: "vhost-user-gpio --socket-path /tmp/gpio.sock --device-list 0:s8",
   capabilities: { type: "gpio" },
-  clientWarning: restartWarning("the guest's lines lose their settings, and QEMU may abort"),
+  clientWarning: restartWarning("QEMU 11.1 aborts when it reconnects"),
   qemuDevice: (chardev) => `-device vhost-user-gpio-pci,chardev=${chardev}`,
   start(flags, backend) {
     const chips = parseChips(flags["device-list"]);

@@ -31,7 +31,7 @@ export const i2c: BackendOptions<typeof FLAGS> = {
   flags: FLAGS,
   example: "vhost-user-i2c --socket-path /tmp/i2c.sock --device-list 1:0x48:0x50,3:32",
   capabilities: { type: "i2c" },
-  clientWarning: restartWarning("QEMU may abort"),
+  clientWarning: restartWarning("QEMU 11.1 aborts when it reconnects"),
   qemuDevice: (chardev) => `-device vhost-user-i2c-pci,chardev=${chardev}`,
   start(flags, backend) {
     const adapters = parseAdapters(flags["device-list"]);
@@ -51,8 +51,8 @@ export function parseAdapters(list: string): Map<number | string, number[]> {
     if (!name || words.length === 0) {
       throw new UsageError(`--device-list has "${entry}". Write an adapter and its addresses, as in 1:0x48:0x50`);
     }
-    const number = /^(?:i2c-)?(\d+)$/.exec(name)?.[1];
-    const adapter = number === undefined ? name : Number(number);
+    // "i2c-1" is a name, as it is for vhost-device-i2c. An adapter of that name need not have the number 1.
+    const adapter = /^\d+$/.test(name) ? Number(name) : name;
     if (adapters.has(adapter)) throw new UsageError(`--device-list names the adapter ${name} twice`);
     const addresses = words.map(parseAddress);
     for (const [i, address] of addresses.entries()) {

@@ -5,6 +5,8 @@ import type { Target } from "./router.ts";
 
 const I2C_FUNC_I2C = 1;
 const I2C_SMBUS_BLOCK_MAX = 32;
+/** The longest message that Linux's I2C_RDWR takes. */
+const MAX_MESSAGE_BYTES = 8192;
 
 /** Linux's number for each SMBus protocol, and the `I2C_FUNC_SMBUS_` bits for reading and for writing with it. */
 const QUICK = { id: 0, read: 0x10000, write: 0x10000 };
@@ -28,8 +30,13 @@ export class HostAdapter implements Disposable {
     this.#transfer(messages).catch((error) => (report(inContext("An I2C transfer failed", error)), 0));
 
   async #transfer(messages: readonly I2cMessage[]): Promise<number> {
-    // I2C_RDWR would not notice a driver that the host has bound since the start.
-    for (const { address } of messages) this.#dev.select(address);
+    for (const { address, data: { length } } of messages) {
+      if (length > MAX_MESSAGE_BYTES) {
+        throw new GuestError(`a message has ${length} bytes, and ${this.#dev.path} takes ${MAX_MESSAGE_BYTES}`);
+      }
+      // I2C_RDWR would not notice a driver that the host has bound since the start.
+      this.#dev.select(address);
+    }
     if (this.#dev.functionality & I2C_FUNC_I2C) return await this.#dev.transfer(messages);
     return await this.#smbus(messages) ? messages.length : 0;
   }
@@ -77,6 +84,6 @@ function pathOf(adapter: number | string): string {
   const paths = i2cAdaptersNamed(adapter);
   if (paths.length === 1) return paths[0];
   const action = `Cannot find the I2C adapter ${JSON.stringify(adapter)}`;
-  if (paths.length === 0) throw new Deno.errors.NotFound(`${action}: none has that name. See i2cdetect -l`);
+  if (paths.length === 0) throw new Deno.errors.NotFound(`${action}: none has that name. Give its number or its path`);
   throw new RangeError(`${action}: ${paths.join(" and ")} have that name. Give its number`);
 }

@@ -180,7 +180,7 @@ await testOn("sid", "GPIO and I2C", async (t) => {
       cd '${ROOT}'; DENO_DIR='${denoDir.path}' NO_COLOR=1 DENO_NO_UPDATE_CHECK=1 deno test -A --no-check ${INNER}`,
       { timeoutMs: INNER_TIMEOUT_MS },
     );
-    assert.match(output, /\bok \| 9 passed \| 0 failed \(/);
+    assert.match(output, /\bok \| 10 passed \| 0 failed \(/);
   });
 
   await t.step("no back end has complained", () => {

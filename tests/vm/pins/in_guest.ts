@@ -175,7 +175,7 @@ testHost("an SMBus adapter gets each kind of command", async ({ i2c, errors }) =
   assert.deepEqual(errors.splice(0).map((error) => /only SMBus.*"(.*)"/.exec(error)[1]), ["r2", "w1 r33"]);
 });
 
-testHost("an I2C adapter gets whole transfers", async ({ i2c }) => {
+testHost("an I2C adapter gets whole transfers", async ({ i2c, errors }) => {
   const guest = await i2c(`/dev/i2c-${VIRTIO_NUMBER}`, [0x50, 0x51]);
   const data = Array.from({ length: 100 }, (_, i) => 255 - i);
   assert.equal(await guest.send(0x50, [16, ...data]), "ok");
@@ -185,6 +185,16 @@ testHost("an I2C adapter gets whole transfers", async ({ i2c }) => {
     data.slice(60),
   ]);
   assert.deepEqual(await guest.transfer([0x50, []], [0x51, 1], [0x50, 1]), ["ok", "failed", "failed"]);
+  assert.deepEqual([(await guest.send(0x50, 8192)).length, await guest.send(0x50, 8193)], [8192, "failed"]);
+  assert.match(errors.pop(), /a message has 8193 bytes/);
+});
+
+testHost("an I2C adapter gets no message for an address that is not listed", async ({ i2c }) => {
+  const guest = await i2c(VIRTIO_NUMBER, [0x48]);
+  const cell = () => sh(`i2cget -y ${VIRTIO_NUMBER} 0x50 1`);
+  const before = cell();
+  assert.deepEqual(await guest.transfer([0x48, [0]], [0x50, [1, Number(before) ^ 1]]), ["ok", "failed"]);
+  assert.equal(cell(), before);
 });
 
 testHost("an address that a driver of the host has is refused, also later on", async ({ i2c, errors }) => {

@@ -2,6 +2,7 @@
 import { EntropyFile, serveRng } from "../devices/rng/mod.ts";
 import { MAX_PERIOD_MS } from "../devices/rng/server.ts";
 import { restartWarning, VERSION } from "./common/options.ts";
+import { parseInteger } from "./frame/args.ts";
 import { type BackendOptions, type Flags, runBackend, UsageError } from "./frame/mod.ts";
 
 const MAX_SOCKETS = 1024;
@@ -12,8 +13,7 @@ const FLAGS = {
   "rng-source": { short: "f", value: "FILE", default: "/dev/urandom", help: "A file, FIFO or device to read" },
   "max-bytes": {
     short: "m",
-    value: "N",
-    range: [1, Number.MAX_SAFE_INTEGER],
+    value: "BYTES",
     help: "The most bytes in each period, divided equally among the guests (default: no limit)",
   },
   "period": { short: "p", value: "MS", range: [1, MAX_PERIOD_MS], default: MAX_PERIOD_MS, help: "That period" },
@@ -30,7 +30,7 @@ export const rng: BackendOptions<typeof FLAGS> = {
   qemuDevice: (chardev) => `-device vhost-user-rng-pci,chardev=${chardev}`,
   start(flags, backend) {
     const { "socket-count": count, "max-bytes": total, period: periodMs } = flags;
-    const maxBytes = total && Math.floor(total / count);
+    const maxBytes = total === undefined ? undefined : Math.floor(parseMaxBytes(total) / count);
     if (maxBytes === 0) throw new UsageError(`--max-bytes ${total} is less than a byte for each of ${count} guests`);
     const sockets = backend.numberedSockets(count);
     const source = backend.use(new EntropyFile(flags["rng-source"]));
@@ -39,5 +39,11 @@ export const rng: BackendOptions<typeof FLAGS> = {
     }
   },
 };
+
+/** rust-vmm writes "no limit" as 2^64 - 1, which is too large to count in a `number`. */
+function parseMaxBytes(text: string): number {
+  const most = Number.MAX_SAFE_INTEGER;
+  return /^\d+$/.test(text) && Number(text) > most ? most : parseInteger("--max-bytes", text, 1, most);
+}
 
 if (import.meta.main) await runBackend(rng);

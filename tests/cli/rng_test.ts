@@ -17,16 +17,19 @@ sceneTest("rust-vmm's flags number the sockets, name the source and divide the r
   assert.deepEqual(scene.files, ["file"]);
 });
 
-sceneTest("with no flag but the socket, entropy is unlimited", async (scene) => {
-  await scene.spawn(["-s", "s"], { name: "rng", cwd: scene.dir.path }).logged(/Listening/);
-  const driver = scene.use(await Driver.attach(scene.dir.join("s0")));
-  for (let i = 0; i < 20; i++) assert.equal(new Set(await driver.queues[0].request([], 65536)).size, 256);
-});
+for (const flags of [[], ["--max-bytes", "18446744073709551615"]]) {
+  sceneTest(`entropy is unlimited with ${flags.join(" ") || "no flag but the socket"}`, async (scene) => {
+    await scene.spawn(["-s", "s", ...flags], { name: "rng", cwd: scene.dir.path }).logged(/Listening/);
+    const driver = scene.use(await Driver.attach(scene.dir.join("s0")));
+    for (let i = 0; i < 20; i++) assert.equal(new Set(await driver.queues[0].request([], 65536)).size, 256);
+  });
+}
 
 sceneTest("a wrong rate or source is refused by name, and leaves no socket", async (scene) => {
   for (
     const [flags, status, message] of [
       [["-p", 0], 2, /--period must be a whole number from 1 to 65536/],
+      [["-m", "1e99"], 2, /--max-bytes must be a whole number from 1/],
       [["-m", 1, "-c", 2], 2, /--max-bytes 1 is less than a byte for each of 2 guests/],
       [["--rng-source", "absent"], 1, /Cannot open absent: No such file/],
     ]

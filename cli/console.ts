@@ -20,7 +20,7 @@ const options: BackendOptions<typeof FLAGS> = {
   capabilities: { type: "console" },
   clientWarning: restartWarning("QEMU 11.1 aborts when it reconnects"),
   start(flags, backend) {
-    if (flags.postcopy) throw new UsageError("--postcopy is of no use: a guest with this device cannot migrate");
+    if (flags.postcopy) throw new UsageError("--postcopy is not supported: a guest with this device cannot migrate");
     const guests = readGuests(flags);
     // These are disposed of after the servers, and so pass on all that the guests have written.
     const hostEnds = backend.use(new AsyncDisposableStack());

@@ -15,7 +15,7 @@ export const FLAGS = {
     short: "b",
     value: "KIND",
     choices: ["nested", "network"],
-    help: "Where the console is: nested for this terminal (the default), or network for a TCP port",
+    help: "Where the console is: nested for this terminal (the default), or network for a TCP port with no password",
   },
   "tcp-port": {
     short: "p",
@@ -32,6 +32,7 @@ export const FLAGS = {
   },
   "rows-first": { help: "Send a size with its rows before its columns, as older Linux reads it" },
   "max-queue-size": { short: "q", value: "N", range: [1, 32768], default: 32768, help: "The largest ring to accept" },
+  "postcopy": { help: "Not supported: a guest with this device cannot migrate" },
 } as const satisfies Flags;
 
 /** One port, and where its host end is. */

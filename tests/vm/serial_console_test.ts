@@ -122,13 +122,22 @@ await testOn("sid", "a guest uses consoles, ports and entropy", async (t) => {
   });
 
   const data = randomBytes(BULK_BYTES);
-  await t.step("input waits for the guest to open a named port, and the client's leaving is its end", async () => {
-    const client = await connect("agent");
-    const sent = writeAll(client, data).then(() => client.close());
-    await sleep(300);
-    assert.equal(await guest.run(`${FIND_PORT} cat $port >data; md5sum <data`), `${md5(data)}  -`);
-    await sent;
-  });
+  await t.step(
+    "input waits for the guest to open a named port, survives a pause, and ends with the client",
+    async () => {
+      const client = await connect("agent");
+      const sent = writeAll(client, data).then(() => client.close());
+      await sleep(300);
+      const job = guest.spawn(`${FIND_PORT} exec 4<$port; dd bs=1000 count=1 <&4 >data 2>/dev/null; echo open
+      until [ -e resumed ]; do sleep 0.1; done; cat <&4 >>data; md5sum <data`);
+      await job.printed("open");
+      await guest.pause();
+      await guest.resume();
+      await guest.run("touch resumed");
+      assert.equal(await job.output(), `open\n${md5(data)}  -`);
+      await sent;
+    },
+  );
 
   await t.step("output waits for a client and for a slow one, and survives a pause", async () => {
     const job = guest.spawn(`${FIND_PORT} echo start; dd if=data of=$port bs=30000 2>/dev/null; echo done`);

@@ -69,6 +69,20 @@ for (const console of [true, false]) {
   });
 }
 
+test("a write that the guest has in part goes on after a pause from where it was", async () => {
+  await using scene = await rig({ ports: [{}] });
+  const { guest } = scene;
+  await guest.start();
+  const written = scene.ports[0].open().writable.getWriter().write(pattern(30));
+  for (const at of [0, 10, 20]) {
+    assertBytes(await guest.read(0, 10), pattern(10, at));
+    await guest.driver.pause();
+    await guest.driver.resume();
+  }
+  await written;
+  await assertPending(guest.read(0).catch(() => {}));
+});
+
 test("a closed port keeps all its output for the next open", async () => {
   await using scene = await rig({ ports: [{}] });
   await scene.guest.start();

@@ -27,11 +27,12 @@ export function tokenize(argv: readonly string[], flags: Flags): { given: FlagTo
       const [, name, inline] = /^--(.[^=]*)(?:=(.*))?$/s.exec(argument)!;
       add(name, `--${name}`, inline);
     } else if (argument.startsWith("-") && argument !== "-") {
-      // In `-vsPATH`, the first letter that takes a value gets all that follows.
+      // In `-vsPATH`, the first letter that takes a value gets all that follows. rust-vmm also takes `-s=PATH`.
       for (let at = 1; at < argument.length; at++) {
         const letter = argument[at];
         const name = Object.keys(flags).find((name) => flags[name].short === letter) ?? letter;
-        add(name, `-${letter}`, takesValue(name) && argument.slice(at + 1) || undefined);
+        const tail = argument.slice(at + 1);
+        add(name, `-${letter}`, takesValue(name) && tail ? tail.replace(/^=/, "") : undefined);
         if (takesValue(name)) break;
       }
     } else {

@@ -10,7 +10,7 @@ const OPTIONS = {
 };
 const WORDS = [
   ...["--path", "--path=", "--path=a=b", "--path=a\nb", "--verbose", "--verbose=1", "--size", "--other", "--other=1"],
-  ...["-s", "-sa", "-s=a", "-v", "-vs", "-vsa", "-vv", "-x", "-xv", "-1", "--", "-", "", "word", "--toString"],
+  ...["-s", "-sa", "-v", "-vs", "-vsa", "-vv", "-x", "-xv", "-1", "--", "-", "", "word", "--toString"],
 ];
 
 Deno.test("every command line of three arguments is split as node:util splits it", () => {
@@ -20,4 +20,13 @@ Deno.test("every command line of three arguments is split as node:util splits it
       .map(({ name, rawName, value, inlineValue }) => ({ name, rawName, value, inlineValue: inlineValue === true }));
     assert.deepEqual(tokenize(args, FLAGS), { given, positionals }, JSON.stringify(args));
   }
+});
+
+Deno.test("a short flag may have = before its value, as in rust-vmm", () => {
+  assert.deepEqual(tokenize(["-s=a=b", "-s=", "-vs==a"], FLAGS).given.map(({ value }) => value), [
+    "a=b",
+    "",
+    undefined,
+    "=a",
+  ]);
 });

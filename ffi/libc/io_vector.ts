@@ -1,5 +1,5 @@
 import { checkReady } from "./errno.ts";
-import { libc } from "./libc.ts";
+import { addressOf, libc } from "./libc.ts";
 
 /** The most pieces that Linux takes in one call. */
 const IOV_MAX = 1024;
@@ -12,6 +12,7 @@ export class IoVector {
   readonly #words: Uint32Array;
   readonly #capacity: number;
   #count = 0;
+  #address = 0;
 
   constructor(capacity = IOV_MAX) {
     this.#capacity = Math.min(capacity, IOV_MAX);
@@ -27,8 +28,27 @@ export class IoVector {
     return this.#count >= this.#capacity;
   }
 
-  get first(): { address: bigint; length: number } {
-    return { address: new BigUint64Array(this.#words.buffer)[0], length: this.#words[2] };
+  /** How many pieces it holds. */
+  get count(): number {
+    return Math.min(this.#count, this.#capacity);
+  }
+
+  /** Whether a larger vector would hold more of `pieces`. */
+  isTooSmallFor(pieces: number): boolean {
+    return this.#capacity < Math.min(pieces, IOV_MAX);
+  }
+
+  /** Where the array itself is. */
+  get address(): number {
+    return this.#address ||= Number(addressOf(new Uint8Array(this.#words.buffer)));
+  }
+
+  get firstAddress(): number {
+    return this.#words[0] + this.#words[1] * 2 ** 32;
+  }
+
+  get firstLength(): number {
+    return this.#words[2];
   }
 
   clear(): void {
@@ -66,6 +86,6 @@ export class IoVector {
   /** Runs preadv() or pwritev() on another thread. Resolves with the count of bytes, or -1 after an error. */
   async transferOffThread(fd: number, reading: boolean, position: number): Promise<number> {
     const call = reading ? libc().preadvOffThread : libc().pwritevOffThread;
-    return await call(fd, this.#words, Math.min(this.#count, this.#capacity), BigInt(position));
+    return await call(fd, this.#words, this.count, BigInt(position));
   }
 }

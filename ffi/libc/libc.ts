@@ -33,6 +33,7 @@ const SYMBOLS = {
   pwritev: { parameters: ["i32", /* iov */ "buffer", /* iovcnt */ "i32", /* offset */ "i64"], result: "i32" },
   preadvOffThread: { name: "preadv", parameters: ["i32", "buffer", "i32", "i64"], result: "i32", nonblocking: true },
   pwritevOffThread: { name: "pwritev", parameters: ["i32", "buffer", "i32", "i64"], result: "i32", nonblocking: true },
+  fallocateOffThread: { name: "fallocate", parameters: ["i32", "i32", "i64", "i64"], result: "i32", nonblocking: true },
   lseek: { parameters: ["i32", /* offset */ "i64", /* whence */ "i32"], result: "i64" },
   pipe2: { parameters: [/* int[2] */ "buffer", /* flags */ "i32"], result: "i32" },
 

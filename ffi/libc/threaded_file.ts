@@ -1,9 +1,9 @@
-/** Reads and writes on another thread, for a file that Deno or Node has opened. */
-import { Errno, SystemError } from "./errno.ts";
+/** File I/O on other threads, and the fd of a file that Deno or Node has opened. */
+import { Errno } from "./errno.ts";
 import { Fd } from "./fd.ts";
 import { identityOf } from "./file.ts";
 import type { IoVector } from "./io_vector.ts";
-import { addressOf, libc, openLibrary } from "./libc.ts";
+import { addressOf, errno, libc, openLibrary } from "./libc.ts";
 
 /** A file from `Deno.open`, a `FileHandle` from `node:fs/promises`, or an fd. */
 export type OpenFile = Deno.FsFile | { readonly fd: number } | number;
@@ -12,30 +12,16 @@ const SEEK_CUR = 1;
 /** The kernel's default limit on the number of an fd. */
 const MAX_FD = 2 ** 20;
 
+export function isOpenFile(file: OpenFile): boolean {
+  return file instanceof Deno.FsFile || typeof (typeof file === "object" ? file?.fd : file) === "number";
+}
+
 /**
- * Holds a duplicate of the file's fd. If the caller closes the file during a transfer, and its number is reused, the
- * transfer still goes to the right file.
+ * A duplicate of the file's fd. If the caller closes the file during a transfer, and its number is reused, the transfer
+ * still goes to the right file.
  */
-export class ThreadedFile implements Disposable {
-  readonly #fd: Fd;
-
-  static accepts(file: OpenFile): boolean {
-    return file instanceof Deno.FsFile || typeof (typeof file === "object" ? file?.fd : file) === "number";
-  }
-
-  constructor(file: OpenFile) {
-    this.#fd = Fd.duplicate(file instanceof Deno.FsFile ? fdOf(file) : typeof file === "number" ? file : file.fd);
-  }
-
-  /** One preadv() or pwritev(). Returns the count of bytes, which is 0 at the end of the file. */
-  async transfer(vector: IoVector, reading: boolean, position: number): Promise<number> {
-    const count = await vector.transferOffThread(this.#fd.raw, reading, position);
-    return count >= 0 ? count : await retryForError(this.#fd.raw, vector.first, reading, position);
-  }
-
-  [Symbol.dispose](): void {
-    this.#fd.close();
-  }
+export function duplicateFile(file: OpenFile): Fd {
+  return Fd.duplicate(file instanceof Deno.FsFile ? fdOf(file) : typeof file === "number" ? file : file.fd);
 }
 
 const knownFds = new WeakMap<Deno.FsFile, { fd: number; identity: string }>();
@@ -66,51 +52,64 @@ function tell(fd: number): bigint {
 }
 
 const AIO = {
-  lio_listio: {
-    parameters: [/* mode */ "i32", "buffer", /* count */ "i32", "pointer"],
-    result: "i32",
-    nonblocking: true,
-  },
+  aio_read: { parameters: ["buffer"], result: "i32" },
+  aio_write: { parameters: ["buffer"], result: "i32" },
+  aio_fsync: { parameters: [/* operation */ "i32", "buffer"], result: "i32" },
+  aio_suspend: { parameters: ["buffer", /* count */ "i32", /* timeout */ "pointer"], result: "i32", nonblocking: true },
   aio_error: { parameters: ["buffer"], result: "i32" },
   aio_return: { parameters: ["buffer"], result: "i32" },
 } as const satisfies Deno.ForeignLibraryInterface;
-const [LIO_READ, LIO_WRITE, LIO_WAIT, SIGEV_NONE] = [0, 1, 0, 1];
+const SIGEV_NONE = 1;
+const O_DSYNC = 0o10000;
 /** The size of `struct aiocb`, and the offsets of its fields. */
 const AIOCB_SIZE = 168;
 const AIO_FILDES = 0;
-const AIO_LIO_OPCODE = 4;
 const AIO_BUF = 16;
 const AIO_NBYTES = 24;
 const SIGEV_NOTIFY = 44;
 const AIO_OFFSET = 128;
 
-let aio: Deno.DynamicLibrary<typeof AIO>["symbols"] | undefined;
+type Aio = Deno.DynamicLibrary<typeof AIO>["symbols"];
+let aio: Aio | undefined;
 
-/**
- * Finds out why a transfer failed. `errno` is per thread, so that of a call on another thread is lost. POSIX AIO does
- * report errors, so this repeats the first piece of the transfer through AIO.
- */
-async function retryForError(
+/** One preadv() or pwritev() on another thread. Resolves with the count of bytes, or with `-errno`. */
+export async function transferOffThread(
   fd: number,
-  piece: { address: bigint; length: number },
+  vector: IoVector,
   reading: boolean,
   position: number,
 ): Promise<number> {
+  const count = await vector.transferOffThread(fd, reading, position);
+  if (count >= 0) return count;
+  // `errno` is per thread, so the cause is lost. POSIX AIO does report it, so the first piece is repeated that way.
+  return await runAio(fd, (aio, aiocb) => {
+    aiocb.setBigUint64(AIO_BUF, BigInt(vector.firstAddress), true);
+    aiocb.setUint32(AIO_NBYTES, vector.firstLength, true);
+    aiocb.setBigInt64(AIO_OFFSET, BigInt(position), true);
+    return reading ? aio.aio_read(aiocb) : aio.aio_write(aiocb);
+  });
+}
+
+/** fdatasync() on another thread. Resolves with 0 or `-errno`. */
+export function syncOffThread(fd: number): Promise<number> {
+  return runAio(fd, (aio, aiocb) => aio.aio_fsync(O_DSYNC, aiocb));
+}
+
+/** fallocate() on another thread. Resolves with 0, or with `-EOPNOTSUPP` for any failure, since its cause is lost. */
+export async function allocateOffThread(fd: number, mode: number, position: number, length: number): Promise<number> {
+  return await libc().fallocateOffThread(fd, mode, BigInt(position), BigInt(length)) < 0 ? -Errno.EOPNOTSUPP : 0;
+}
+
+async function runAio(fd: number, begin: (aio: Aio, aiocb: DataView<ArrayBuffer>) => number): Promise<number> {
   aio ??= openLibrary("librt.so.1", "the package libc6", AIO);
-  // lio_listio() takes a list of pointers. Our list of one follows the structure in the same buffer.
-  const aiocb = new Uint8Array(new ArrayBuffer(AIOCB_SIZE + 8));
-  const view = new DataView(aiocb.buffer);
-  view.setInt32(AIO_FILDES, fd, true);
-  view.setInt32(AIO_LIO_OPCODE, reading ? LIO_READ : LIO_WRITE, true);
-  view.setBigUint64(AIO_BUF, piece.address, true);
-  view.setUint32(AIO_NBYTES, piece.length, true);
-  view.setInt32(SIGEV_NOTIFY, SIGEV_NONE, true);
-  view.setBigInt64(AIO_OFFSET, BigInt(position), true);
-  view.setBigUint64(AIOCB_SIZE, addressOf(aiocb), true);
-  await aio.lio_listio(LIO_WAIT, aiocb.subarray(AIOCB_SIZE), 1, null);
-  // A signal can interrupt lio_listio(), and the memory must stay valid until the kernel has finished with it.
-  while (aio.aio_error(aiocb) === Errno.EINPROGRESS) await new Promise((resolve) => setTimeout(resolve, 1));
-  const errno = aio.aio_error(aiocb);
-  if (errno !== 0) throw new SystemError(reading ? "read" : "write", errno);
-  return aio.aio_return(aiocb);
+  // aio_suspend() takes a list of pointers. Our list of one follows the structure in the same buffer.
+  const bytes = new Uint8Array(new ArrayBuffer(AIOCB_SIZE + 8));
+  const aiocb = new DataView(bytes.buffer);
+  aiocb.setInt32(AIO_FILDES, fd, true);
+  aiocb.setInt32(SIGEV_NOTIFY, SIGEV_NONE, true);
+  aiocb.setBigUint64(AIOCB_SIZE, addressOf(bytes), true);
+  if (begin(aio, aiocb) < 0) return -errno();
+  // A signal can interrupt the wait, and the memory must stay valid until the kernel has finished with it.
+  while (aio.aio_error(aiocb) === Errno.EINPROGRESS) await aio.aio_suspend(bytes.subarray(AIOCB_SIZE), 1, null);
+  return -aio.aio_error(aiocb) || aio.aio_return(aiocb);
 }

@@ -1,0 +1,204 @@
+import { checkType } from "../arguments.ts";
+import { markAsThrownByProgram, toError } from "../errors.ts";
+import { checkPart } from "../memory/copy.ts";
+import type { Chain } from "../queue/chain.ts";
+import { reactor, Task } from "../reactor.ts";
+import { errorReporter } from "../reporting.ts";
+import { type Engine, type FileIoCallback, type Kind, Operation, type Owner, type TransferChain } from "./operation.ts";
+import { ThreadEngine } from "./thread_engine.ts";
+import { UringEngine } from "./uring_engine.ts";
+
+/** Options of {@link FileIo}. */
+export interface FileIoOptions {
+  /** What makes the system calls. By default it is io_uring, and threads where the kernel lacks or forbids that. */
+  engine?: "io_uring" | "threads";
+  /** Gets what a callback throws. Without it, that is printed on standard error. */
+  onError?(error: Error): void;
+}
+
+/**
+ * File I/O that never makes the event loop wait for a disk. Bytes go straight between a file and a request, and with
+ * io_uring a whole burst takes one system call and allocates nothing.
+ *
+ * Each method queues an operation. Operations run at the same time and end in any order. Keep an fd open, and leave a
+ * request or an array alone, until the callback has come. A request cannot be completed or put back before that.
+ *
+ * @example
+ * ```ts
+ * import assert from "node:assert/strict";
+ * import { open } from "node:fs/promises";
+ * import { FileIo } from "@vhostkit/vhostkit";
+ *
+ * await using file = await open(Deno.execPath());
+ * await using io = new FileIo();
+ * const bytes = new Uint8Array(3);
+ * await new Promise((resolve) => io.read(file.fd, 1, bytes, bytes.length, resolve));
+ * assert.equal(new TextDecoder().decode(bytes), "ELF");
+ * ```
+ */
+export class FileIo implements AsyncDisposable {
+  /** Why io_uring could not be used, if threads have taken over from it. */
+  readonly fallbackReason: Error | undefined;
+  readonly #engine: Engine;
+  readonly #report: (error: Error) => void;
+  readonly #reactor = reactor();
+  readonly #task = new Task(() => this.submit());
+  /** The ends of the list of operations that wait for their next step. */
+  #first: Operation | undefined;
+  #last: Operation | undefined;
+  #free: Operation | undefined;
+  /** How many operations are in a step. */
+  #stepCount = 0;
+  #submitting = false;
+  #state: "open" | "closing" | "closed" = "open";
+  #closed: PromiseWithResolvers<void> | undefined;
+
+  /** Throws if `engine` is `"io_uring"` and that cannot be used. */
+  constructor({ engine, onError }: FileIoOptions = {}) {
+    const isEngine = engine === undefined || engine === "io_uring" || engine === "threads";
+    checkType("do file I/O", "engine", engine, isEngine, "\"io_uring\" or \"threads\"");
+    this.#report = errorReporter(onError);
+    try {
+      this.#engine = engine === "threads" ? new ThreadEngine() : new UringEngine(() => this.#soon(), this.#report);
+    } catch (error) {
+      if (engine) throw error;
+      this.fallbackReason = toError(error);
+      this.#engine = new ThreadEngine();
+    }
+  }
+
+  /** Reads `length` bytes at `position`, into the start of an array or at a request's write cursor, which moves. */
+  read(fd: number, position: number, target: Chain | Uint8Array, length: number, callback: FileIoCallback): void {
+    this.#add("read", fd, position, length, target, callback);
+  }
+
+  /** Writes `length` bytes at `position`, from the start of an array or from a request's read cursor, which moves. */
+  write(fd: number, position: number, source: Chain | Uint8Array, length: number, callback: FileIoCallback): void {
+    this.#add("write", fd, position, length, source, callback);
+  }
+
+  /** fdatasync(): puts on the disk the writes that have ended. */
+  sync(fd: number, callback: FileIoCallback): void {
+    this.#add("sync", fd, 0, 0, undefined, callback);
+  }
+
+  /** fallocate(), which also punches holes and zeroes ranges. With threads, every failure has the code EOPNOTSUPP. */
+  allocate(fd: number, mode: number, position: number, length: number, callback: FileIoCallback): void {
+    this.#add("allocate", fd, position, length, undefined, callback).mode = mode;
+  }
+
+  #add(
+    kind: Kind,
+    fd: number,
+    position: number,
+    length: number,
+    memory: Chain | Uint8Array | undefined,
+    callback: FileIoCallback,
+  ): Operation {
+    if (this.#state !== "open") throw new Deno.errors.BadResource(`Cannot ${kind}: the file I/O is closed`);
+    if (!(isCount(position) && isCount(length) && Number.isInteger(fd) && typeof callback === "function")) {
+      checkType(kind, "fd", fd, Number.isInteger(fd), "a whole number");
+      checkType(kind, "position", position, isCount(position), "a whole number from 0");
+      checkType(kind, "length", length, isCount(length), "a whole number from 0");
+      checkType(kind, "callback", callback, false, "a function");
+    }
+    const bytes = memory instanceof Uint8Array ? memory : undefined;
+    const chain = bytes === undefined ? memory as TransferChain | undefined : undefined;
+    if (bytes !== undefined) checkPart(bytes, 0, length);
+    else if (chain?.element !== undefined) chain.element.beginTransfer();
+    else if (kind === "read" || kind === "write") checkType(kind, "memory", memory, false, "a Chain or a Uint8Array");
+
+    const operation = this.#free ?? new Operation(this.#owner);
+    this.#free = operation.next;
+    operation.kind = kind;
+    operation.fd = fd;
+    operation.position = position;
+    operation.length = length;
+    operation.moved = 0;
+    operation.chain = chain;
+    operation.bytes = bytes;
+    operation.callback = callback;
+    this.#enqueue(operation);
+    return operation;
+  }
+
+  #enqueue(operation: Operation): void {
+    operation.next = undefined;
+    if (this.#last === undefined) this.#first = operation;
+    else this.#last.next = operation;
+    this.#last = operation;
+    this.#soon();
+  }
+
+  /** Has `submit` called in the next turn. A call that is under way sees to that itself. */
+  #soon(): void {
+    if (!this.#submitting) this.#reactor.schedule(this.#task);
+  }
+
+  /**
+   * Starts the queued operations now, which otherwise happens in the next turn of the event loop. Those that the kernel
+   * can do at once, such as reads from its cache, get their callbacks before this returns. Call it at the end of a burst.
+   */
+  submit(): void {
+    if (this.#submitting || this.#state === "closed") return;
+    this.#submitting = true;
+    const engine = this.#engine;
+    // What a callback adds meanwhile waits for the next turn.
+    const last = this.#last;
+    for (let operation; operation !== last && this.#stepCount < engine.capacity;) {
+      operation = this.#first!;
+      if ((this.#first = operation.next) === undefined) this.#last = undefined;
+      this.#stepCount++;
+      operation.beginStep();
+    }
+    const submittedAll = engine.submit();
+    this.#submitting = false;
+    if (!submittedAll || (this.#first !== undefined && this.#stepCount < engine.capacity)) this.#soon();
+    this.#closeIfDone();
+  }
+
+  readonly #owner: Owner = {
+    start: (operation) => {
+      this.#engine.start(operation);
+      // A step that has waited for a change of guest memory starts outside `submit`.
+      this.#soon();
+    },
+    repeat: (operation) => {
+      this.#stepCount--;
+      this.#enqueue(operation);
+    },
+    finish: (operation, error) => {
+      const { chain, callback, moved } = operation;
+      operation.chain = operation.bytes = operation.callback = undefined;
+      operation.next = this.#free;
+      this.#free = operation;
+      this.#stepCount--;
+      if (this.#first !== undefined || this.#state === "closing") this.#soon();
+      chain?.element.endTransfer();
+      try {
+        callback!(error, moved);
+      } catch (thrown) {
+        this.#report(markAsThrownByProgram(thrown));
+      }
+    },
+  };
+
+  #closeIfDone(): void {
+    if (this.#state !== "closing" || this.#stepCount > 0 || this.#first !== undefined) return;
+    this.#state = "closed";
+    this.#engine[Symbol.dispose]();
+    this.#closed!.resolve();
+  }
+
+  /** Refuses further operations, and resolves once the others have ended. */
+  [Symbol.asyncDispose](): Promise<void> {
+    if (this.#state === "open") this.#state = "closing";
+    this.#closed ??= Promise.withResolvers();
+    this.submit();
+    return this.#closed.promise;
+  }
+}
+
+function isCount(value: number): boolean {
+  return Number.isSafeInteger(value) && value >= 0;
+}

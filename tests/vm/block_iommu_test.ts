@@ -7,7 +7,7 @@ for (const stack of STACKS) {
   for (const packed of [false, true]) {
     await testOn(stack, `a disk on ${packed ? "packed" : "split"} rings works behind an IOMMU`, async () => {
       await using disk = new Disk();
-      await disk.serve("socket", "--iommu");
+      await disk.serve("socket", "--iommu", ...packed ? ["--aio", "threads"] : []);
       const device = `,bus=rp,disable-legacy=on,iommu_platform=on,ats=on,packed=${packed ? "on" : "off"}`;
       await using guest = await disk.boot({
         stack,

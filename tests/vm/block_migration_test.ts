@@ -33,7 +33,7 @@ for (const stack of STACKS) {
       const noPostcopy = await whyNoPostcopy(stack);
       await using disk = new Disk();
       const machine = async (name) => {
-        await disk.serve(name, ...noPostcopy ? [] : ["--postcopy"]);
+        await disk.serve(name, ...noPostcopy ? [] : ["--postcopy"], ...name === "first" ? [] : ["--incoming"]);
         return [
           ...disk.qemuArgs(name, `,packed=${packed ? "on" : "off"}`),
           ...["-qmp", `unix:${disk.dir.file(`${name}.qmp`)},server=on,wait=off`],

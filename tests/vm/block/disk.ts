@@ -1,9 +1,9 @@
-/** A guest whose disk is one of the examples. */
+/** A guest whose disk is served by vhost-user-blk, or by one of the examples. */
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import { fileURLToPath } from "node:url";
 import { unexpectedOutput } from "../../support/backend_log.ts";
-import { type Child, Guest, type GuestOptions, startServer, TempDir } from "../harness/mod.ts";
+import { backEndCommand, type Child, Guest, type GuestOptions, startServer, TempDir } from "../harness/mod.ts";
 
 export const VIRTIO_ID_BLOCK = 2;
 const DISK_BYTES = 16 * 2 ** 20;
@@ -14,18 +14,21 @@ export class Disk implements AsyncDisposable {
   readonly path = this.dir.file("disk");
   readonly #backEnds: Child[] = [];
 
-  readonly #example: string;
+  readonly #example: string | undefined;
 
-  constructor(example = "block") {
-    this.#example = fileURLToPath(new URL(`../../../examples/${example}.ts`, import.meta.url));
+  constructor(example?: string) {
+    this.#example = example && fileURLToPath(new URL(`../../../examples/${example}.ts`, import.meta.url));
     Deno.writeFileSync(this.path, new Uint8Array());
     Deno.truncateSync(this.path, DISK_BYTES);
   }
 
   async serve(socket: string, ...flags: string[]): Promise<Child> {
     const permissions = ["--allow-ffi", "--allow-read", "--allow-write"];
-    const argv = [Deno.execPath(), "run", ...permissions, this.#example, this.dir.file(socket), this.path, ...flags];
-    const backEnd = await startServer("block example", argv, [this.dir.file(socket)]);
+    const socketPath = this.dir.file(socket);
+    const argv = this.#example
+      ? [Deno.execPath(), "run", ...permissions, this.#example, socketPath, this.path, ...flags]
+      : backEndCommand("block", ["--socket-path", socketPath, "--blk-file", this.path, ...flags]);
+    const backEnd = await startServer("disk's back end", argv, [socketPath]);
     this.#backEnds.push(backEnd);
     return backEnd;
   }

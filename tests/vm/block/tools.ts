@@ -1,6 +1,7 @@
-/** Sid's QEMU tools, with the module by which they are a client of vhost-user-blk, and libblkio under it. */
-import { Apt, cached } from "../harness/mod.ts";
+/** Programs that test a disk. */
+import { Apt, cached, debianProgram, execute } from "../harness/mod.ts";
 
+/** Sid's QEMU tools, with the module by which they are a client of vhost-user-blk, and libblkio under it. */
 export interface BlockTools {
   /** The path of libblkio, which also loads on Debian 12. */
   readonly libblkio: string;
@@ -20,4 +21,14 @@ export async function blockTools(): Promise<BlockTools> {
     libblkio: `${libraries}/libblkio.so.1`,
     command: (name) => ["env", `QEMU_MODULE_DIR=${libraries}/qemu`, ...loader, `${root}/usr/bin/${name}`],
   };
+}
+
+/** Debian 12's fio and its libraries, as files for a guest. One library is in a folder that the harness does not search. */
+export async function fioFiles(): Promise<Record<string, string>> {
+  const { root, path, argv } = await debianProgram("stable", "fio");
+  const [loader, flag, folders] = argv.slice(-4);
+  const listing = await execute([loader, flag, `${folders}:${root}/usr/lib/x86_64-linux-gnu/ceph`, "--list", path]);
+  const libraries = [...listing.matchAll(/^\s*(lib\S+) => (.+) \(0x/gm)]
+    .map(([, name, file]) => [`/usr/lib/x86_64-linux-gnu/${name}`, file]);
+  return { "/usr/bin/fio": path, "/lib64/ld-linux-x86-64.so.2": loader, ...Object.fromEntries(libraries) };
 }

@@ -1,0 +1,124 @@
+import assert from "node:assert/strict";
+import { pipe } from "../../ffi/libc/fd.ts";
+import { O_RDONLY, O_RDWR, O_WRONLY, open } from "../../ffi/libc/file.ts";
+import { FileIo } from "../../mod.ts";
+import { ENGINES, WHY_NO_IO_URING } from "../support/io_uring.ts";
+import { assertBytes, fdCount, pattern, runScript, tempDir, test, turns, until } from "../support/mod.ts";
+import { DATA, RAM_END, readable, writable } from "../support/raw_ring.ts";
+import { Rig } from "../support/rig.ts";
+
+const PUNCH_HOLE = 3;
+
+async function fixture(engine) {
+  const stack = new AsyncDisposableStack();
+  const path = stack.use(tempDir()).join("file");
+  Deno.writeFileSync(path, pattern(10_000));
+  const { raw: fd } = stack.use(open(path, O_RDWR));
+  const errors = [];
+  const io = stack.use(new FileIo({ engine, onError: (error) => errors.push(error) }));
+  const rig = stack.use(await Rig.start());
+  /** Resolves with the count, or the error's code. */
+  const run = (method, ...args) =>
+    new Promise((resolve) => io[method](...args, (error, count) => resolve(error ? error.code ?? error : count)));
+  return Object.assign(stack, { path, fd, io, rig, run, errors });
+}
+
+for (const [engine, skip] of ENGINES) {
+  test(`${engine}: bytes move between a file and a request or an array, and a read stops at the end`, async () => {
+    await using t = await fixture(engine);
+    const chain = t.rig.take(readable(DATA, 100), readable(DATA + 200, 200), writable(DATA + 500, 1000));
+    t.rig.ram.write(DATA, pattern(400, 9));
+    assert.equal(await t.run("write", t.fd, 2 ** 32 + 5, chain, 250), 250);
+    const bytes = new Uint8Array(300);
+    assert.equal(await t.run("read", t.fd, 2 ** 32 + 5, bytes, 300), 250);
+    assertBytes(bytes.subarray(100, 250), pattern(400, 9).subarray(200, 350));
+    assert.equal(await t.run("write", t.fd, 0, bytes.subarray(1), 9), 9);
+    assert.equal(await t.run("read", t.fd, 0, chain, 600), 600);
+    assertBytes(t.rig.ram.read(DATA + 500, 9), bytes.subarray(1, 10));
+    assert.deepEqual([chain.readable, chain.writable, t.rig.finish(chain)], [50, 400, 600]);
+    assert.equal(await t.run("write", t.fd, 0, bytes, 0), 0);
+  }, skip);
+
+  test(`${engine}: a request in more pieces than one system call takes is finished in several`, async () => {
+    await using t = await fixture(engine);
+    await t.rig.addMemory(RAM_END, 4096);
+    const chain = t.rig.take(t.rig.ring.table(DATA, Array(1000).fill(writable(RAM_END - 2, 4))));
+    assert.equal(await t.run("read", t.fd, 0, chain, 4000), 4000);
+    assertBytes(t.rig.ram.read(RAM_END - 2, 4), pattern(4000).slice(-4));
+  }, skip);
+
+  test(`${engine}: sync and allocate work, and each failure has its errno`, async () => {
+    await using t = await fixture(engine);
+    assert.deepEqual([await t.run("allocate", t.fd, PUNCH_HOLE, 10, 5000), await t.run("sync", t.fd)], [0, 0]);
+    assertBytes(Deno.readFileSync(t.path), pattern(10_000).fill(0, 10, 5010));
+    using readOnly = open(t.path, O_RDONLY), full = open("/dev/full", O_WRONLY);
+    assert.equal(await t.run("write", readOnly.raw, 0, pattern(8), 8), "EBADF");
+    assert.equal(await t.run("write", full.raw, 0, pattern(8), 8), "ENOSPC");
+    assert.equal(await t.run("sync", full.raw), "EINVAL");
+    assert.match(`${await t.run("read", t.fd, 0, t.rig.take(writable(DATA, 8)), 9)}`, /^GuestError/);
+  }, skip);
+
+  test(`${engine}: more operations than the engine holds all end, and disposal waits for them`, async () => {
+    await using t = await fixture(engine);
+    const bytes = new Uint8Array(3000);
+    for (const i of bytes.keys()) t.io.read(t.fd, i, bytes.subarray(i), 1, () => i === 7 && assert.fail("a bug"));
+    await t.io[Symbol.asyncDispose]();
+    assertBytes(bytes, pattern(3000));
+    assert.deepEqual(t.errors.map(({ message }) => message), ["a bug"]);
+    assert.throws(() => t.io.sync(t.fd, () => {}), /Cannot sync: the file I\/O is closed/);
+  }, skip);
+}
+
+test("a wrong argument is named", async () => {
+  await using t = await fixture();
+  assert.throws(() => t.io.read(t.fd, -1, pattern(8), 8, () => {}), /`position` must be a whole number from 0/);
+  assert.throws(() => t.io.read(t.fd, 0, pattern(8), 9, () => {}), /bytes 0 to 9 of an array of 8/);
+  assert.throws(() => t.io.write(t.fd, 0, "text", 4, () => {}), /must be a Chain or a Uint8Array/);
+  assert.throws(() => t.io.sync(t.fd), /`callback` must be a function/);
+  assert.throws(() => new FileIo({ engine: "aio" }), /`engine` must be/);
+});
+
+test("io_uring: cached reads end inside submit, and nothing stays open afterwards", async () => {
+  await using t = await fixture("threads");
+  const fds = fdCount();
+  {
+    await using io = new FileIo();
+    const counts = [];
+    for (const length of [1, 2, 3]) io.read(t.fd, 0, new Uint8Array(8), length, (_, count) => counts.push(count));
+    io.submit();
+    // A file system such as tmpfs has every read done by a thread of the kernel.
+    if (/^\S+ \/tmp (?!ext4|xfs|btrfs)|^\S+ \/ (?!ext4|xfs|btrfs)/m.test(Deno.readTextFileSync("/proc/mounts"))) {
+      await until(() => counts.length === 3);
+    }
+    assert.deepEqual(counts.sort(), [1, 2, 3]);
+  }
+  assert.equal(fdCount(), fds);
+}, WHY_NO_IO_URING);
+
+// A pipe stands in for a slow disk that gives short reads.
+test("io_uring: a waiting read blocks nothing, keeps its memory, and is finished across a change of it", async () => {
+  await using t = await fixture("io_uring");
+  const ends = pipe();
+  using reader = ends[0], writer = ends[1];
+  reader.setNonblocking(false);
+  const chain = t.rig.take(writable(DATA, 8));
+  const read = t.run("read", reader.raw, 0, chain, 8);
+  assert.equal(await t.run("read", t.fd, 0, new Uint8Array(8), 8), 8);
+  let changed = false;
+  const change = t.rig.addMemory(RAM_END, 4096).then(() => changed = true);
+  await turns(20);
+  assert.throws(() => t.rig.queue.complete(chain), /in flight/);
+  assert.equal(changed, false);
+  writer.write(pattern(8).subarray(0, 3));
+  await change;
+  writer.write(pattern(8).subarray(3));
+  assert.deepEqual([await read, t.rig.finish(chain), t.rig.ram.read(DATA, 8)], [8, 8, pattern(8)]);
+}, WHY_NO_IO_URING);
+
+test("an idle FileIo does not keep its process alive, and a busy one does", async () => {
+  const source = `
+    import { FileIo } from "~/mod.ts";
+    import { O_RDONLY, open } from "~/ffi/libc/file.ts";
+    new FileIo().sync(open(Deno.execPath(), O_RDONLY).raw, () => console.log("ended"));`;
+  assert.equal(await runScript(source), "ended");
+});

@@ -1,4 +1,5 @@
 // A disk in a file (virtio 1.4, 5.2 Block Device). Restarts, live migration and the IOMMU need no code here.
+// This is for learning from. For real use there is vhost-user-blk: see docs/block.md.
 // Run it with: deno run --allow-ffi --allow-read --allow-write block.ts SOCKET FILE
 // With --vduse NAME in place of SOCKET, it is a disk of this host. See docs/vduse.md.
 import { type FileHandle, open } from "node:fs/promises";

@@ -30,7 +30,9 @@ export class FaultyDisk extends RamDisk {
   async #access(position: number, length: number): Promise<void> {
     if (this.delayMs > 0) await new Promise((resolve) => setTimeout(resolve, Math.random() * this.delayMs));
     for (const sector of this.badSectors) {
-      if (sector * SECTOR >= position && sector * SECTOR < position + length) throw new Error(`sector ${sector} is bad`);
+      if (sector * SECTOR >= position && sector * SECTOR < position + length) {
+        throw new Error(`sector ${sector} is bad`);
+      }
     }
   }
 }

@@ -40,12 +40,18 @@ export async function benchBlock(settings: Settings): Promise<void> {
 
   const contenders = [
     await serve("ours", (image, socket) => startOurs("block", ["-s", socket, "-b", image], [socket])),
-    await serve("peer", (image, socket) =>
-      startServer("qemu-storage-daemon", [
-        ...tools.command("qemu-storage-daemon"),
-        ...["--blockdev", `file,node-name=f,filename=${image},aio=io_uring`],
-        ...["--export", `vhost-user-blk,id=e,node-name=f,addr.type=unix,addr.path=${socket},writable=on`],
-      ], [socket])),
+    await serve(
+      "peer",
+      (image, socket) =>
+        startServer(
+          "qemu-storage-daemon",
+          [...tools.command("qemu-storage-daemon"), ...[
+            "--blockdev",
+            `file,node-name=f,filename=${image},aio=io_uring`,
+          ], ...["--export", `vhost-user-blk,id=e,node-name=f,addr.type=unix,addr.path=${socket},writable=on`]],
+          [socket],
+        ),
+    ),
   ];
   for (const row of rows) {
     await compare({

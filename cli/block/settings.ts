@@ -9,8 +9,16 @@ export const FLAGS = {
   "blk-file": { short: "b", value: "FILE", required: true, help: "The raw image or the block device" },
   "read-only": { short: "r", help: "The guest cannot write" },
   "serial": { value: "TEXT", help: "The disk's serial number, up to 20 ASCII characters" },
-  "block-size": { value: "SIZE", help: "The guest's logical block size, such as 4096 or 4K (default: 512, or the device's)" },
-  "num-queues": { value: "N", range: [1, MAX_QUEUES], default: MAX_QUEUES, help: "The most queues that the guest may use" },
+  "block-size": {
+    value: "SIZE",
+    help: "The guest's logical block size, such as 4096 or 4K (default: 512, or the device's)",
+  },
+  "num-queues": {
+    value: "N",
+    range: [1, MAX_QUEUES],
+    default: MAX_QUEUES,
+    help: "The most queues that the guest may use",
+  },
   "direct": { help: "Bypass the host's page cache, with O_DIRECT" },
   "aio": {
     value: "ENGINE",
@@ -35,5 +43,7 @@ export function readBlockSize(text: string | undefined): number | undefined {
   const [, digits, unit] = /^(0x[\da-f]+|\d+)(?:b|(k|kib))?$/i.exec(text) ?? [];
   const size = Number(digits) * (unit ? 1024 : 1);
   if (BLOCK_SIZES.includes(size)) return size;
-  throw new UsageError(`--block-size must be a power of two from 512 to 64K, such as 4096 or 4K, not ${JSON.stringify(text)}`);
+  throw new UsageError(
+    `--block-size must be a power of two from 512 to 64K, such as 4096 or 4K, not ${JSON.stringify(text)}`,
+  );
 }

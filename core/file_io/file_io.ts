@@ -46,6 +46,7 @@ export class FileIo implements AsyncDisposable {
   /** The ends of the list of operations that wait for their next step. */
   #first: Operation | undefined;
   #last: Operation | undefined;
+  #listCount = 0;
   #free: Operation | undefined;
   /** How many operations are in a step. */
   #stepCount = 0;
@@ -127,6 +128,7 @@ export class FileIo implements AsyncDisposable {
     if (this.#last === undefined) this.#first = operation;
     else this.#last.next = operation;
     this.#last = operation;
+    this.#listCount++;
     this.#soon();
   }
 
@@ -144,10 +146,10 @@ export class FileIo implements AsyncDisposable {
     this.#submitting = true;
     const engine = this.#engine;
     // What a callback adds meanwhile waits for the next turn.
-    const last = this.#last;
-    for (let operation; operation !== last && this.#stepCount < engine.capacity;) {
-      operation = this.#first!;
+    for (let due = this.#listCount; due > 0 && this.#stepCount < engine.capacity; due--) {
+      const operation = this.#first!;
       if ((this.#first = operation.next) === undefined) this.#last = undefined;
+      this.#listCount--;
       this.#stepCount++;
       operation.beginStep();
     }

@@ -1,6 +1,7 @@
 /** Every type of request, carried out through the methods of the storage. */
 import { type Chain, GuestError } from "../../mod.ts";
 import { type Disk, MAX_DISCARD_BYTES, MAX_DISCARD_RANGES, MAX_ZEROES_BYTES } from "./disk.ts";
+import { mayBypass } from "./image.ts";
 import * as P from "./protocol.ts";
 import { forEachChunk } from "./storage.ts";
 import type { WriteCache } from "./write_cache.ts";
@@ -19,17 +20,18 @@ export interface Command {
 export async function execute(command: Command, disk: Disk, cache: WriteCache): Promise<number> {
   const { type, chain, position, length } = command;
   const { storage } = disk;
+  const frees = mayBypass(storage);
   switch (type) {
     case P.VIRTIO_BLK_T_IN:
       disk.checkAccess(position, length, false);
-      await forEachChunk(position, length, async (at, bytes) => {
+      await forEachChunk(position, length, frees, async (at, bytes) => {
         await storage.read(at, bytes);
         chain.write(bytes);
       });
       return P.VIRTIO_BLK_S_OK;
     case P.VIRTIO_BLK_T_OUT:
       disk.checkAccess(position, length, true);
-      await forEachChunk(position, length, (at, bytes) => {
+      await forEachChunk(position, length, frees, (at, bytes) => {
         chain.readInto(bytes);
         return storage.write(at, bytes);
       });
@@ -51,7 +53,7 @@ export async function execute(command: Command, disk: Disk, cache: WriteCache): 
     case P.VIRTIO_BLK_T_WRITE_ZEROES: {
       const [{ position, length, flags }] = readRanges(chain, disk, 1, MAX_ZEROES_BYTES);
       if (flags & ~P.VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP) return P.VIRTIO_BLK_S_UNSUPP;
-      if (!storage.writeZeroes) await forEachChunk(position, length, (at, zeros) => storage.write(at, zeros));
+      if (!storage.writeZeroes) await forEachChunk(position, length, frees, (at, zeros) => storage.write(at, zeros));
       else if (length > 0) await storage.writeZeroes(position, length, flags !== 0 && disk.canDiscard);
       return await finishWrite(disk, cache);
     }

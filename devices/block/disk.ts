@@ -57,7 +57,13 @@ export class Disk {
     checkType("serve a disk", "storage", storage, isStorage, "an object with `size`, `read` and `write`");
     checkType("serve a disk", "serial", serial, isSerial(serial), "up to 20 printable ASCII characters");
     const { blockSize = storage.topology?.logicalBlockSize ?? P.SECTOR } = options;
-    checkType("serve a disk", "blockSize", blockSize, BLOCK_SIZES.includes(blockSize), "a power of two from 512 to 65536");
+    checkType(
+      "serve a disk",
+      "blockSize",
+      blockSize,
+      BLOCK_SIZES.includes(blockSize),
+      "a power of two from 512 to 65536",
+    );
     this.file = fileOf(storage);
     const alignment = this.file?.alignment ?? 0;
     if (blockSize < alignment) {
@@ -65,7 +71,7 @@ export class Disk {
     }
     this.storage = storage;
     this.report = report;
-    this.flusher = new Flusher(storage);
+    this.flusher = Flusher.of(storage);
     this.gate = new Gate(storage, this.flusher, report);
     this.readOnly = Boolean(options.readOnly || storage.readOnly);
     this.canDiscard = !this.readOnly && (options.discard ?? true) && storage.discard !== undefined;
@@ -98,8 +104,10 @@ export class Disk {
   }
 
   config(writeback: number): Uint8Array {
-    const { physicalBlockSize = 0, alignmentOffset = 0, minIoSize = 0, optimalIoSize = 0 } = this.storage.topology ?? {};
-    const blocks = (bytes: number, limit = Infinity) => bytes < limit * this.blockSize ? Math.floor(bytes / this.blockSize) : 0;
+    const { physicalBlockSize = 0, alignmentOffset = 0, minIoSize = 0, optimalIoSize = 0 } = this.storage.topology
+      ?? {};
+    const blocks = (bytes: number, limit = Infinity) =>
+      bytes < limit * this.blockSize ? Math.floor(bytes / this.blockSize) : 0;
     const physical = Math.max(physicalBlockSize, this.blockSize);
     return P.VirtioBlkConfig.encode({
       capacity: this.#size / P.SECTOR,
@@ -127,7 +135,9 @@ export class Disk {
   checkAccess(position: number, length: number, writing: boolean): void {
     if (writing && this.readOnly) throw new GuestError("the disk is read-only");
     if (position + length > this.#size) throw new GuestError(`the disk has only ${this.#size} bytes`);
-    if ((position | length) & (this.blockSize - 1)) throw new GuestError(`those are not whole blocks of ${this.blockSize}`);
+    if ((position | length) & (this.blockSize - 1)) {
+      throw new GuestError(`those are not whole blocks of ${this.blockSize}`);
+    }
   }
 }
 

@@ -1,5 +1,7 @@
 import type { BlockStorage } from "./storage.ts";
 
+const flushers = new WeakMap<BlockStorage, Flusher>();
+
 /**
  * Flushes a storage, one call at a time. Requests that come during a call share the next one, since the call under way
  * may have missed their writes.
@@ -16,7 +18,12 @@ export class Flusher {
   /** The call that has not begun yet. */
   #next: Promise<void> | undefined;
 
-  constructor(storage: BlockStorage) {
+  /** A storage has one, however many servers use it. */
+  static of(storage: BlockStorage): Flusher {
+    return flushers.getOrInsertComputed(storage, () => new Flusher(storage));
+  }
+
+  private constructor(storage: BlockStorage) {
     this.#storage = storage;
   }
 

@@ -41,6 +41,8 @@ export interface ImageFile {
   readonly fd: Fd;
   /** With O_DIRECT, what positions and lengths must be multiples of. */
   readonly alignment: number | undefined;
+  /** Whether the image is in use, and not waiting for a guest to migrate here. */
+  isActive(): boolean;
 }
 
 const files = new WeakMap<BlockStorage, ImageFile>();
@@ -91,7 +93,8 @@ export class DiskImage implements BlockStorage, AsyncDisposable {
     this.#path = path;
     this.#direct = direct;
     this.#locks = lock;
-    files.set(this, { io: this.#io, fd: this.#fd, alignment: direct ? shape.directAlignment : undefined });
+    const alignment = direct ? shape.directAlignment : undefined;
+    files.set(this, { io: this.#io, fd: this.#fd, alignment, isActive: () => this.#active });
   }
 
   /**
@@ -131,17 +134,25 @@ export class DiskImage implements BlockStorage, AsyncDisposable {
 
   /** As {@link BlockStorage.read}. */
   async read(position: number, into: Uint8Array): Promise<void> {
-    const bytes = this.#direct ? alignedBytes(into.length) : into;
+    using bounce = this.#bounceFor(into);
+    const bytes = bounce?.bytes ?? into;
     const count = await call((done) => this.#io.read(this.#fd.raw, position, bytes, bytes.length, done));
     if (count < bytes.length) throw new Deno.errors.UnexpectedEof("the image has shrunk");
-    if (bytes !== into) into.set(bytes);
+    if (bounce) into.set(bytes);
   }
 
   /** As {@link BlockStorage.write}. */
   async write(position: number, data: Uint8Array): Promise<void> {
-    const bytes = this.#direct ? alignedBytes(data.length) : data;
-    if (bytes !== data) bytes.set(data);
-    await call((done) => this.#io.write(this.#fd.raw, position, bytes, bytes.length, done));
+    using bounce = this.#bounceFor(data);
+    bounce?.bytes.set(data);
+    await call((done) => this.#io.write(this.#fd.raw, position, bounce?.bytes ?? data, data.length, done));
+  }
+
+  /** With O_DIRECT, an aligned array to stand in for another. */
+  #bounceFor({ length }: Uint8Array): Disposable & { readonly bytes: Uint8Array } | undefined {
+    if (!this.#direct) return undefined;
+    const bytes = alignedBytes(length);
+    return { bytes, [Symbol.dispose]: () => void bytes.buffer.transfer(0) };
   }
 
   /** As {@link BlockStorage.flush}. */
@@ -159,7 +170,7 @@ export class DiskImage implements BlockStorage, AsyncDisposable {
   async writeZeroes(position: number, length: number, mayUnmap: boolean): Promise<void> {
     if (mayUnmap && await this.#tryAllocate(FALLOC_FL_PUNCH_HOLE, position, length)) return;
     if (await this.#tryAllocate(FALLOC_FL_ZERO_RANGE, position, length)) return;
-    await forEachChunk(position, length, (at, zeros) => this.write(at, zeros));
+    await forEachChunk(position, length, mayBypass(this), (at, zeros) => this.write(at, zeros));
   }
 
   /** Resolves with `false` if the mode is not supported, or not for a range with this alignment. */

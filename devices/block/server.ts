@@ -64,7 +64,7 @@ export function serveBlock(options: BlockOptions): BlockServer {
 }
 
 function createDevice(disk: Disk, connection: Connection, onClose: () => void): Device {
-  const cache = new WriteCache(disk.writeCache);
+  const cache = new WriteCache(disk.writeCache, disk.file?.isActive() === false);
   return {
     deviceId: VIRTIO_ID_BLOCK,
     features: disk.features,

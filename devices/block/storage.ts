@@ -47,13 +47,23 @@ export interface BlockStorage {
 /** The most bytes in one call of a storage's `read` or `write`. */
 export const MAX_CHUNK_BYTES = 2 ** 20;
 
-/** Calls `use` for each part of a range in turn, with a new array of zeros of that part's length. */
+/**
+ * Calls `use` for each part of a range in turn, with a new array of zeros of that part's length.
+ *
+ * @param frees Nobody keeps the arrays, so each is freed at once. Beside a large guest, V8 would collect them late.
+ */
 export async function forEachChunk(
   position: number,
   length: number,
+  frees: boolean,
   use: (position: number, bytes: Uint8Array) => void | Promise<void>,
 ): Promise<void> {
   for (let done = 0; done < length; done += MAX_CHUNK_BYTES) {
-    await use(position + done, new Uint8Array(Math.min(MAX_CHUNK_BYTES, length - done)));
+    const bytes = new Uint8Array(Math.min(MAX_CHUNK_BYTES, length - done));
+    try {
+      await use(position + done, bytes);
+    } finally {
+      if (frees) bytes.buffer.transfer(0);
+    }
   }
 }

@@ -18,9 +18,11 @@ export class WriteCache {
   #enabled: boolean;
   #features = 0n;
   /** What the driver takes the setting to be. It is "unread" until the front end has asked, and "read" until a ring starts. */
-  #belief: "unread" | "read" | "known" | "unknown" = "unread";
+  #belief: "unread" | "read" | "known" | "unknown";
 
-  constructor(enabled: boolean) {
+  /** @param incoming The guest is known to be migrating here. Its rings may happen to stand where new ones start. */
+  constructor(enabled: boolean, incoming: boolean) {
+    this.#belief = incoming ? "unknown" : "unread";
     this.#enabled = enabled;
   }
 

@@ -65,23 +65,28 @@ await testOn("sid", "vhost-user-blk serves a loop device through VDUSE", async (
     const write = "dd if=data of=/dev/vda bs=1M seek=28 count=1 oflag=direct conv=fsync,notrunc";
     assert.equal(await succeeds(write), false);
     assert.match(await guest.run("cat log"), /ERROR disk0: A write of \d+ bytes at byte \d+ failed: Cannot write/);
-    await guest.run(`rm small/filler; ${write}; dd if=/dev/vda bs=1M skip=28 count=1 iflag=direct | cmp -n 1048576 - data`);
+    await guest.run(
+      `rm small/filler; ${write}; dd if=/dev/vda bs=1M skip=28 count=1 iflag=direct | cmp -n 1048576 - data`,
+    );
   });
 
   for (const forbidden of [false, true]) {
-    await t.step(`after a failed sync no flush succeeds, with io_uring ${forbidden ? "forbidden" : "allowed"}`, async () => {
-      await guest.run(`echo ${forbidden ? 2 : 0} >/proc/sys/kernel/io_uring_disabled`);
-      await using _ = await serve("");
-      const fallback = /WARN .*: Cannot use io_uring: Operation not permitted\. Threads do the I\/O instead/;
-      assert.equal(fallback.test(await guest.run("cat log")), forbidden);
-      await guest.run("dd if=data of=/dev/vda bs=1M oflag=direct conv=fsync; cmp -n 4194304 data small/image");
-      // The back end's writes go to the loop device's cache, and only its sync finds that they do not fit.
-      await guest.run("dd if=data of=/dev/vda bs=1M seek=8 oflag=direct");
-      assert.equal(await succeeds("sync /dev/vda"), false);
-      await guest.run("sync /dev/loop0");
-      assert.equal(await succeeds("sync /dev/vda"), false);
-      assert.match(await guest.run("cat log"), /A flush failed: Cannot sync: [^]*an earlier flush has failed/);
-      await guest.run("dd if=/dev/vda bs=1M count=4 iflag=direct | cmp - data");
-    });
+    await t.step(
+      `after a failed sync no flush succeeds, with io_uring ${forbidden ? "forbidden" : "allowed"}`,
+      async () => {
+        await guest.run(`echo ${forbidden ? 2 : 0} >/proc/sys/kernel/io_uring_disabled`);
+        await using _ = await serve("");
+        const fallback = /WARN .*: Cannot use io_uring: Operation not permitted\. Threads do the I\/O instead/;
+        assert.equal(fallback.test(await guest.run("cat log")), forbidden);
+        await guest.run("dd if=data of=/dev/vda bs=1M oflag=direct conv=fsync; cmp -n 4194304 data small/image");
+        // The back end's writes go to the loop device's cache, and only its sync finds that they do not fit.
+        await guest.run("dd if=data of=/dev/vda bs=1M seek=8 oflag=direct");
+        assert.equal(await succeeds("sync /dev/vda"), false);
+        await guest.run("sync /dev/loop0");
+        assert.equal(await succeeds("sync /dev/vda"), false);
+        assert.match(await guest.run("cat log"), /A flush failed: Cannot sync: [^]*an earlier flush has failed/);
+        await guest.run("dd if=/dev/vda bs=1M count=4 iflag=direct | cmp - data");
+      },
+    );
   }
 });

@@ -55,15 +55,13 @@ await testOn("sid", "vhost-user-blk", async (t) => {
 
   await t.step("fio verifies its writes across kills and a migration", async () => {
     // Each round has a pattern of its own, so that the last round's data cannot stand in for a lost write.
-    const fio = guest.spawn(`
-      round=0
-      until [ -e stop ]; do
-        round=$((round + 1))
-        fio --name=verify --filename=/dev/vda --ioengine=libaio --direct=1 --rw=randwrite --bsrange=4k-64k --iodepth=16 \
-          --thread --numjobs=2 --cpus_allowed=0,1 --cpus_allowed_policy=split --size=16m --offset_increment=16m --fsync=64 \
-          --verify=pattern --verify_pattern="$round%o" --verify_fatal=1 --randseed=$round --minimal >result
-        echo round $round
-      done`);
+    const command =
+      `fio --name=verify --filename=/dev/vda --ioengine=libaio --direct=1 --rw=randwrite --bsrange=4k-64k \
+      --iodepth=16 --thread --numjobs=2 --cpus_allowed=0,1 --cpus_allowed_policy=split --size=16m --offset_increment=16m \
+      --fsync=64 --verify=pattern --verify_pattern="$round%o" --verify_fatal=1 --randseed=$round --minimal`;
+    const fio = guest.spawn(
+      `round=0; until [ -e stop ]; do round=$((round + 1)); ${command} >result; done; echo $round`,
+    );
     const writing = "until read reads writes </sys/block/vda/inflight && [ $writes -gt 0 ]; do :; done";
     const kill = async (socket) => {
       await guest.run(writing);
@@ -77,8 +75,12 @@ await testOn("sid", "vhost-user-blk", async (t) => {
     await guest.migrate({ qemuArgs: [...disk.qemuArgs("second", ...DEVICE), "-smp", "2"] });
     for (let kills = 0; kills < 2; kills++) await kill("second");
     await guest.run("touch stop");
-    assert.match(await fio.output(), /round 1/);
+    const round = Number(await fio.output());
     assert.doesNotMatch(await guest.run("dmesg"), /I\/O error|not a head/);
     assert.match(disk.errors(), /^[^\n]* INFO [^\n]*: The disk has 33554432 bytes\n$/);
+
+    // The same check does notice damage.
+    Deno.writeFileSync(disk.path, Deno.readFileSync(disk.path).fill(0, MIB, 2 * MIB));
+    assert.match((await guest.tryRun(`round=${round}; ${command} --verify_only`)).output, /verify failed|bad pattern/);
   });
 });

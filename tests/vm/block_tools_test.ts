@@ -47,7 +47,10 @@ testUnless(reason, "QEMU's tools and vhost-user-blk keep each other from writing
   }
   await write();
 
-  await using holder = new Child([...tools.command("qemu-io"), "-f", "raw", disk.path], { name: "qemu-io", input: true });
+  await using holder = new Child([...tools.command("qemu-io"), "-f", "raw", disk.path], {
+    name: "qemu-io",
+    input: true,
+  });
   await holder.until("its prompt", () => holder.stdout.includes("qemu-io>"));
   await assert.rejects(disk.serve("socket"), /Cannot lock .*: another process is using it/);
 });

@@ -50,6 +50,7 @@ test("after a failed flush none succeeds: not for the next driver, and not after
   const state = await first.frontend.saveState();
   await first[Symbol.asyncDispose]();
   assert.equal(await (await t.attach(server)).flush(), IOERR);
+  assert.equal(await (await t.start(storage)).flush(), IOERR);
 
   const target = await t.start(new WatchedDisk());
   await target.pause();
@@ -61,7 +62,11 @@ test("after a failed flush none succeeds: not for the next driver, and not after
 });
 
 test("each kind of write is flushed for a driver that cannot flush, and if the cache starts off", async () => {
-  for (const [options, driverOptions] of [[{}, { features: 0n }], [{}, { features: F_CONFIG_WCE }], [{ writeCache: false }]]) {
+  for (const [options, driverOptions] of [
+    [{}, { features: 0n }],
+    [{}, { features: F_CONFIG_WCE }],
+    [{ writeCache: false }],
+  ]) {
     await using t = new Bench();
     const storage = new WatchedDisk();
     const disk = await t.start(storage, options, driverOptions);
@@ -115,7 +120,10 @@ test("a driver that may have switched the cache off elsewhere gets none until it
   await migrated.pause();
   await migrated.frontend.send(10, new Uint8Array(Uint32Array.of(0, 5).buffer));
   await migrated.resume();
-  for (const disk of [reconnected, migrated]) {
+  const image = Object.assign(await t.image({ incoming: true }), { flush: () => storage.flush() });
+  const awaited = await t.start(Object.assign(image, { write: (...args) => storage.write(...args) }), {}, SWITCHABLE);
+  await awaited.config();
+  for (const disk of [reconnected, migrated, awaited]) {
     assert.equal(await callsOfWrite(disk, storage), "write flush");
     await disk.flush();
     assert.equal(await callsOfWrite(disk, storage), "write");

@@ -12,7 +12,10 @@ async function migrateAway(t, disk) {
   await disk.pause();
 }
 
-for (const [name, stop] of [["stopped", (disk) => disk.pause()], ["disabled", (disk) => disk.frontend.enableQueue(0, false)]]) {
+for (const [name, stop] of [
+  ["stopped", (disk) => disk.pause()],
+  ["disabled", (disk) => disk.frontend.enableQueue(0, false)],
+]) {
   test(`a queue that is being ${name} waits for its requests, and completes them`, async () => {
     await using t = new Bench();
     const storage = new WatchedDisk();

@@ -17,10 +17,10 @@ const STORAGES = [
 ];
 
 for (const [name, open, skip] of STORAGES) {
-  async function start(t) {
+  const start = async (t) => {
     const storage = await open(t);
     return [await t.start(storage), () => storage.bytes ?? Deno.readFileSync(t.path)];
-  }
+  };
 
   test(`${name} stores what one queue writes and another reads, however a request is cut`, async () => {
     await using t = new Bench();
@@ -32,7 +32,10 @@ for (const [name, open, skip] of STORAGES) {
 
     const whole = cat(u32(B.OUT, 0), u64(1), pattern(1024));
     const [queue] = disk.queues;
-    assertBytes(await queue.request([whole.subarray(0, 5), whole.subarray(5, 99), whole.subarray(99)], 1), Uint8Array.of(OK));
+    assertBytes(
+      await queue.request([whole.subarray(0, 5), whole.subarray(5, 99), whole.subarray(99)], 1),
+      Uint8Array.of(OK),
+    );
     assertBytes(await queue.request([u32(B.IN, 0), u64(1)], [3, 700, 322]), cat(pattern(1024), [OK]));
     assert.deepEqual(t.errors, []);
   }, skip);
@@ -83,7 +86,10 @@ test("the configuration space describes the disk, and the serial number is padde
   const at = (bits, offset) => config[`getUint${bits}`](offset, true);
   assert.deepEqual([at(32, 0), at(32, 20), at(16, 34), disk.frontend.queueCount], [SIZE / 512, 4096, 3, 3]);
   assert.deepEqual([at(8, 24), at(8, 25), at(16, 26), at(32, 28), at(32, 44)], [2, 1, 16, 256, 32]);
-  assert.equal(new TextDecoder().decode((await blockRequest(disk.queues[0], B.GET_ID, 0, [], 20)).data), "abc".padEnd(20, "\0"));
+  assert.equal(
+    new TextDecoder().decode((await blockRequest(disk.queues[0], B.GET_ID, 0, [], 20)).data),
+    "abc".padEnd(20, "\0"),
+  );
   assert.deepEqual([await disk.write(8, pattern(4096)), await disk.write(1, pattern(4096))], [OK, IOERR]);
 });
 
@@ -92,7 +98,12 @@ test("a read-only disk says so, and refuses every kind of write", async () => {
   const storage = new RamDisk(pattern(4096));
   const disk = await t.start(storage, { readOnly: true });
   assert.equal(disk.frontend.offeredFeatures & (B.F_RO | B.F_DISCARD | B.F_WRITE_ZEROES), B.F_RO);
-  const statuses = [disk.write(0, new Uint8Array(512)), disk.discard(range(0, 1)), disk.zero(range(0, 1)), disk.flush()];
+  const statuses = [
+    disk.write(0, new Uint8Array(512)),
+    disk.discard(range(0, 1)),
+    disk.zero(range(0, 1)),
+    disk.flush(),
+  ];
   assert.deepEqual(await Promise.all(statuses), [IOERR, IOERR, IOERR, OK]);
   assertBytes((await disk.read(0, 4096)).data, pattern(4096));
 });

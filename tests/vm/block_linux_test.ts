@@ -1,11 +1,15 @@
 /** vhost-user-blk under Linux's driver, in one guest. */
 import assert from "node:assert/strict";
+import { Buffer } from "node:buffer";
+import { serveBlock } from "../../devices/block/mod.ts";
+import { FaultyDisk } from "../../examples/faulty_disk.ts";
 import { Disk } from "./block/disk.ts";
 import { fioFiles } from "./block/tools.ts";
 import { Guest, testOn, until } from "./harness/mod.ts";
 
 const MIB = 2 ** 20;
 const FLAGS = ["--serial", "disk-0001", "--block-size", "4K", "--num-queues", "2"];
+const MACHINE = ["-smp", "2", "-device", "pcie-root-port,id=root0"];
 const DEVICE = [",num-queues=2", ",reconnect-ms=100"];
 
 await testOn("sid", "vhost-user-blk", async (t) => {
@@ -13,11 +17,11 @@ await testOn("sid", "vhost-user-blk", async (t) => {
   let backEnd = await disk.serve("first", ...FLAGS);
   await using guest = await Guest.boot({
     stack: "sid",
-    modules: ["virtio_blk"],
-    programs: [["blkdiscard", "util-linux"]],
+    modules: ["virtio_blk", "ext4"],
+    programs: [["mke2fs", "e2fsprogs"], ["blkdiscard", "util-linux"]],
     files: await fioFiles(),
     peers: [disk],
-    qemuArgs: [...disk.qemuArgs("first", ...DEVICE), "-smp", "2"],
+    qemuArgs: [...disk.qemuArgs("first", ...DEVICE), ...MACHINE],
   });
   const sysfs = (names) => guest.run(`cd /sys/block/vda; echo $(for name in ${names}; do cat $name; echo; done)`);
   const allocatedBytes = () => Deno.statSync(disk.path).blocks * 512;
@@ -72,7 +76,7 @@ await testOn("sid", "vhost-user-blk", async (t) => {
     for (let kills = 0; kills < 3; kills++) await kill("first");
     backEnd = await disk.serve("second", ...FLAGS, "--incoming");
     await guest.run(writing);
-    await guest.migrate({ qemuArgs: [...disk.qemuArgs("second", ...DEVICE), "-smp", "2"] });
+    await guest.migrate({ qemuArgs: [...disk.qemuArgs("second", ...DEVICE), ...MACHINE] });
     for (let kills = 0; kills < 2; kills++) await kill("second");
     await guest.run("touch stop");
     const round = Number(await fio.output());
@@ -82,5 +86,24 @@ await testOn("sid", "vhost-user-blk", async (t) => {
     // The same check does notice damage.
     Deno.writeFileSync(disk.path, Deno.readFileSync(disk.path).fill(0, MIB, 2 * MIB));
     assert.match((await guest.tryRun(`round=${round}; ${command} --verify_only`)).output, /verify failed|bad pattern/);
+  });
+
+  await t.step("ext4 on the faulty example copes with delays, and meets a bad sector and a failed flush", async () => {
+    const [storage, socketPath] = [new FaultyDisk(16 * MIB), disk.dir.file("faulty")];
+    storage.delayMs = 5;
+    await using _ = serveBlock({ socketPath, storage });
+    const addr = { type: "unix", data: { path: socketPath } };
+    await guest.qmp("chardev-add", { id: "faulty", backend: { type: "socket", data: { addr, server: false } } });
+    await guest.qmp("device_add", { driver: "vhost-user-blk-pci", chardev: "faulty", bus: "root0" });
+    await guest.run(`
+      until [ -e /dev/vdb ]; do sleep 0.1; done
+      /usr/bin/mke2fs -q -t ext4 -b 4096 /dev/vdb; mkdir /mnt; mount /dev/vdb /mnt
+      echo precious >/mnt/file; sync; echo 3 >/proc/sys/vm/drop_caches`);
+    storage.badSectors.add(Buffer.from(storage.bytes).indexOf("precious") / 512);
+    assert.match((await guest.tryRun("cat /mnt/file")).output, /Input\/output error/);
+    storage.badSectors.clear();
+    assert.equal(await guest.run("cat /mnt/file"), "precious");
+    storage.flushesLeft = 0;
+    assert.match((await guest.tryRun("echo more >>/mnt/file; sync /mnt/file")).output, /Input\/output error/);
   });
 });

@@ -70,6 +70,9 @@ class Request implements Command {
     this.#statusOffset = chain.writable - 1;
     try {
       if (this.#statusOffset < 0) throw new GuestError("it has no room for its status");
+      // A stop that has waited too long gives the request back as it is. Linux then reads the status all the same.
+      this.#writeStatus(P.VIRTIO_BLK_S_IOERR);
+      chain.writeOffset = 0;
       chain.readInto(header, 0, P.VirtioBlkReq.size);
       const type = this.type = header.getUint32(TYPE_OFFSET, true);
       // A sector too large to be exact is rounded, but stays past the end of every disk.
@@ -122,17 +125,18 @@ class Request implements Command {
     if (!wasTakenAway) this.#disk.report(inContext(`${describe(this)} failed`, error));
   }
 
+  #writeStatus(status: number): void {
+    this.chain.writeOffset = this.#statusOffset;
+    this.chain.writeUint8(status);
+  }
+
   readonly #finish = (status: number): void => {
-    const { chain } = this;
     try {
-      if (this.#statusOffset >= 0) {
-        chain.writeOffset = this.#statusOffset;
-        chain.writeUint8(status);
-      }
+      if (this.#statusOffset >= 0) this.#writeStatus(status);
     } catch (error) {
       this.#report(error);
     }
-    this.#queue.complete(chain);
+    this.#queue.complete(this.chain);
     this.#free.push(this);
     this.#disk.gate.leave();
   };

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { DiskImage, RamDisk } from "../../../devices/block/mod.ts";
 import { SharedMemory, VHOST_F_LOG_ALL } from "../../../mod.ts";
 import { assertBytes, pattern, test, turns, until } from "../../support/mod.ts";
-import { Bench, IOERR, MIB, OK, SIZE, WatchedDisk } from "./support.ts";
+import { Bench, FLUSH, IOERR, MIB, OK, SIZE, WatchedDisk } from "./support.ts";
 
 /** Stops the queues as a monitor does at the end of a live migration. */
 async function migrateAway(t, disk) {
@@ -102,4 +102,20 @@ test("a storage is flushed before it is handed over, and is kept if that fails",
     assert.deepEqual(calls, fails ? ["activate"] : ["activate", "flush", "deactivate"]);
     assert.deepEqual(t.errors, fails ? ["Cannot hand the disk over for a migration: no"] : []);
   }
+});
+
+test("a request says that it has failed until it has succeeded, in case a stop gives it back unfinished", async () => {
+  await using t = new Bench();
+  const storage = new WatchedDisk();
+  const disk = await t.start(storage);
+  storage.held.add("flush");
+  const [header, status] = [disk.allocate(16), disk.allocate(1)];
+  header.bytes.fill(0)[0] = FLUSH;
+  status.bytes[0] = OK;
+  disk.queues[0].add([header], [status], () => {});
+  disk.queues[0].kick();
+  await until(() => storage.waiting.length > 0);
+  assert.equal(status.bytes[0], IOERR);
+  storage.waiting[0].resolve();
+  await until(() => status.bytes[0] === OK);
 });

@@ -1,4 +1,7 @@
-/** The disk against qemu-storage-daemon with io_uring. Each has an image of its own, which is in the page cache. */
+/**
+ * The disk against qemu-storage-daemon with io_uring, on an image that is in the page cache. They share the image, because
+ * where its pages happen to lie in memory can change the speed of a copy by half.
+ */
 import { Buffer } from "node:buffer";
 import { blockTools } from "../../tests/vm/block/tools.ts";
 import { type Child, startServer, TempDir } from "../../tests/vm/harness/mod.ts";
@@ -29,29 +32,22 @@ export async function benchBlock(settings: Settings): Promise<void> {
   const tools = await blockTools();
   await using running = new AsyncDisposableStack();
   const dir = running.use(new TempDir());
-
-  async function serve(name: string, start: (image: string, socket: string) => Promise<Child>): Promise<Served> {
-    const [path, socket] = [dir.file(`${name}.img`), dir.file(name)];
-    const image = running.use(createImage(path));
-    const child = running.use(await start(path, socket));
-    const client = running.use(new Client(tools.libblkio, socket));
-    return { ...contenderOf(child), generators: [Deno.pid], client, image };
-  }
-
+  const [path, ours, peer] = ["image", "ours", "peer"].map((name) => dir.file(name));
+  const image = running.use(createImage(path));
+  const connect = (child: Child, socket: string): Served => ({
+    ...contenderOf(running.use(child)),
+    generators: [Deno.pid],
+    client: running.use(new Client(tools.libblkio, socket)),
+    image,
+  });
+  const daemon = [
+    ...tools.command("qemu-storage-daemon"),
+    ...["--blockdev", `file,node-name=f,filename=${path},aio=io_uring,locking=off`],
+    ...["--export", `vhost-user-blk,id=e,node-name=f,addr.type=unix,addr.path=${peer},writable=on`],
+  ];
   const contenders = [
-    await serve("ours", (image, socket) => startOurs("block", ["-s", socket, "-b", image], [socket])),
-    await serve(
-      "peer",
-      (image, socket) =>
-        startServer(
-          "qemu-storage-daemon",
-          [...tools.command("qemu-storage-daemon"), ...[
-            "--blockdev",
-            `file,node-name=f,filename=${image},aio=io_uring`,
-          ], ...["--export", `vhost-user-blk,id=e,node-name=f,addr.type=unix,addr.path=${socket},writable=on`]],
-          [socket],
-        ),
-    ),
+    connect(await startOurs("block", ["--socket-path", ours, "--blk-file", path, "--aio", "io_uring"], [ours]), ours),
+    connect(await startServer("qemu-storage-daemon", daemon, [peer]), peer),
   ];
   for (const row of rows) {
     await compare({

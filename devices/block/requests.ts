@@ -9,11 +9,8 @@ import { type ImageFile, mayBypass } from "./image.ts";
 import * as P from "./protocol.ts";
 import type { WriteCache } from "./write_cache.ts";
 
-/**
- * How many requests share a system call and an interrupt. A long one counts once more for each 64 KiB. The driver
- * refills the ring while the next burst is served, so a longer burst is slower.
- */
-const BURST = 16;
+/** How many requests share a system call and an interrupt. A long one counts once more for each 64 KiB. */
+const BURST = 32;
 const NO_TYPE = -1;
 
 const header = new DataView(new ArrayBuffer(P.VirtioBlkReq.size));

@@ -21,6 +21,8 @@ export type {
   RequestHandler,
 } from "./core/device/device.ts";
 export type { HandedRing, RingContext, RingEngine, RunningRing } from "./core/device/ring_engine.ts";
+export { FileIo, type FileIoOptions } from "./core/file_io/file_io.ts";
+export type { FileIoCallback } from "./core/file_io/operation.ts";
 export { listen, type ListenAddress, type Listening } from "./core/listen.ts";
 export type { Span } from "./core/memory/address_space.ts";
 export type { PinnedMemory, ScatteredBuffer } from "./core/memory/scattered_buffer.ts";

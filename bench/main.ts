@@ -1,6 +1,7 @@
 /** Compares the back ends with their peers from Debian's packages. docs/performance.md describes the method. */
 import { VERSION } from "../cli/common/options.ts";
 import { runProgram } from "../cli/frame/program.ts";
+import { benchBlock } from "./block/suite.ts";
 import { drawChart } from "./chart.ts";
 import type { Settings } from "./compare.ts";
 import { benchCopies } from "./copies.ts";
@@ -34,6 +35,7 @@ await runProgram({
     console.log(`${describeMachine()}\nThe median of ${settings.rounds} runs, then the least and the most.`);
     await benchVsock(settings);
     await benchNet(settings);
+    await benchBlock(settings);
     await benchGpu(settings);
     await benchVnc(settings);
     await benchFootprint(settings);

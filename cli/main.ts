@@ -1,4 +1,5 @@
 /** The `vhostkit` command: the tools, and each back end as a subcommand. */
+import { block } from "./block.ts";
 import { can } from "./can.ts";
 import { VERSION } from "./common/options.ts";
 import { console as serialConsole } from "./console.ts";
@@ -33,6 +34,7 @@ function backendCommand<F extends Flags>(
 
 const COMMANDS = new Map<string, Command>([
   ["probe", { summary: probe.summary, run: (name, args) => runProgram({ ...probe, name }, args) }],
+  ["block", backendCommand(block)],
   ["can", backendCommand(can)],
   ["console", backendCommand(serialConsole)],
   ["crypto", backendCommand(crypto)],

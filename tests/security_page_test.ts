@@ -142,6 +142,13 @@ const SOURCES = {
   rng: {
     "Bytes for one request": "devices/rng/supply.ts MAX_REQUEST_BYTES",
   },
+  block: {
+    "Requests under way on a disk": "devices/block/gate.ts MAX_REQUESTS",
+    "The copy that each of those may hold": "devices/block/storage.ts MAX_CHUNK_BYTES",
+    "Ranges of a discard": "devices/block/disk.ts MAX_DISCARD_RANGES",
+    "One such range": "devices/block/disk.ts MAX_DISCARD_BYTES",
+    "A write of zeroes": "devices/block/disk.ts MAX_ZEROES_BYTES",
+  },
   vDPA: {
     "Time for requests at a stop, without suspending": "core/offload/vdpa/server.ts DEFAULT_STOP_TIMEOUT_MS",
   },

@@ -3,11 +3,29 @@ import { fileURLToPath } from "node:url";
 
 export const ROOT = fileURLToPath(new URL("../../", import.meta.url));
 export const DIST = `${ROOT}dist`;
-export const DEVICES = ["vsock", "can", "gpu", "input", "net", "crypto", "vdpa", "console", "rng", "gpio", "i2c"];
+export const DEVICES = [
+  "vsock",
+  "can",
+  "gpu",
+  "input",
+  "net",
+  "crypto",
+  "vdpa",
+  "console",
+  "rng",
+  "gpio",
+  "i2c",
+  "block",
+];
+
+/** The disk's executable has the name of QEMU's. */
+export function executableOf(device: string): string {
+  return `vhost-user-${device === "block" ? "blk" : device}`;
+}
 
 /** Each executable's entry file, by its name. */
 export const EXECUTABLES = new Map([
-  ...DEVICES.map((device) => [`vhost-user-${device}`, `${ROOT}cli/${device}.ts`] as const),
+  ...DEVICES.map((device) => [executableOf(device), `${ROOT}cli/${device}.ts`] as const),
   ["vhostkit", `${ROOT}cli/main.ts`],
 ]);
 
@@ -41,4 +59,5 @@ const REQUIRED_FLAGS: Record<string, string[] | undefined> = {
   "vhost-user-can": ["--virtual-bus"],
   "vhost-user-input": ["--virtual", "keyboard"],
   "vhost-user-vdpa": ["--device", "/dev/null/device"],
+  "vhost-user-blk": ["--blk-file", "/dev/null/image"],
 };

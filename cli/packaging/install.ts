@@ -5,7 +5,7 @@ import { VERSION } from "../common/options.ts";
 import { UsageError } from "../frame/args.ts";
 import { runProgram } from "../frame/program.ts";
 import { bundle } from "./bundle.ts";
-import { DEVICES, EXECUTABLES, ROOT } from "./executables.ts";
+import { DEVICES, executableOf, EXECUTABLES, ROOT } from "./executables.ts";
 
 const UNITS = ["vhost-user-vsock@.socket", "vhost-user-vsock@.service"];
 /** The prefix that the units in examples/ are written for. */
@@ -53,7 +53,7 @@ await runProgram({
     }
     // libvirt knows no type for CAN, vDPA, GPIO or I2C, and one unknown type makes its whole search fail.
     for (const type of DEVICES.filter((device) => !["can", "vdpa", "gpio", "i2c"].includes(device))) {
-      const descriptor = { description: `vhostkit ${type}`, type, binary: join(prefix, "bin", `vhost-user-${type}`) };
+      const descriptor = { description: `vhostkit ${type}`, type, binary: join(prefix, "bin", executableOf(type)) };
       await installFile(
         staged(descriptors, `50-vhostkit-${type}.json`),
         `${JSON.stringify(descriptor, undefined, 2)}\n`,

@@ -30,6 +30,12 @@ export interface BurstHandler {
    * @default false
    */
   readonly discardWhileDisabled?: boolean;
+  /**
+   * Each request that it takes ends by itself, as a disk's does. A queue that is being disabled then waits for them, as
+   * it does for an async request handler, and they need not be put back.
+   * @default false
+   */
+  readonly finishesRequests?: boolean;
 }
 
 /** One virtqueue. The object lasts as long as its connection. */

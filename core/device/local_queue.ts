@@ -42,6 +42,7 @@ export class LocalQueue implements Virtqueue {
   readonly #context: QueueContext;
   readonly #busyPoll: boolean;
   readonly #discards: boolean;
+  readonly #finishesRequests: boolean;
   #state: RingState = { name: "stopped" };
   #activation: Activation;
   #kicks: Disposable | undefined;
@@ -54,6 +55,7 @@ export class LocalQueue implements Virtqueue {
     this.#context = context;
     this.#busyPoll = busyPoll;
     this.#discards = (handler as BurstHandler).discardWhileDisabled === true;
+    this.#finishesRequests = !this.queue.hasBurstHandler || (handler as BurstHandler).finishesRequests === true;
     this.#activation = context.startsEnabled ? "enabled" : "disabled";
   }
 
@@ -203,7 +205,7 @@ export class LocalQueue implements Virtqueue {
       this.#activate("disabling");
       // A burst handler stops using its buffers in `onQueueDisable`. An async request handler has no such callback, and
       // would go on writing to them. A front end that will not wait for a stop disables the ring on its way there.
-      const drains = !this.queue.hasBurstHandler && !this.#run!.leavesInflight;
+      const drains = this.#finishesRequests && !this.#run!.leavesInflight;
       if (drains) await this.#drain();
       await this.lock();
       if (drains && this.#run) this.#revokeOverdue(this.#run.pool);

@@ -119,7 +119,7 @@ Deno.test("bundles are installed with their descriptors and units, and need no n
       assert.equal(JSON.parse(await user.run(binary, "--print-capabilities")).type, type);
       types.push(type);
     }
-    assert.deepEqual(types.sort(), ["console", "crypto", "gpu", "input", "net", "rng", "vsock"]);
+    assert.deepEqual(types.sort(), ["block", "console", "crypto", "gpu", "input", "net", "rng", "vsock"]);
   });
 
   await t.step("the unit's command is started by systemd's socket activation", async () => {

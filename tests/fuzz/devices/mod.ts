@@ -1,3 +1,4 @@
+import { block } from "./block.ts";
 import { can } from "./can.ts";
 import { serialConsole } from "./console.ts";
 import { crypto } from "./crypto.ts";
@@ -10,4 +11,4 @@ import { rng } from "./rng.ts";
 import { vsock } from "./vsock.ts";
 
 export { echo } from "./echo.ts";
-export const DEVICES = { vsock, net, can, input, gpu, crypto, console: serialConsole, rng, gpio, i2c };
+export const DEVICES = { vsock, net, can, input, gpu, crypto, console: serialConsole, rng, gpio, i2c, block };

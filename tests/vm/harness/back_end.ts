@@ -1,13 +1,14 @@
 /** Our back ends as child processes, run the way a user runs them. */
 import { dirname, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
+import { executableOf } from "../../../cli/packaging/executables.ts";
 import { Child, type ChildOptions } from "./child.ts";
 
 /** The command for `cli/<name>.ts` with the one permission that it needs, or for its executable in `$VHOSTKIT_DIST`. */
 export function backEndCommand(name: string, args: readonly string[]): string[] {
   const dist = Deno.env.get("VHOSTKIT_DIST");
   if (dist) {
-    return ["env", `PATH=${dirname(Deno.execPath())}:/usr/bin:/bin`, resolve(dist, `vhost-user-${name}`), ...args];
+    return ["env", `PATH=${dirname(Deno.execPath())}:/usr/bin:/bin`, resolve(dist, executableOf(name)), ...args];
   }
   const entry = fileURLToPath(new URL(`../../../cli/${name}.ts`, import.meta.url));
   return [Deno.execPath(), "run", "--allow-ffi", entry, ...args];

@@ -1,17 +1,17 @@
 /** Reading any kind of file from start to end, without waiting on this thread. */
-import { check, SystemError } from "./errno.ts";
+import { check, Errno, SystemError } from "./errno.ts";
 import { type Fd, O_NONBLOCK } from "./fd.ts";
 import { O_NOCTTY, O_RDONLY, open, statFd } from "./file.ts";
 import { IoVector } from "./io_vector.ts";
 import { addressOf, libc } from "./libc.ts";
-import { ThreadedFile } from "./threaded_file.ts";
+import { transferOffThread } from "./threaded_file.ts";
 
 export class SequentialFile implements Disposable {
   /** A FIFO that is at its end can get another writer. */
   readonly isPipe: boolean;
   readonly #fd: Fd;
   /** Pipes and terminals heed O_NONBLOCK. Files do not, and nor does every driver behind /dev/hwrng. */
-  readonly #threaded: ThreadedFile | undefined;
+  readonly #mayBlock: boolean;
   readonly #vector = new IoVector(1);
   #position = 0;
 
@@ -21,7 +21,7 @@ export class SequentialFile implements Disposable {
     // A folder can be opened, but fails even an empty read.
     check(libc().read(raw, new Uint8Array(1), 0), `read ${path}`);
     this.isPipe = statFd(raw).kind === "pipe";
-    if (!this.isPipe && !libc().isatty(raw)) this.#threaded = new ThreadedFile(raw);
+    this.#mayBlock = !this.isPipe && !libc().isatty(raw);
     stack.move();
   }
 
@@ -30,21 +30,17 @@ export class SequentialFile implements Disposable {
    * `into` alive, and must neither read again nor dispose of the file.
    */
   async read(into: Uint8Array): Promise<number | undefined> {
-    if (!this.#threaded) return this.#fd.read(into);
+    if (!this.#mayBlock) return this.#fd.read(into);
     this.#vector.clear();
     this.#vector.push(Number(addressOf(into)), into.length);
-    try {
-      const count = await this.#threaded.transfer(this.#vector, true, this.#position);
-      this.#position += count;
-      return count;
-    } catch (error) {
-      if (SystemError.is(error, "EAGAIN", "EINTR")) return undefined;
-      throw error;
-    }
+    const result = await transferOffThread(this.#fd.raw, this.#vector, true, this.#position);
+    if (result === -Errno.EAGAIN || result === -Errno.EINTR) return undefined;
+    if (result < 0) throw new SystemError("read", -result);
+    this.#position += result;
+    return result;
   }
 
   [Symbol.dispose](): void {
-    this.#threaded?.[Symbol.dispose]();
     this.#fd.close();
   }
 }

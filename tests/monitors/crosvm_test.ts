@@ -124,6 +124,8 @@ for (const [name, exercise] of DEVICES) {
     });
     await vm.inFlight(async () => {
       const state = await monitor.snapshot();
+      // A snapshot is restored once the old VM has ended. Until then its disk is locked.
+      await vm.endBackEnd();
       await monitor.restore(await vm.newBackEnd(), state);
     });
     await vm.reset(() => monitor.sleep());

@@ -1,12 +1,13 @@
 /** For each back end: how to start it, what Linux's driver does with it, and traffic whose every byte is checked. */
 import assert from "node:assert/strict";
-import { fileURLToPath } from "node:url";
+import { DiskImage, serveBlock } from "../../../devices/block/mod.ts";
 import { CanBus, serveCan } from "../../../devices/can/mod.ts";
 import { serveGpu } from "../../../devices/gpu/mod.ts";
 import { serveInput } from "../../../devices/input/mod.ts";
 import { createFrame, serveNet } from "../../../devices/net/mod.ts";
+import { serveRng } from "../../../devices/rng/mod.ts";
 import { serveVsock } from "../../../devices/vsock/mod.ts";
-import { ascii, assertBytes, cat, fromHex, pattern, type TempDir, u16, u32, u64, until } from "../../support/mod.ts";
+import { ascii, assertBytes, cat, fromHex, pattern, type TempDir, u16, u32, u64 } from "../../support/mod.ts";
 import type { Guest } from "./guest.ts";
 import { bits } from "./wire.ts";
 
@@ -46,36 +47,9 @@ async function expectArrivals(guest: Guest, arrivals: unknown[], expected: unkno
   assert.deepEqual(arrivals.splice(0, expected.length), expected);
 }
 
-/** Runs an example in a process of its own. Its warnings and errors, and any other text that it prints, go to `onError`. */
-async function startExample(name: string, { socketPath, onError }: Socket, ...args: string[]) {
-  const script = fileURLToPath(new URL(`../../../examples/${name}`, import.meta.url));
-  await using stack = new AsyncDisposableStack();
-  const child = new Deno.Command(Deno.execPath(), {
-    args: [
-      "run",
-      "--quiet",
-      "--allow-ffi",
-      "--allow-read",
-      "--allow-write",
-      script,
-      socketPath,
-      ...args,
-      "--log-level=warn",
-    ],
-    stdin: "null",
-    stderr: "piped",
-  }).spawn();
-  const log = new WritableStream({ write: (bytes) => onError(new Error(new TextDecoder().decode(bytes))) });
-  stack.adopt(child.stderr.pipeTo(log), (ended) => ended);
-  stack.use(child);
-  // A socket is listed as soon as it is bound. This flag shows that it listens.
-  await until(() => new RegExp(` 00010000 .* ${socketPath}\n`).test(Deno.readTextFileSync("/proc/net/unix")), 30_000);
-  return stack.move();
-}
-
 export function rng(guest: Guest): Exercise {
   return {
-    serve: (socket) => startExample("rng.ts", socket),
+    serve: serveRng,
     async probe() {
       await guest.negotiate();
       await guest.findQueues(1);
@@ -103,9 +77,17 @@ export function block(guest: Guest, dir: TempDir): Exercise {
   const path = dir.join("disk");
   const original = pattern(2 * HALF);
   Deno.writeFileSync(path, original);
+  let running = 0;
   const header = (type: number, position: number) => u64(type, position / 512);
   return {
-    serve: (socket) => startExample("block.ts", socket, path),
+    async serve(socket) {
+      await using stack = new AsyncDisposableStack();
+      // A second back end that starts beside the first is the target of a migration.
+      const storage = stack.use(await DiskImage.open(path, { incoming: running > 0 }));
+      stack.use(serveBlock({ ...socket, storage }));
+      stack.adopt(running++, () => void running--);
+      return stack.move();
+    },
     async probe() {
       await guest.negotiate();
       assert.equal(await guest.readConfig(0, 4), original.length / 512);

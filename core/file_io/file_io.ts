@@ -21,7 +21,8 @@ export interface FileIoOptions {
  * io_uring a whole burst takes one system call and allocates nothing.
  *
  * Each method queues an operation. Operations run at the same time and end in any order. Keep an fd open, and leave a
- * request or an array alone, until the callback has come. A request cannot be completed or put back before that.
+ * request or an array alone, until the callback has come. A request cannot be completed or put back before that. To
+ * have several reads or writes of one request under way, give each a part from `splitWritable` or `splitReadable`.
  *
  * @example
  * ```ts
@@ -48,6 +49,8 @@ export class FileIo implements AsyncDisposable {
   #last: Operation | undefined;
   #listCount = 0;
   #free: Operation | undefined;
+  /** Every operation that has been made, free or not. */
+  readonly #operations: Operation[] = [];
   /** How many operations are in a step. */
   #stepCount = 0;
   #submitting = false;
@@ -85,6 +88,7 @@ export class FileIo implements AsyncDisposable {
 
   /** fallocate(), which also punches holes and zeroes ranges. With threads, every failure has the code EOPNOTSUPP. */
   allocate(fd: number, mode: number, position: number, length: number, callback: FileIoCallback): void {
+    checkType("allocate", "mode", mode, isInt32(mode), "a whole number of 32 bits");
     this.#add("allocate", fd, position, length, undefined, callback).mode = mode;
   }
 
@@ -97,8 +101,8 @@ export class FileIo implements AsyncDisposable {
     callback: FileIoCallback,
   ): Operation {
     if (this.#state !== "open") throw new Deno.errors.BadResource(`Cannot ${kind}: the file I/O is closed`);
-    if (!(isCount(position) && isCount(length) && Number.isInteger(fd) && typeof callback === "function")) {
-      checkType(kind, "fd", fd, Number.isInteger(fd), "a whole number");
+    if (!(isCount(position) && isCount(length) && isInt32(fd) && typeof callback === "function")) {
+      checkType(kind, "fd", fd, isInt32(fd), "a whole number of 32 bits");
       checkType(kind, "position", position, isCount(position), "a whole number from 0");
       checkType(kind, "length", length, isCount(length), "a whole number from 0");
       checkType(kind, "callback", callback, false, "a function");
@@ -106,10 +110,10 @@ export class FileIo implements AsyncDisposable {
     const bytes = memory instanceof Uint8Array ? memory : undefined;
     const chain = bytes === undefined ? memory as TransferChain | undefined : undefined;
     if (bytes !== undefined) checkPart(bytes, 0, length);
-    else if (chain?.element !== undefined) chain.element.beginTransfer();
+    else if (chain?.element !== undefined) this.#claim(chain, kind);
     else if (kind === "read" || kind === "write") checkType(kind, "memory", memory, false, "a Chain or a Uint8Array");
 
-    const operation = this.#free ?? new Operation(this.#owner);
+    const operation = this.#free ?? this.#newOperation();
     this.#free = operation.next;
     operation.kind = kind;
     operation.fd = fd;
@@ -120,6 +124,24 @@ export class FileIo implements AsyncDisposable {
     operation.bytes = bytes;
     operation.callback = callback;
     this.#enqueue(operation);
+    return operation;
+  }
+
+  /** A cursor moves only when a step ends, so two operations on one cursor would both use the same bytes. */
+  #claim(chain: TransferChain, kind: Kind): void {
+    if (chain.element.inTransfer && this.#isUsing(chain, kind)) {
+      throw new TypeError(`Cannot ${kind}: another ${kind} is using this chain, so each needs a part split from it`);
+    }
+    chain.element.beginTransfer();
+  }
+
+  #isUsing(chain: TransferChain, kind: Kind): boolean {
+    return this.#operations.some((operation) => operation.chain === chain && operation.kind === kind);
+  }
+
+  #newOperation(): Operation {
+    const operation = new Operation(this.#owner);
+    this.#operations.push(operation);
     return operation;
   }
 
@@ -199,6 +221,10 @@ export class FileIo implements AsyncDisposable {
     this.submit();
     return this.#closed.promise;
   }
+}
+
+function isInt32(value: number): boolean {
+  return typeof value === "number" && (value | 0) === value;
 }
 
 function isCount(value: number): boolean {

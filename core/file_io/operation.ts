@@ -35,6 +35,8 @@ export interface Owner {
 }
 
 const SMALLEST_VECTOR = 4;
+/** An array may be too long for the 32 bits that io_uring has for a length. */
+const MAX_STEP_BYTES = 2 ** 30;
 
 /**
  * One call of a `FileIo`, in _steps_ of one system call each. For the length of a step the kernel has bare addresses,
@@ -86,7 +88,9 @@ export class Operation {
   #gather(): void {
     const { chain } = this;
     this.vector.clear();
-    if (chain === undefined) return this.vector.push(Number(addressOf(this.bytes!)) + this.moved, this.length);
+    if (chain === undefined) {
+      return this.vector.push(Number(addressOf(this.bytes!)) + this.moved, Math.min(this.length, MAX_STEP_BYTES));
+    }
     const { segmentCount } = chain.element;
     if (this.vector.isTooSmallFor(segmentCount)) this.vector = new IoVector(2 * segmentCount);
     chain.gather(this.vector, this.kind === "read", this.length);

@@ -3,18 +3,28 @@ import { allocateOffThread, syncOffThread, transferOffThread } from "../../ffi/l
 import { reactor } from "../reactor.ts";
 import type { Engine, Operation } from "./operation.ts";
 
-/** Deno has at least 32 threads for such calls. The reactor needs one to wait on, so a slow disk must not get them all. */
-const MAX_THREADS = 16;
+/** Deno has at least 32 threads for such calls. The reactor needs one to wait on, so slow disks must not get them all. */
+const MAX_THREADS = 28;
+/** One engine's share of those, so that a slow disk leaves some for the others. */
+const THREADS_PER_ENGINE = 16;
+
+/** The engines of this isolate share these: how many threads they have, and the calls that wait for one. */
+let threadCount = 0;
+const waiting: (() => void)[] = [];
 
 /** Makes each system call on one of Deno's threads. */
 export class ThreadEngine implements Engine {
-  readonly capacity = MAX_THREADS;
+  readonly capacity = THREADS_PER_ENGINE;
 
   async start(operation: Operation): Promise<void> {
+    if (threadCount < MAX_THREADS) threadCount++;
+    else await new Promise<void>((resolve) => waiting.push(resolve));
     reactor().addPendingPromises(1);
     // The call itself fails only if a library is missing.
     const result = await call(operation).catch(() => -Errno.ENOSYS);
     reactor().addPendingPromises(-1);
+    if (waiting.length > 0) waiting.shift()!();
+    else threadCount--;
     operation.endStep(result);
   }
 

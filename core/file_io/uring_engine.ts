@@ -13,7 +13,7 @@ import { type Poller, reactor, Readiness, type Watch, watch } from "../reactor.t
 import type { Engine, Operation } from "./operation.ts";
 
 const RING_ENTRIES = 1024;
-/** The kernel copies cached bytes inside the submitting call. A longer copy than this would hold up the event loop. */
+/** The kernel copies cached bytes inside the submitting call. More than this in one call would hold up the event loop. */
 const MAX_INLINE_BYTES = 4 * 2 ** 20;
 
 /**
@@ -32,6 +32,8 @@ export class UringEngine implements Engine, Poller {
   /** The reactor has this in its list of pollers. */
   #listed = false;
   #watch: Watch | undefined;
+  /** How many bytes the next `submit` may have to copy. */
+  #inlineBytes = 0;
 
   /** @param onCompletions Has `submit` called soon. */
   constructor(onCompletions: () => void, report: (error: Error) => void) {
@@ -50,7 +52,8 @@ export class UringEngine implements Engine, Poller {
     const ring = this.#ring;
     if (kind === "sync") return ring.prepare(tag, IORING_OP_FSYNC, fd, 0, 0, 0, IORING_FSYNC_DATASYNC);
     if (kind === "allocate") return ring.prepare(tag, IORING_OP_FALLOCATE, fd, position, length, operation.mode, 0);
-    const flags = length > MAX_INLINE_BYTES ? ASYNC : 0;
+    const flags = this.#inlineBytes + length > MAX_INLINE_BYTES ? ASYNC : 0;
+    if (flags === 0) this.#inlineBytes += length;
     if (vector.count === 1) {
       const opcode = kind === "read" ? IORING_OP_READ : IORING_OP_WRITE;
       ring.prepare(tag, opcode | flags, fd, position, vector.firstAddress, vector.firstLength, 0);
@@ -61,6 +64,7 @@ export class UringEngine implements Engine, Poller {
   }
 
   submit(): boolean {
+    this.#inlineBytes = 0;
     const submittedAll = this.#ring.submit(this.#complete);
     this.#ring.reap(this.#complete);
     if (!this.#listed && (this.#busy || this.#watch !== undefined)) {

@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { ASYNC, IoUring } from "../../ffi/kernel/io_uring.ts";
 import { pipe } from "../../ffi/libc/fd.ts";
 import { O_RDONLY, O_RDWR, O_WRONLY, open } from "../../ffi/libc/file.ts";
 import { FileIo } from "../../mod.ts";
@@ -8,6 +9,7 @@ import { DATA, RAM_END, readable, writable } from "../support/raw_ring.ts";
 import { Rig } from "../support/rig.ts";
 
 const PUNCH_HOLE = 3;
+const MIB = 2 ** 20;
 
 async function fixture(engine) {
   const stack = new AsyncDisposableStack();
@@ -67,6 +69,11 @@ for (const [engine, skip] of ENGINES) {
     assert.deepEqual(t.errors.map(({ message }) => message), ["a bug"]);
     assert.throws(() => t.io.sync(t.fd, () => {}), /Cannot sync: the file I\/O is closed/);
   }, skip);
+
+  test(`${engine}: a length that needs more than 32 bits is not cut short`, async () => {
+    await using t = await fixture(engine);
+    assert.equal(await t.run("read", t.fd, 0, new Uint8Array(2 ** 32), 2 ** 32), 10_000);
+  }, skip);
 }
 
 test("a wrong argument is named", async () => {
@@ -75,8 +82,37 @@ test("a wrong argument is named", async () => {
   assert.throws(() => t.io.read(t.fd, 0, pattern(8), 9, () => {}), /bytes 0 to 9 of an array of 8/);
   assert.throws(() => t.io.write(t.fd, 0, "text", 4, () => {}), /must be a Chain or a Uint8Array/);
   assert.throws(() => t.io.sync(t.fd), /`callback` must be a function/);
+  assert.throws(() => t.io.sync(2 ** 32 + t.fd, () => {}), /`fd` must be/);
+  assert.throws(() => t.io.allocate(t.fd, "punch", 0, 8, () => {}), /`mode` must be/);
   assert.throws(() => new FileIo({ engine: "aio" }), /`engine` must be/);
 });
+
+test("a cursor serves one operation at a time, and the parts of a request serve one each", async () => {
+  await using t = await fixture();
+  const chain = t.rig.take(readable(DATA + 100, 4), writable(DATA, 16));
+  const reads = [t.run("read", t.fd, 0, chain.splitWritable(8), 8), t.run("read", t.fd, 8, chain, 4)];
+  assert.throws(() => t.io.read(t.fd, 12, chain, 4, () => {}), /Cannot read: another read is using this chain/);
+  assert.deepEqual(await Promise.all([...reads, t.run("write", t.fd, 100, chain, 4)]), [8, 4, 4]);
+  assert.equal(await t.run("read", t.fd, 12, chain, 4), 4);
+  assert.deepEqual([t.rig.finish(chain), t.rig.ram.read(DATA, 16)], [16, pattern(16)]);
+});
+
+test("io_uring: one submit copies 4 MiB at most, and leaves the rest to the kernel's threads", async () => {
+  await using t = await fixture("io_uring");
+  const { prepare } = IoUring.prototype;
+  t.defer(() => IoUring.prototype.prepare = prepare);
+  const inline = [];
+  IoUring.prototype.prepare = function(...args) {
+    inline.push(!(args[1] & ASYNC));
+    prepare.apply(this, args);
+  };
+  Deno.truncateSync(t.path, 5 * MIB);
+  const read = (length) => t.run("read", t.fd, 0, new Uint8Array(length), length);
+  for (const burst of [[5 * MIB, 3 * MIB, 2 * MIB, MIB, 1], [4 * MIB]]) {
+    assert.deepEqual(await Promise.all(burst.map(read)), burst);
+  }
+  assert.deepEqual(inline, [false, true, false, true, false, true]);
+}, WHY_NO_IO_URING);
 
 test("io_uring: cached reads end inside submit, and nothing stays open afterwards", async () => {
   await using t = await fixture("threads");
@@ -122,3 +158,48 @@ test("an idle FileIo does not keep its process alive, and a busy one does", asyn
     new FileIo().sync(open(Deno.execPath(), O_RDONLY).raw, () => console.log("ended"));`;
   assert.equal(await runScript(source), "ended");
 });
+
+test("threads: slow files leave the reactor a thread to wait on, however many FileIos there are", async () => {
+  // A read of an empty pipe stands in for each call of preadv().
+  const source = `
+    import { FileIo, watch } from "~/mod.ts";
+    import { pipe } from "~/ffi/libc/fd.ts";
+    import { IoVector } from "~/ffi/libc/io_vector.ts";
+    const { read } = Deno.dlopen("libc.so.6", {
+      read: { parameters: ["i32", "buffer", "u32"], result: "i32", nonblocking: true },
+    }).symbols;
+    const [[slow, release], [events, notify]] = [pipe(), pipe()];
+    slow.setNonblocking(false);
+    IoVector.prototype.transferOffThread = () => read(slow.raw, new Uint8Array(1), 1);
+    const reads = Array.from({ length: 1000 }, () =>
+      new Promise((resolve) => new FileIo({ engine: "threads" }).read(0, 0, new Uint8Array(1), 1, (_, n) => resolve(n)))
+    );
+    await new Promise((resolve) => setTimeout(resolve, 50));
+    const watching = watch(events.raw, () => (watching[Symbol.dispose](), release.write(new Uint8Array(1000))), alert);
+    watching.want(1);
+    setTimeout(() => notify.write(new Uint8Array(1)), 50);
+    console.log((await Promise.all(reads)).reduce((sum, count) => sum + count));`;
+  assert.equal(await runScript(source), "1000");
+});
+
+for (const [name, number] of [["io_uring_setup", 425], ["io_uring_enter", 426]]) {
+  test(`threads take over where seccomp forbids ${name}, unless io_uring was asked for`, async () => {
+    const source = `
+      import assert from "node:assert/strict";
+      import { FileIo } from "~/mod.ts";
+      import { O_RDONLY, open } from "~/ffi/libc/file.ts";
+      import { addressOf } from "~/ffi/libc/libc.ts";
+      const { prctl } = Deno.dlopen("libc.so.6", { prctl: { parameters: Array(5).fill("u64"), result: "i32" } }).symbols;
+      // Load the call's number. If it is this one, return EPERM, and otherwise allow the call.
+      const filter = new Uint32Array([0x20, 0, 0x01000015, ${number}, 6, 0x50001, 6, 0x7fff0000]);
+      const program = new BigUint64Array([4n, addressOf(new Uint8Array(filter.buffer))]);
+      const [PR_SET_SECCOMP, PR_SET_NO_NEW_PRIVS, SECCOMP_MODE_FILTER] = [22n, 38n, 2n];
+      prctl(PR_SET_NO_NEW_PRIVS, 1n, 0n, 0n, 0n);
+      assert.equal(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, addressOf(new Uint8Array(program.buffer)), 0n, 0n), 0);
+      assert.throws(() => new FileIo({ engine: "io_uring" }), /Cannot use io_uring/);
+      const [io, bytes] = [new FileIo(), new Uint8Array(3)];
+      await new Promise((resolve) => io.read(open(Deno.execPath(), O_RDONLY).raw, 1, bytes, 3, resolve));
+      console.log(io.fallbackReason.code, new TextDecoder().decode(bytes));`;
+    assert.equal(await runScript(source), "EPERM ELF");
+  }, WHY_NO_IO_URING);
+}

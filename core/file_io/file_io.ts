@@ -150,9 +150,29 @@ export class FileIo implements AsyncDisposable {
     if (this.#last === undefined) this.#first = operation;
     else this.#last.next = operation;
     this.#last = operation;
-    this.#listCount++;
+    const waitsForRoom = ++this.#listCount + this.#stepCount > this.#engine.capacity;
+    if (waitsForRoom) operation.chain?.element.transfers.afterUnlock(this.#failTakenAway);
     this.#soon();
   }
+
+  #dequeue(): Operation {
+    const operation = this.#first!;
+    if ((this.#first = operation.next) === undefined) this.#last = undefined;
+    this.#listCount--;
+    return operation;
+  }
+
+  /** A request that a stop has taken away may be handed out again, so its old operations must not wait for room. */
+  readonly #failTakenAway = (): void => {
+    const takenAway: Operation[] = [];
+    for (const operation of Array.from({ length: this.#listCount }, () => this.#dequeue())) {
+      if (operation.chain?.isOpen === false) takenAway.push(operation);
+      else this.#enqueue(operation);
+    }
+    // These steps fail before they reach the engine.
+    this.#stepCount += takenAway.length;
+    for (const operation of takenAway) operation.beginStep();
+  };
 
   /** Has `submit` called in the next turn. A call that is under way sees to that itself. */
   #soon(): void {
@@ -166,19 +186,19 @@ export class FileIo implements AsyncDisposable {
   submit(): void {
     if (this.#submitting || this.#state === "closed") return;
     this.#submitting = true;
-    const engine = this.#engine;
     // What a callback adds meanwhile waits for the next turn.
-    for (let due = this.#listCount; due > 0 && this.#stepCount < engine.capacity; due--) {
-      const operation = this.#first!;
-      if ((this.#first = operation.next) === undefined) this.#last = undefined;
-      this.#listCount--;
+    for (let due = this.#listCount; due > 0 && this.#canBeginStep; due--) {
       this.#stepCount++;
-      operation.beginStep();
+      this.#dequeue().beginStep();
     }
-    const submittedAll = engine.submit();
+    const submittedAll = this.#engine.submit();
     this.#submitting = false;
-    if (!submittedAll || (this.#first !== undefined && this.#stepCount < engine.capacity)) this.#soon();
+    if (!submittedAll || this.#canBeginStep) this.#soon();
     this.#closeIfDone();
+  }
+
+  get #canBeginStep(): boolean {
+    return this.#first !== undefined && this.#stepCount < this.#engine.capacity;
   }
 
   readonly #owner: Owner = {

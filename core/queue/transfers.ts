@@ -7,6 +7,7 @@ export class Transfers {
   /** Present while locked: the transfers that wait to start. */
   #deferred: (() => void)[] | undefined;
   #idle: PromiseWithResolvers<void> | undefined;
+  readonly #unlockListeners = new Set<() => void>();
 
   /** Calls `begin` now, or at the unlock. Each call of it must be followed by one of {@link finish}. */
   start(begin: () => void): void {
@@ -27,9 +28,17 @@ export class Transfers {
     return this.#count > 0 ? (this.#idle ??= Promise.withResolvers()).promise : undefined;
   }
 
+  /** Calls `listener` once, after the next unlock. Requests may have been taken away from the device by then. */
+  afterUnlock(listener: () => void): void {
+    this.#unlockListeners.add(listener);
+  }
+
   unlock(): void {
     const deferred = this.#deferred ?? [];
     this.#deferred = undefined;
     for (const begin of deferred) this.start(begin);
+    const listeners = [...this.#unlockListeners];
+    this.#unlockListeners.clear();
+    for (const listener of listeners) listener();
   }
 }

@@ -1,7 +1,9 @@
 import assert from "node:assert/strict";
+import { VHOST_F_LOG_ALL } from "../../core/protocol/features.ts";
 import { ASYNC, IoUring } from "../../ffi/kernel/io_uring.ts";
 import { pipe } from "../../ffi/libc/fd.ts";
 import { O_RDONLY, O_RDWR, O_WRONLY, open } from "../../ffi/libc/file.ts";
+import { Mapping, memfd } from "../../ffi/libc/mapping.ts";
 import { FileIo } from "../../mod.ts";
 import { ENGINES, WHY_NO_IO_URING } from "../support/io_uring.ts";
 import { assertBytes, fdCount, pattern, runScript, tempDir, test, turns, until } from "../support/mod.ts";
@@ -11,14 +13,14 @@ import { Rig } from "../support/rig.ts";
 const PUNCH_HOLE = 3;
 const MIB = 2 ** 20;
 
-async function fixture(engine) {
+async function fixture(engine, rigOptions) {
   const stack = new AsyncDisposableStack();
   const path = stack.use(tempDir()).join("file");
   Deno.writeFileSync(path, pattern(10_000));
   const { raw: fd } = stack.use(open(path, O_RDWR));
   const errors = [];
   const io = stack.use(new FileIo({ engine, onError: (error) => errors.push(error) }));
-  const rig = stack.use(await Rig.start());
+  const rig = stack.use(await Rig.start(rigOptions));
   /** Resolves with the count, or the error's code. */
   const run = (method, ...args) =>
     new Promise((resolve) => io[method](...args, (error, count) => resolve(error ? error.code ?? error : count)));
@@ -150,6 +152,58 @@ test("io_uring: a waiting read blocks nothing, keeps its memory, and is finished
   writer.write(pattern(8).subarray(3));
   assert.deepEqual([await read, t.rig.finish(chain), t.rig.ram.read(DATA, 8)], [8, 8, pattern(8)]);
 }, WHY_NO_IO_URING);
+
+const ENDINGS = {
+  "a reset": (rig) => rig.frontend.reset(),
+  "a stop": (rig) => rig.frontend.stopQueue(0),
+  "a disconnect": (rig) => (rig.frontend[Symbol.dispose](), until(() => rig.backEnd.events.includes("close"))),
+  "the end of the server": (rig) => rig.backEnd.server[Symbol.asyncDispose](),
+};
+for (const [name, end] of Object.entries(ENDINGS)) {
+  test(`io_uring: ${name} waits for the step that the kernel has, and no step follows`, async () => {
+    await using t = await fixture("io_uring", { device: { stopTimeoutMs: 1 } });
+    const ends = pipe();
+    using reader = ends[0], writer = ends[1];
+    const read = t.run("read", reader.raw, 0, t.rig.take(writable(DATA, 8)), 8);
+    t.io.submit();
+    let ended = false;
+    const ending = end(t.rig).then(() => ended = true);
+    await turns(20);
+    assert.equal(ended, false);
+    writer.write(new Uint8Array([1, 2, 3]));
+    await ending;
+    assert.match(`${await read}`, /^BadResource: .* the request is over/);
+    assert.deepEqual([...t.rig.ram.read(DATA, 4)], [1, 2, 3, 0]);
+  }, WHY_NO_IO_URING);
+}
+
+test("io_uring: a request that is taken away while its read waits for room can be served again at once", async () => {
+  const queues = [{ finishesRequests: true, onAvailable() {} }];
+  await using t = await fixture("io_uring", { device: { queues, stopTimeoutMs: 1 } });
+  const ends = pipe();
+  using reader = ends[0], writer = ends[1];
+  const others = Array.from({ length: 1025 }, () => t.run("read", reader.raw, 0, new Uint8Array(1), 1));
+  const read = t.run("read", t.fd, 0, t.rig.take(writable(DATA, 8)), 8);
+  try {
+    await t.rig.addMemory(RAM_END, 4096);
+    await t.rig.frontend.enableQueue(0, false);
+    await t.rig.frontend.enableQueue(0, true);
+    assert.equal(t.rig.finish(t.rig.queue.take()), 0);
+    assert.match(`${await read}`, /the request is over/);
+  } finally {
+    writer.write(new Uint8Array(others.length));
+  }
+  assert.deepEqual(await Promise.all(others), Array(1025).fill(1));
+}, WHY_NO_IO_URING);
+
+test("the pages that a read has filled are in the dirty log", async () => {
+  await using t = await fixture(undefined, { features: VHOST_F_LOG_ALL });
+  using log = memfd("log", 4096), bits = new Mapping(log.raw, 0, 4096);
+  await t.rig.frontend.setLog({ fd: log.raw, size: 4096, offset: 0 });
+  const chain = t.rig.take(writable(DATA, 8 * 4096));
+  assert.deepEqual([await t.run("read", t.fd, 0, chain, 8 * 4096), t.rig.finish(chain)], [10_000, 10_000]);
+  assert.equal(new Uint8Array(bits.buffer)[DATA / 4096 / 8], 0b111);
+});
 
 test("an idle FileIo does not keep its process alive, and a busy one does", async () => {
   const source = `

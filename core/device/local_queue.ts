@@ -218,7 +218,7 @@ export class LocalQueue implements Virtqueue {
   #drain(): Promise<void> | undefined {
     if (this.queue.heldCount === 0) return undefined;
     this.#drainDeadline ??= performance.now() + this.#context.stopTimeoutMs;
-    return this.queue.drain(this.#drainDeadline - performance.now());
+    return this.queue.drain(Math.max(0, this.#drainDeadline - performance.now()));
   }
 
   async stop(mayKeep: boolean, skipDrain = false): Promise<RingPosition | undefined> {

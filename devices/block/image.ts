@@ -18,6 +18,8 @@ import { type BlockStorage, forEachChunk, type Topology } from "./storage.ts";
 /** A process that was killed keeps its lock until the kernel has finished its I/O. A new one waits this long for that. */
 const LOCK_WAIT_MS = 1000;
 const LOCK_RETRY_MS = 20;
+/** O_DIRECT takes a read of this size also where the kernel does not say what it needs. */
+const HEADER_BYTES = 4096;
 
 /** Options of {@link DiskImage.open}. */
 export interface DiskImageOptions {
@@ -73,6 +75,7 @@ export class DiskImage implements BlockStorage, AsyncDisposable {
   readonly #locks: boolean;
   /** The calls on other threads that are using the fd, apart from those of `#io`. */
   readonly #calls = new Set<Promise<unknown>>();
+  #lastDiscard = Promise.resolve();
   #size = 0;
   #active = false;
 
@@ -108,7 +111,7 @@ export class DiskImage implements BlockStorage, AsyncDisposable {
     await using stack = new AsyncDisposableStack();
     const image = stack.use(new DiskImage(path, options));
     if (format === undefined) {
-      const start = alignedBytes(image.#shape.directAlignment);
+      const start = alignedBytes(Math.max(HEADER_BYTES, image.#shape.directAlignment));
       await call((done) => image.#io.read(image.#fd.raw, 0, start, start.length, done)).catch((error) => {
         // With O_DIRECT, a file that ends inside its first block may fail the attempt to read on from there.
         if (!SystemError.is(error, "EINVAL")) throw error;
@@ -163,7 +166,18 @@ export class DiskImage implements BlockStorage, AsyncDisposable {
   /** Frees the range's space, where the file system or the device can. */
   async discard(position: number, length: number): Promise<void> {
     if (!this.#shape.isDevice) await this.#tryAllocate(FALLOC_FL_PUNCH_HOLE, position, length);
-    else if (this.#shape.canDiscard) await this.#track(discardOnDevice(this.#fd, position, length));
+    else if (this.#shape.canDiscard) await this.#discardOnDevice(position, position + length);
+  }
+
+  /** Each call takes one of Deno's threads, and the event loop needs one too. So they take turns. */
+  async #discardOnDevice(start: number, end: number): Promise<void> {
+    // The guest's blocks may be smaller than the device's, which discards only whole ones.
+    const block = this.#shape.logicalBlockSize;
+    const position = Math.ceil(start / block) * block;
+    const length = Math.floor(end / block) * block - position;
+    if (length <= 0) return;
+    const discard = () => discardOnDevice(this.#fd, position, length);
+    await this.#track(this.#lastDiscard = this.#lastDiscard.then(discard, discard));
   }
 
   /** As {@link BlockStorage.writeZeroes}. */

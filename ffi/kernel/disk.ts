@@ -83,8 +83,9 @@ export function shapeOf({ raw }: Fd): DiskShape | undefined {
     check(libc().ioctl(raw, request, value), "inspect the block device");
     return Math.max(0, value[0]);
   };
-  // An empty range discards nothing, and a device that cannot discard says so before it looks at the range.
-  const canDiscard = libc().ioctl(raw, BLKDISCARD, new BigUint64Array(2)) === 0 || errno() !== Errno.EOPNOTSUPP;
+  // Every kernel refuses a range that is not whole sectors, but first says if the device cannot discard at all. An empty
+  // range would not do: Linux 6.1 then drops the device's whole cache, with the writes that are still in it.
+  const canDiscard = libc().ioctl(raw, BLKDISCARD, BigUint64Array.of(1n, 1n)) < 0 && errno() === Errno.EINVAL;
   return {
     ...{ isDevice: true, writeProtected: ask(BLKROGET) !== 0, canDiscard, directAlignment: ask(BLKSSZGET) },
     ...{ logicalBlockSize: ask(BLKSSZGET), physicalBlockSize: ask(BLKPBSZGET), alignmentOffset: ask(BLKALIGNOFF) },

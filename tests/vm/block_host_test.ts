@@ -70,6 +70,14 @@ await testOn("sid", "vhost-user-blk serves a loop device through VDUSE", async (
     );
   });
 
+  await t.step("a guest with smaller blocks than the device's can discard", async () => {
+    await using _ = await serve("--block-size 512");
+    await guest.run("dd if=data of=/dev/vda bs=1M count=1 oflag=direct conv=fsync");
+    await guest.run("/usr/bin/blkdiscard -f -o 512 -l 8192 /dev/vda; sync /dev/vda");
+    assert.equal(await guest.run("du -k small/image | cut -f1"), "1020");
+    assert.doesNotMatch(await guest.run("cat log"), /ERROR/);
+  });
+
   for (const forbidden of [false, true]) {
     await t.step(
       `after a failed sync no flush succeeds, with io_uring ${forbidden ? "forbidden" : "allowed"}`,
@@ -89,4 +97,27 @@ await testOn("sid", "vhost-user-blk serves a loop device through VDUSE", async (
       },
     );
   }
+});
+
+// Linux 6.1 takes a discard of no bytes as a reason to drop the device's whole cache, with what is not written yet.
+await testOn("stable", "opening a block device leaves alone the writes in its cache", async () => {
+  using denoDir = new TempDir();
+  await using guest = await Guest.boot({
+    stack: "stable",
+    memoryMiB: 1024,
+    modules: ["loop"],
+    programs: [["losetup", "mount"]],
+    files: await guestFiles(denoDir.path),
+  });
+  // The shell stands in for a back end that has the device open, and has completed a write.
+  await guest.run(`
+    echo 100000 >/proc/sys/vm/dirty_writeback_centisecs
+    truncate -s 1M image; /usr/bin/losetup /dev/loop0 image; head -c 65536 /dev/urandom >data
+    exec 3<>/dev/loop0; cat data >&3; : >log
+    cd '${ROOT}'; export DENO_DIR='${denoDir.path}' NO_COLOR=1 DENO_NO_UPDATE_CHECK=1
+    deno run --allow-ffi ${PROGRAM} -s /tmp/socket -b /dev/loop0 --incoming >/tmp/log 2>&1 &
+    until grep -E 'Listening|^vhost-user-blk:' /tmp/log; do sleep 0.3; done; grep Listening /tmp/log
+    head -c 65536 /dev/loop0 | cmp - /tmp/data
+    # Only the cache has the data.
+    head -c 1048576 /dev/zero | cmp - /tmp/image`);
 });

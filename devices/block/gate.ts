@@ -8,12 +8,15 @@ const ACTIVATE_RETRY_MS = 20;
 /** The source of a migration needs a moment to flush. Only a wait of more tries than this is reported. */
 const QUIET_TRIES = 100;
 
+/** What the storage is due: to be made active, to be flushed, or to be flushed and then handed over. */
+type Step = "activate" | "flush" | "hand over";
+
 /**
  * Decides when the queues of a disk may take requests. It outlasts each front end.
  *
  * It closes whenever a queue starts or stops, until all requests under way have ended. Otherwise a slow write of a
- * driver that has gone could land on top of the next driver's. While it is closed, it activates or deactivates the
- * storage, which is how a migration hands an image over.
+ * driver that has gone could land on top of the next driver's. While it is closed, it activates, flushes or
+ * deactivates the storage, which is how a migration hands an image over.
  */
 export class Gate {
   readonly #storage: BlockStorage;
@@ -22,11 +25,11 @@ export class Gate {
   /** The queues that have been turned away. */
   readonly #waiting = new Set<Queue>();
   #requestCount = 0;
-  #closed = false;
+  /** Present while the gate is closed. It resolves when the gate has opened. */
+  #closed: Promise<void> | undefined;
   #onIdle: (() => void) | undefined;
   #active = false;
-  /** Whether the storage should be active, or `undefined` if it may stay as it is. */
-  #wanted: boolean | undefined;
+  #due: Step | undefined;
 
   constructor(storage: BlockStorage, flusher: Flusher, report: (error: Error) => void) {
     this.#storage = storage;
@@ -59,26 +62,42 @@ export class Gate {
   }
 
   queueStarted(): void {
-    this.#wanted = true;
-    this.#settle();
+    this.#due = "activate";
+    this.#close();
   }
 
-  /** @param next What is left of the guest: other queues, a guest that may carry on here, or one that is migrating away. */
-  queueStopped(queue: Queue, next: "running" | "stopped" | "migrating"): void {
+  queueStopped(queue: Queue, wasLast: boolean): void {
     this.#waiting.delete(queue);
-    if (next !== "running") this.#wanted = next === "migrating" ? false : undefined;
-    this.#settle();
+    if (wasLast) this.#due = undefined;
+    this.#close();
+  }
+
+  /**
+   * The monitor has stopped every queue. Resolves when the storage is flushed, and deactivated if the guest is migrating.
+   * A flush on the next host does not reach this host's cache, and a guest that is only paused may migrate without notice.
+   */
+  guestStopped(migrating: boolean): Promise<void> {
+    this.#due = migrating ? "hand over" : "flush";
+    return this.#close();
+  }
+
+  #close(): Promise<void> {
+    return this.#closed ??= this.#settle();
   }
 
   async #settle(): Promise<void> {
-    if (this.#closed) return;
-    this.#closed = true;
-    if (this.#requestCount > 0) await new Promise<void>((resolve) => this.#onIdle = resolve);
+    await new Promise<void>((resolve) => this.#requestCount > 0 ? this.#onIdle = resolve : resolve());
     this.#onIdle = undefined;
-    for (let tries = 0; this.#wanted === !this.#active; tries++) {
-      await (this.#active ? this.#deactivate() : this.#activate(tries));
+    for (let tries = 0; this.#due !== undefined; tries++) {
+      const step = this.#due;
+      if (step === "activate" && !this.#active) {
+        await this.#activate(tries);
+        continue;
+      }
+      this.#due = undefined;
+      if (step !== "activate" && this.#active) await this.#flush(step === "hand over");
     }
-    this.#closed = false;
+    this.#closed = undefined;
     this.#wake();
   }
 
@@ -92,15 +111,14 @@ export class Gate {
     }
   }
 
-  async #deactivate(): Promise<void> {
+  async #flush(handOver: boolean): Promise<void> {
     try {
-      // A flush on the next host does not reach this host's cache.
       await this.#flusher.flush();
+      if (!handOver) return;
       await this.#storage.deactivate?.();
       this.#active = false;
     } catch (error) {
-      this.#wanted = undefined;
-      this.#report(inContext("Cannot hand the disk over for a migration", error));
+      this.#report(inContext(handOver ? "Cannot hand the disk over for a migration" : "Cannot flush the disk", error));
     }
   }
 }

@@ -20,7 +20,8 @@ export function checkIsRaw(path: string, start: Uint8Array): void {
   const target = `${path.replace(/\.(?!raw$)\w+$/, "")}.raw`;
   throw new Deno.errors.InvalidData(
     `Cannot use ${path}: it is a ${format} image, and only raw ones are served.`
-      + ` Convert it with: qemu-img convert -f ${format} -O raw ${quote(path)} ${quote(target)}`,
+      + " If it is a raw disk whose guest wrote that header, give --format raw, or `format` in a script."
+      + ` If not, convert it with: qemu-img convert -f ${format} -O raw ${quote(path)} ${quote(target)}`,
   );
 }
 

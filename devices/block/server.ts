@@ -3,6 +3,7 @@ import {
   type Device,
   errorReporter,
   GuestError,
+  inContext,
   le32,
   serve,
   type Server,
@@ -65,9 +66,13 @@ export function serveBlock(options: BlockOptions): BlockServer {
 
 function createDevice(disk: Disk, connection: Connection, onClose: () => void): Device {
   const cache = new WriteCache(disk.writeCache, disk.file?.isActive() === false);
+  /** A flush that must end before the front end gets its next answer. A lock cannot see to that: not all reach another host. */
+  let beforeReply: (() => Promise<void>) | undefined;
   return {
     deviceId: VIRTIO_ID_BLOCK,
     features: disk.features,
+    // A request that a stop gave up on could fail in the guest, though the disk was only slow.
+    stopTimeoutMs: Infinity,
     queues: new Array(disk.queueCount).fill(new DiskHandler(disk, cache)),
     get config() {
       return disk.config(cache.writeback);
@@ -77,13 +82,28 @@ function createDevice(disk: Disk, connection: Connection, onClose: () => void): 
       const writeback = bytes[VirtioBlkConfig.offsets.writeback - offset];
       if (writeback === undefined) throw new GuestError("only the field `writeback` can be written");
       cache.set(writeback !== 0);
+      // A driver sends no more flushes once it has switched the cache off.
+      if (writeback === 0) {
+        beforeReply ??= () =>
+          disk.flusher.flush().catch((error) => disk.report(inContext("Cannot flush the disk", error)));
+      }
     },
     beforeMessage: (message) => cache.onMessage(message),
+    afterMessage() {
+      const work = beforeReply;
+      beforeReply = undefined;
+      return work?.();
+    },
     onFeatures: (features) => cache.setFeatures(features),
-    onQueueEnable: () => disk.gate.queueStarted(),
+    onQueueEnable() {
+      beforeReply = undefined;
+      disk.gate.queueStarted();
+    },
     onQueueDisable(queue) {
-      if (connection.queues.some(({ enabled }) => enabled)) return disk.gate.queueStopped(queue, "running");
-      disk.gate.queueStopped(queue, connection.features & VHOST_F_LOG_ALL ? "migrating" : "stopped");
+      const wasLast = !connection.queues.some(({ enabled }) => enabled);
+      const migrating = (connection.features & VHOST_F_LOG_ALL) !== 0n;
+      disk.gate.queueStopped(queue, wasLast);
+      if (wasLast) beforeReply = () => disk.gate.guestStopped(migrating);
     },
     onClose,
     saveState: () =>

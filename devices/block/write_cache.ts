@@ -70,7 +70,8 @@ export class WriteCache {
     this.#update();
   }
 
+  /** Firmware flushes without looking at the setting, so its flush says nothing about the driver that follows it. */
   onFlush(): void {
-    this.set(this.#enabled);
+    if (this.#has(VIRTIO_BLK_F_CONFIG_WCE)) this.set(this.#enabled);
   }
 }

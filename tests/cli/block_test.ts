@@ -62,6 +62,19 @@ sceneTest("a wrong flag or an image in use ends it with one line", async (scene)
   }
 });
 
+sceneTest("a disk to which its guest has written a qcow2 header starts again as the error says", async (scene) => {
+  const path = imageIn(scene);
+  const header = pattern(512);
+  header.set([0x51, 0x46, 0x49, 0xfb]);
+  const first = await start(scene, ["-b", path]);
+  assert.equal(await writeBlocks(first.queue, 0, header), OK);
+  await first.child.kill();
+  const { stderr } = await run(["-s", scene.socketPath, "-b", path], { name: "block" });
+  const [, remedy] = /it is a qcow2 image.* guest wrote that header, give ([^,]*)/.exec(stderr);
+  const { queue } = await start(scene, ["-b", path, ...remedy.split(" ")]);
+  assertBytes((await readBlocks(queue, 0, 512)).data, header);
+});
+
 for (const [engine, skip] of [["io_uring", WHY_NO_IO_URING], ["threads"]]) {
   sceneTest(`${engine}: a write that the file system cuts short fails alone, and is logged`, async (scene) => {
     const path = imageIn(scene);

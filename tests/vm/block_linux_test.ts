@@ -1,7 +1,7 @@
 /** vhost-user-blk under Linux's driver, in one guest. */
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
-import { serveBlock } from "../../devices/block/mod.ts";
+import { DiskImage, serveBlock } from "../../devices/block/mod.ts";
 import { FaultyDisk } from "../../examples/faulty_disk.ts";
 import { Disk } from "./block/disk.ts";
 import { fioFiles } from "./block/tools.ts";
@@ -55,6 +55,16 @@ await testOn("sid", "vhost-user-blk", async (t) => {
     Deno.kill(backEnd.pid, "SIGHUP");
     await until("the new size", async () => await sysfs("size") === `${32 * MIB / 512}`);
     await guest.run("dd if=data of=/dev/vda bs=1M seek=28 oflag=direct 2>&-; tail -c 4194304 /dev/vda | cmp - data");
+  });
+
+  await t.step("a guest that carries on after the end of a migration takes the image back", async () => {
+    await guest.qmp("migrate-set-parameters", { "max-bandwidth": 2 ** 34 });
+    await guest.qmp("migrate", { uri: "exec:cat >/dev/null" });
+    await until("the migration to end", async () => (await guest.qmp("query-status")).status === "postmigrate");
+    await (await DiskImage.open(disk.path))[Symbol.asyncDispose]();
+    await guest.resume();
+    await guest.run("dd if=data of=/dev/vda bs=1M oflag=direct 2>&-; head -c 4194304 /dev/vda | cmp - data");
+    await assert.rejects(DiskImage.open(disk.path), Deno.errors.Busy);
   });
 
   await t.step("fio verifies its writes across kills and a migration", async () => {

@@ -60,7 +60,7 @@ testUnless(reason, "an image of another format is refused, and the suggested com
   for (const format of ["qcow", "qed", "vmdk", "vhdx", "vpc", "vdi", "qcow2"]) {
     await run("qemu-img", "create", "-f", format, disk.path, "1M");
     const { message } = await disk.serve("socket").then(() => assert.fail(format), (error) => error);
-    const [, named, command] = /it is a (\w+) image.* Convert it with: qemu-img (.*)/.exec(message);
+    const [, named, command] = /it is a (\w+) image.* convert it with: qemu-img (.*)/.exec(message);
     assert.equal(named, format);
     await run("qemu-img", ...command.split(" "));
   }

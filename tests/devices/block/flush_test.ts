@@ -129,3 +129,24 @@ test("a driver that may have switched the cache off elsewhere gets none until it
     assert.equal(await callsOfWrite(disk, storage), "write");
   }
 });
+
+test("a flush from firmware that cannot see the cache's setting says nothing about the next driver", async () => {
+  await using t = new Bench();
+  const storage = new WatchedDisk();
+  const disk = await t.start(storage, {}, { features: F_FLUSH });
+  await disk.flush();
+  await disk.pause();
+  await disk.frontend.setFeatures(disk.frontend.features | F_CONFIG_WCE);
+  await disk.resume();
+  assert.equal(await callsOfWrite(disk, storage), "write flush");
+});
+
+test("switching the cache off flushes what it holds, since the driver will not ask again", async () => {
+  await using t = new Bench();
+  const storage = new WatchedDisk();
+  const disk = await t.start(storage, {}, SWITCHABLE);
+  await disk.config();
+  assert.equal(await callsOfWrite(disk, storage), "write");
+  await disk.frontend.writeConfig(WRITEBACK, Uint8Array.of(0));
+  assert.equal(storage.news(), "flush");
+});

@@ -6,10 +6,13 @@ import { Bench, FLUSH, IOERR, MIB, OK, SIZE, WatchedDisk } from "./support.ts";
 
 /** Stops the queues as a monitor does at the end of a live migration. */
 async function migrateAway(t, disk) {
-  const { frontend } = disk;
+  await startLogging(t, disk);
+  await disk.pause();
+}
+
+async function startLogging(t, { frontend }) {
   await frontend.setLog(t.use(new SharedMemory(MIB)));
   await frontend.setFeatures(frontend.features | VHOST_F_LOG_ALL);
-  await disk.pause();
 }
 
 for (const [name, stop] of [
@@ -27,6 +30,7 @@ for (const [name, stop] of [
     const stopping = stop(disk).then(() => stopped = true);
     await turns(20);
     assert.equal(stopped, false);
+    storage.held.clear();
     storage.waiting[0].resolve();
     await stopping;
     assert.deepEqual([await flush, t.errors], [OK, []]);
@@ -98,10 +102,47 @@ test("a storage is flushed before it is handed over, and is kept if that fails",
     const storage = Object.assign(new RamDisk(SIZE), { activate: note("activate"), deactivate: note("deactivate") });
     storage.flush = fails ? () => Promise.reject(new Error("no")) : note("flush");
     await migrateAway(t, await t.start(storage));
-    await turns();
     assert.deepEqual(calls, fails ? ["activate"] : ["activate", "flush", "deactivate"]);
     assert.deepEqual(t.errors, fails ? ["Cannot hand the disk over for a migration: no"] : []);
   }
+});
+
+for (const [name, stop] of [["migration", migrateAway], ["pause", (_, disk) => disk.pause()]]) {
+  test(`the monitor learns that a ${name} has stopped the disk only once that is flushed`, async () => {
+    await using t = new Bench();
+    const storage = new WatchedDisk();
+    const disk = await t.start(storage);
+    assert.equal(await disk.write(0, pattern(512)), OK);
+    storage.held.add("flush");
+    let stopped = false;
+    const stopping = stop(t, disk).then(() => stopped = true);
+    await until(() => stopped || storage.waiting.length > 0);
+    await turns(20);
+    assert.equal(stopped, false);
+    storage.waiting[0].resolve();
+    await stopping;
+    assert.equal(storage.news(), "write flush");
+  });
+}
+
+test("a monitor that dies during a migration does not give the image away", async () => {
+  await using t = new Bench();
+  const disk = await t.start(await t.image());
+  await startLogging(t, disk);
+  disk.frontend[Symbol.dispose]();
+  await assert.rejects(DiskImage.open(t.path).then((image) => t.use(image)), Deno.errors.Busy);
+});
+
+test("a server can be shut down while a stop waits for a storage that hangs", async () => {
+  await using t = new Bench();
+  const storage = new WatchedDisk();
+  const server = t.serve(storage);
+  const disk = await t.attach(server);
+  storage.held.add("flush");
+  const refused = assert.rejects(disk.pause());
+  await until(() => storage.waiting.length > 0);
+  await server.shutdown();
+  await refused;
 });
 
 test("a request says that it has failed until it has succeeded, in case a stop gives it back unfinished", async () => {

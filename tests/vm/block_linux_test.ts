@@ -21,6 +21,8 @@ await testOn("sid", "vhost-user-blk", async (t) => {
     programs: [["mke2fs", "e2fsprogs"], ["blkdiscard", "util-linux"]],
     files: await fioFiles(),
     peers: [disk],
+    // A boot with two emulated CPUs at work has been seen to hang. Linux sets up a queue for an offline one too.
+    kernelArgs: ["maxcpus=1"],
     qemuArgs: [...disk.qemuArgs("first", ...DEVICE), ...MACHINE],
   });
   const sysfs = (names) => guest.run(`cd /sys/block/vda; echo $(for name in ${names}; do cat $name; echo; done)`);
@@ -71,7 +73,7 @@ await testOn("sid", "vhost-user-blk", async (t) => {
     // Each round has a pattern of its own, so that the last round's data cannot stand in for a lost write.
     const command =
       `fio --name=verify --filename=/dev/vda --ioengine=libaio --direct=1 --rw=randwrite --bsrange=4k-64k \
-      --iodepth=16 --thread --numjobs=2 --cpus_allowed=0,1 --cpus_allowed_policy=split --size=16m --offset_increment=16m \
+      --iodepth=16 --thread --numjobs=2 --size=16m --offset_increment=16m \
       --fsync=64 --verify=pattern --verify_pattern="$round%o" --verify_fatal=1 --randseed=$round --minimal`;
     const fio = guest.spawn(
       `round=0; until [ -e stop ]; do round=$((round + 1)); ${command} >result; done; echo $round`,

@@ -1,19 +1,12 @@
 /** vhost-user-gpio, which takes the flags of vhost-device-gpio. */
 import { GpioLine, serveGpio } from "../devices/gpio/mod.ts";
 import { MAX_LINES } from "../devices/gpio/protocol.ts";
-import { restartWarning, SHARED_OPTIONS } from "./common/options.ts";
+import { NUMBERED_SOCKET_PATH, restartWarning, SHARED_OPTIONS, SOCKET_COUNT } from "./common/options.ts";
 import { type BackendOptions, type Flags, type Log, runBackend, UsageError } from "./frame/mod.ts";
 
-const MAX_SOCKETS = 1024;
-
 const FLAGS = {
-  "socket-path": { short: "s", value: "PATH", help: "The vhost-user sockets to create: PATH0, PATH1, ..." },
-  "socket-count": {
-    short: "c",
-    value: "N",
-    range: [1, MAX_SOCKETS],
-    help: "How many sockets (default: one for each chip)",
-  },
+  "socket-path": NUMBERED_SOCKET_PATH,
+  "socket-count": { ...SOCKET_COUNT, help: "How many sockets (default: one for each chip)" },
   "device-list": {
     short: "l",
     value: "CHIPS",

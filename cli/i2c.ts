@@ -1,20 +1,12 @@
 /** vhost-user-i2c, which takes the flags of vhost-device-i2c. */
 import { MAX_ADDRESS } from "../devices/i2c/bus.ts";
 import { I2cBus, serveI2c } from "../devices/i2c/mod.ts";
-import { restartWarning, SHARED_OPTIONS } from "./common/options.ts";
+import { NUMBERED_SOCKET_PATH, restartWarning, SHARED_OPTIONS, SOCKET_COUNT } from "./common/options.ts";
 import { type BackendOptions, type Flags, runBackend, UsageError } from "./frame/mod.ts";
 
-const MAX_SOCKETS = 1024;
-
 const FLAGS = {
-  "socket-path": { short: "s", value: "PATH", help: "The vhost-user sockets to create: PATH0, PATH1, ..." },
-  "socket-count": {
-    short: "c",
-    value: "N",
-    range: [1, MAX_SOCKETS],
-    default: 1,
-    help: "How many sockets, all on one bus",
-  },
+  "socket-path": NUMBERED_SOCKET_PATH,
+  "socket-count": { ...SOCKET_COUNT, default: 1, help: "How many sockets, all on one bus" },
   "device-list": {
     short: "l",
     value: "LIST",

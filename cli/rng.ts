@@ -1,15 +1,13 @@
 /** vhost-user-rng, which takes the flags of vhost-device-rng. */
 import { EntropyFile, serveRng } from "../devices/rng/mod.ts";
 import { MAX_PERIOD_MS } from "../devices/rng/server.ts";
-import { restartWarning, VERSION } from "./common/options.ts";
+import { NUMBERED_SOCKET_PATH, restartWarning, SOCKET_COUNT, VERSION } from "./common/options.ts";
 import { parseInteger } from "./frame/args.ts";
 import { type BackendOptions, type Flags, runBackend, UsageError } from "./frame/mod.ts";
 
-const MAX_SOCKETS = 1024;
-
 const FLAGS = {
-  "socket-path": { short: "s", value: "PATH", help: "The vhost-user sockets to create: PATH0, PATH1, ..." },
-  "socket-count": { short: "c", value: "N", range: [1, MAX_SOCKETS], default: 1, help: "How many guests" },
+  "socket-path": NUMBERED_SOCKET_PATH,
+  "socket-count": { ...SOCKET_COUNT, default: 1, help: "How many guests" },
   "rng-source": { short: "f", value: "FILE", default: "/dev/urandom", help: "A file, FIFO or device to read" },
   "max-bytes": {
     short: "m",

@@ -1,16 +1,10 @@
 /** vhost-user-can's flags, which are those of vhost-device-can and a few more. */
+import { NUMBERED_SOCKET_PATH, SOCKET_COUNT } from "../common/options.ts";
 import { type BackendFlags, type Flags, UsageError } from "../frame/mod.ts";
 
-const MAX_SOCKETS = 1024;
-
 export const FLAGS = {
-  "socket-path": { short: "s", value: "PATH", help: "The vhost-user sockets to create: PATH0, PATH1, ..." },
-  "socket-count": {
-    short: "c",
-    value: "N",
-    range: [1, MAX_SOCKETS],
-    help: "How many sockets (default: one for each interface, or 1)",
-  },
+  "socket-path": NUMBERED_SOCKET_PATH,
+  "socket-count": { ...SOCKET_COUNT, help: "How many sockets (default: one for each interface, or 1)" },
   "can-devices": { short: "d", value: "NAMES", help: "A SocketCAN interface for each socket, with spaces between" },
   "virtual-bus": { excludes: ["can-devices"], help: "Join all the sockets on one bus inside this process" },
   "dump": { help: "Print the traffic in candump's log format" },

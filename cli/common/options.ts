@@ -13,3 +13,11 @@ export const SHARED_OPTIONS = { version: VERSION, maxBlockingWaitMs: 8 };
 export function restartWarning(consequence: string): string {
   return `With --client, do not restart this back end while its VM runs: ${consequence}. See docs/restarts.md`;
 }
+
+/** The flags for `backend.numberedSockets`, as rust-vmm's programs have them. Each program says what its count means. */
+export const NUMBERED_SOCKET_PATH = {
+  short: "s",
+  value: "PATH",
+  help: "The vhost-user sockets to create: PATH0, PATH1, ...",
+} as const;
+export const SOCKET_COUNT = { short: "c", value: "N", range: [1, 1024] } as const;

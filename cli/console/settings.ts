@@ -2,15 +2,15 @@
 import { checkPorts, type PortOptions } from "../../devices/console/server.ts";
 import type { ListenAddress } from "../../mod.ts";
 import { collectPairs, splitPairs, within } from "../common/key_values.ts";
+import { NUMBERED_SOCKET_PATH, SOCKET_COUNT } from "../common/options.ts";
 import { parseInteger, parseSwitch } from "../frame/args.ts";
 import { type BackendFlags, type Flags, UsageError } from "../frame/mod.ts";
 
-const MAX_SOCKETS = 1024;
 const MAX_TCP_PORT = 65535;
 
 export const FLAGS = {
-  "socket-path": { short: "s", value: "PATH", help: "The vhost-user sockets to create: PATH0, PATH1, ..." },
-  "socket-count": { short: "c", value: "N", range: [1, MAX_SOCKETS], default: 1, help: "How many guests" },
+  "socket-path": NUMBERED_SOCKET_PATH,
+  "socket-count": { ...SOCKET_COUNT, default: 1, help: "How many guests" },
   "backend": {
     short: "b",
     value: "KIND",

@@ -58,6 +58,8 @@ const REQUIRED_FLAGS: Record<string, string[] | undefined> = {
   "vhost-user-vsock": ["--uds-path", "/dev/null/uds"],
   "vhost-user-can": ["--virtual-bus"],
   "vhost-user-input": ["--virtual", "keyboard"],
+  "vhost-user-gpio": ["--device-list", "s1"],
+  "vhost-user-i2c": ["--device-list", "/dev/null/adapter:32"],
   "vhost-user-vdpa": ["--device", "/dev/null/device"],
   "vhost-user-blk": ["--blk-file", "/dev/null/image"],
 };

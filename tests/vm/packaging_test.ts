@@ -1,6 +1,7 @@
 /** Each way of getting vhostkit, with the flags that docs/installing.md gives. */
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
+import { executableOf } from "../../cli/packaging/executables.ts";
 import { Frontend } from "../../mod.ts";
 import { stableProgram, startServer } from "./harness/mod.ts";
 import { BACK_ENDS, ROOT, User } from "./packaging/user.ts";
@@ -33,7 +34,7 @@ for (const source of ["a clone", "a URL"]) {
     await user.tryWebConsole(gpu);
     assert.ok(user.hasUsedNpm);
     for (const device of DEVICES) {
-      const [entry, name] = [`${base}/cli/${device}.ts`, `vhost-user-${device}`];
+      const [entry, name] = [`${base}/cli/${device}.ts`, executableOf(device)];
       await user.tryBackEnd(device, ["deno", "run", "--allow-ffi", entry]);
       await user.run("deno", "install", "-g", "--root", "tools", "--allow-ffi", "--name", name, entry);
       await user.tryBackEnd(device, [user.dir.file(`tools/bin/${name}`)]);
@@ -98,7 +99,7 @@ Deno.test("bundles are installed with their descriptors and units, and need no n
   const offline = ["unshare", "-rn"];
 
   await t.step("each one serves, by itself and as a command of vhostkit", async () => {
-    for (const device of DEVICES) await user.tryBackEnd(device, [...offline, `${prefix}/bin/vhost-user-${device}`]);
+    for (const device of DEVICES) await user.tryBackEnd(device, [...offline, `${prefix}/bin/${executableOf(device)}`]);
     await user.tryBackEnd("gpu", [...offline, `${prefix}/bin/vhostkit`, "gpu"]);
     await Deno.writeTextFile(user.dir.file("vms.yaml"), CONFIG(user.dir.path));
     const command = [...user.shell, ...offline, `${prefix}/bin/vhost-user-vsock`, "--config", "vms.yaml"];

@@ -19,7 +19,14 @@ export const BACK_ENDS: Record<string, [flags: (path: string) => string[], queue
   crypto: [(path) => ["--socket-path", `${path}0`], 64],
   console: [(path) => ["--socket-path", path], 4],
   rng: [(path) => ["--socket-path", path], 1],
+  gpio: [(path) => ["--socket-path", path, "--device-list", "s8"], 2],
+  block: [(path) => ["--socket-path", `${path}0`, "--blk-file", createImage(`${path}.img`), "--num-queues", "4"], 4],
 };
+
+function createImage(path: string): string {
+  Deno.writeFileSync(path, new Uint8Array(4096));
+  return path;
+}
 
 export class User extends AsyncDisposableStack {
   readonly dir = this.use(new TempDir());

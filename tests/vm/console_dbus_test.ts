@@ -6,7 +6,7 @@ import { crop, Rig, whyNoVirgl } from "../devices/gpu/support/rig.ts";
 import { fdCount, mappingCount, runScript, turns, until } from "../support/mod.ts";
 import { DbusClient, ROOT, startBus } from "./console/dbus_client.ts";
 import { fetchQemu, startQemuDisplay } from "./console/dbus_qemu.ts";
-import { STACKS, TempDir, testUnless, whyUnavailable } from "./harness/mod.ts";
+import { execute, STACKS, TempDir, testUnless, whyUnavailable } from "./harness/mod.ts";
 
 const NAME = "Müller's VM";
 const UUID = "0f0e0d0c-0b0a-4908-8706-050403020100";
@@ -85,6 +85,15 @@ function test(name, body, gpuOptions, options) {
     await using ours = await Ours.start(gpuOptions, options);
     await body(ours, ours.client());
     assert.deepEqual([...ours.errors, ...ours.rig.errors], []);
+  });
+}
+
+/** For a test that counts the process's fds. Other test files run in this process meanwhile, so it gets its own. */
+function testAlone(name, body) {
+  if (Deno.args.includes("alone")) return test(name, body);
+  Deno.test(`D-Bus: ${name}`, async () => {
+    const argv = [Deno.execPath(), "test", "-A", "--no-check", "--filter", name, import.meta.filename, "--", "alone"];
+    assert.match(await execute(["env", "NO_COLOR=1", ...argv]), /^ok \| 1 passed/m);
   });
 }
 
@@ -314,7 +323,7 @@ test("a picture that is too large for D-Bus is not shown, and the next one is", 
   await client.shows(listener, picture(8, 8, 2));
 });
 
-test("a listener cannot change its shared memory, and leaves nothing behind", async (ours, client) => {
+testAlone("a listener cannot change its shared memory, and leaves nothing behind", async (ours, client) => {
   await ours.show(picture(64, 48));
   await client.ask("objects");
   const before = [fdCount(), mappingCount()];
@@ -329,7 +338,7 @@ test("a listener cannot change its shared memory, and leaves nothing behind", as
   assert.deepEqual([fdCount(), mappingCount()], before);
 });
 
-test("a listener that breaks the protocol or says nothing is dropped", async (ours, client) => {
+testAlone("a listener that breaks the protocol or says nothing is dropped", async (ours, client) => {
   const HANDSHAKE = "\0AUTH ANONYMOUS 61\r\nNEGOTIATE_UNIX_FD\r\nBEGIN\r\n";
   /** The start of a signal with a body of 100 MB. */
   const HUGE = "l\x04\0\x01\0\0\0\x06\x01\0\0\0\0\0\0\0";
@@ -433,30 +442,33 @@ test(
   { keyboard: undefined, tablet: undefined },
 );
 
-test("a wrong option, a missing bus, a name that is taken and a bus that ends are each named", async (ours, client) => {
-  const { screen } = ours.rig.gpu;
-  using dir = new TempDir();
-  await client.ask("objects");
-  const fds = fdCount();
-  const refuses = (options, reason) =>
-    assert.rejects(serveDbus({ screen, address: ours.bus.address, ...options }), reason);
-  await refuses({}, /Cannot join the bus at .*: another program has the name org\.qemu/);
-  await refuses({ address: `unix:path=${dir.file("none")}` }, /Cannot connect to the bus at .*none: No such file/);
-  for (const address of ["", dir.file("bus"), "autolaunch:"]) {
-    await refuses({ address }, /it must be "session", or like/);
-  }
-  await refuses({ uuid: "1234" }, /`uuid` must be a UUID/);
-  await refuses({ name: "a\0" }, /`name` must be plain text/);
-  assert.equal(fdCount(), fds);
+testAlone(
+  "a wrong option, a missing bus, a name that is taken and a bus that ends are each named",
+  async (ours, client) => {
+    const { screen } = ours.rig.gpu;
+    using dir = new TempDir();
+    await client.ask("objects");
+    const fds = fdCount();
+    const refuses = (options, reason) =>
+      assert.rejects(serveDbus({ screen, address: ours.bus.address, ...options }), reason);
+    await refuses({}, /Cannot join the bus at .*: another program has the name org\.qemu/);
+    await refuses({ address: `unix:path=${dir.file("none")}` }, /Cannot connect to the bus at .*none: No such file/);
+    for (const address of ["", dir.file("bus"), "autolaunch:"]) {
+      await refuses({ address }, /it must be "session", or like/);
+    }
+    await refuses({ uuid: "1234" }, /`uuid` must be a UUID/);
+    await refuses({ name: "a\0" }, /`name` must be plain text/);
+    assert.equal(fdCount(), fds);
 
-  await client.listen("plain");
-  await client.call("Keyboard.Press", "u", [A]);
-  await until(() => ours.viewers.length === 1);
-  await ours.bus[Symbol.asyncDispose]();
-  await ours.gets("1 30 1", "1 30 0");
-  assert.match(ours.errors.splice(0).join(), /^Cannot go on serving the bus at .*: it has closed the connection$/);
-  assert.equal(ours.viewers.length, 2);
-});
+    await client.listen("plain");
+    await client.call("Keyboard.Press", "u", [A]);
+    await until(() => ours.viewers.length === 1);
+    await ours.bus[Symbol.asyncDispose]();
+    await ours.gets("1 30 1", "1 30 0");
+    assert.match(ours.errors.splice(0).join(), /^Cannot go on serving the bus at .*: it has closed the connection$/);
+    assert.equal(ours.viewers.length, 2);
+  },
+);
 
 Deno.test("D-Bus: the session bus is found as other programs find it, with no permission but FFI", async () => {
   await using bus = await startBus();

@@ -149,8 +149,11 @@ async function checkDisplay(display, address, current) {
     });
   }
   await bothShow();
-  await display.draw(shown = changed(shown, [9, 40, 21, 7]), [9, 40, 21, 7]);
-  await bothShow();
+  // QEMU's first refresh for a new listener sends the whole screen, and may take the first changes along.
+  for (let i = 0; i < 3; i++) {
+    await display.draw(shown = changed(shown, [9, 40, 21, 7]), [9, 40, 21, 7]);
+    await bothShow();
+  }
   await display.show(shown = picture(200, 64, 2));
   await bothShow();
   const methods = async (who, listener) =>

@@ -104,8 +104,11 @@ await testOn("sid", "a stable guest and a sid guest exchange traffic", async (t)
 
   await t.step("both transmit queues carry traffic", async () => {
     await Promise.all([0, 1].map((cpu) => splitQueues.sends(packedQueues, 32, { cpu })));
+    // A TCP segment may leave from the CPU that took an acknowledgement, so nearly all can use one queue. Pings do not.
+    for (const cpu of [0, 1]) {
+      await splitQueues.run(`taskset ${1 << cpu} ping -q -A -c 20 -W 30 -s 60000 ${packedQueues.ipv4}`);
+    }
     const sent = await queueBytes(splitQueues, "tx");
-    // Now and then a segment leaves from the CPU that took an acknowledgement, so the shares are not exact.
     assert.deepEqual(sent.map((bytes) => bytes > MIB), [true, true], `${sent}`);
   });
 
